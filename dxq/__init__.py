@@ -1,0 +1,35 @@
+"""Extreme quantiles for many series, with the tail model chosen by cross-validation.
+
+The names in ``__all__`` are the public API. Submodules are private and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dxq.errors import DxqError
+from dxq.version import __version__
+
+if TYPE_CHECKING:
+    from dxq.pipeline.api import Run, run
+    from dxq.selection.api import select
+    from dxq.selection.result import Result
+
+__all__ = ["DxqError", "Result", "Run", "__version__", "run", "select"]
+
+# Imported on first use, so that `import dxq` loads neither numba nor Dask.
+_HOMES = {
+    "select": "dxq.selection.api",
+    "Result": "dxq.selection.result",
+    "run": "dxq.pipeline.api",
+    "Run": "dxq.pipeline.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dxq' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,37 @@
+"""Errors whose message is written for the user and shown without a traceback."""
+
+
+class DxqError(Exception):
+    """Base of every error that dxq raises on purpose."""
+
+
+class UsageError(DxqError, ValueError):
+    """A setting or argument is wrong, or there is no input."""
+
+
+class FolderBusy(DxqError):
+    """Another run holds the result folder."""
+
+
+class Unusable(DxqError, ValueError):
+    """A sample cannot be given an answer. In a run its unit is `skipped`, with this reason."""
+
+
+class InputError(DxqError):
+    """A file cannot be read. In a run its unit is `failed` and the others go on."""
+
+    def __init__(self, file: str, cause: str, line: int | None = None) -> None:
+        super().__init__(file, cause, line)
+        self.file, self.cause, self.line = file, cause, line
+
+    def __str__(self) -> str:
+        where = self.file if self.line is None else f"{self.file}, line {self.line}"
+        return f"{where}: {self.cause}"
+
+
+class Ambiguous(InputError):
+    """A file can be read in several ways. The cause names the option that settles it."""
+
+
+class NotData(InputError):
+    """A file is a known companion of the data, such as an inventory, and is passed over."""

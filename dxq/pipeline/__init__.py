@@ -1,0 +1,1 @@
+"""Joins the parts: files, units, samples, selection, Parquet."""

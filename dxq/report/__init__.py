@@ -1,0 +1,1 @@
+"""Reads a result folder and draws it."""

@@ -1,0 +1,109 @@
+"""The columns of each table in a result folder. Columns may be added, never changed."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pyarrow as pa
+
+Columns = dict[str, Sequence[Any]]
+
+_TEXT, _COUNT, _NUMBER = pa.string(), pa.int64(), pa.float64()
+_NUMBERS = pa.list_(_NUMBER)
+_BY_PYTHON_TYPE = {str: _TEXT, int: _COUNT, float: _NUMBER}
+
+SELECTORS = ("qs", "cv1", "cv2", "robust", "calibrated")
+HEADLINE = "calibrated"
+
+# One row per unit, target and selector; a single row for a unit with no answer.
+SUMMARY = pa.schema(
+    {
+        "unit": _TEXT,
+        "status": _TEXT,
+        "message": _TEXT,
+        "n": _COUNT,
+        "p": _NUMBER,
+        "return_period": _NUMBER,
+        "tail": _TEXT,
+        "selector": _TEXT,
+        "candidate": _TEXT,
+        "estimate": _NUMBER,
+        "lower": _NUMBER,
+        "upper": _NUMBER,
+        "units": _TEXT,
+        "threshold": _NUMBER,
+        "n_exceed": _COUNT,
+        "shape": _NUMBER,
+        "scale": _NUMBER,
+        "sample_max": _NUMBER,
+        "flags": _TEXT,  # separated by commas
+        "sample_min": _NUMBER,
+        "extremal_index": _NUMBER,
+    }
+)
+
+# One row per unit, target, selector and candidate. The fit is that to the whole sample.
+SCORES = pa.schema(
+    {
+        "unit": _TEXT,
+        "p": _NUMBER,
+        "selector": _TEXT,
+        "candidate": _TEXT,
+        "score": _NUMBER,
+        "estimate": _NUMBER,
+        "threshold": _NUMBER,
+        "n_exceed": _COUNT,
+        "shape": _NUMBER,
+        "scale": _NUMBER,
+        "loglik": _NUMBER,
+    }
+)
+
+# One row per answered unit: what the plots need, in the data's own sign and units.
+TAILS = pa.schema(
+    {
+        "unit": _TEXT,
+        "n": _COUNT,
+        "per_period": _NUMBER,
+        "extremes": _NUMBERS,  # the most extreme values that were fitted, most extreme first
+        "bin_edges": _NUMBERS,
+        "bin_counts": pa.list_(_COUNT),
+        "curve_t": _NUMBERS,  # falling tail probabilities, at which the next four are given
+        "curve_robust": _NUMBERS,
+        "curve_calibrated": _NUMBERS,
+        "curve_lower": _NUMBERS,
+        "curve_upper": _NUMBERS,
+    }
+)
+
+SERIES = pa.schema({"unit": _TEXT, "second": _COUNT, "bytes": _COUNT})
+
+# One row per second and target that passed the calibrated level of the earlier day `level_from`.
+EXCEEDANCES = pa.schema(
+    {
+        "unit": _TEXT,
+        "second": _COUNT,
+        "bytes": _COUNT,
+        "level": _NUMBER,
+        "level_from": _TEXT,
+        "p": _NUMBER,
+        "return_period": _NUMBER,
+    }
+)
+
+
+def summary_schema(own_columns: Mapping[str, type]) -> pa.Schema:
+    """The summary's columns followed by a source's own."""
+    own = [pa.field(name, _BY_PYTHON_TYPE[kind]) for name, kind in own_columns.items()]
+    return pa.schema([*SUMMARY, *own])
+
+
+def to_table(columns: Mapping[str, Any], schema: pa.Schema) -> pa.Table:
+    """Build a table from lists or arrays. An absent column is null, and so is NaN."""
+    rows = len(columns["unit"])
+    arrays = [
+        pa.array(columns[field.name], field.type, from_pandas=True)
+        if field.name in columns
+        else pa.nulls(rows, field.type)
+        for field in schema
+    ]
+    return pa.Table.from_arrays(arrays, schema=schema)

@@ -1,0 +1,1 @@
+"""One sample in, result tables out: `dxq.select` and what a run does per unit."""

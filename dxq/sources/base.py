@@ -1,0 +1,96 @@
+"""The contract between an input format and the pipeline.
+
+A run reads each file into pieces, stores them, and then merges each unit's pieces into a sample.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, BinaryIO, Protocol, cast
+
+import fsspec
+import numpy as np
+from numpy.typing import NDArray
+
+from dxq.redact import redact
+
+
+@dataclass(frozen=True, slots=True)
+class InputFile:
+    url: str  # an absolute local path or an fsspec URL
+    size: int
+    stamp: str = ""  # changes whenever the content does
+
+    @property
+    def label(self) -> str:
+        """The path for messages and results."""
+        return redact(self.url)
+
+    @property
+    def name(self) -> str:
+        return self.label.rsplit("/", 1)[-1]
+
+    @property
+    def is_local(self) -> bool:
+        return "://" not in self.url
+
+    def open(self) -> BinaryIO:
+        """The stored bytes, seekable and not unpacked."""
+        if self.is_local:
+            return open(self.url, "rb")
+        filesystem, path = fsspec.core.url_to_fs(self.url)
+        return cast(BinaryIO, filesystem.open(path, "rb"))
+
+
+@dataclass(frozen=True)
+class Piece:
+    """What one file holds of one unit. A file may give several pieces of the same unit."""
+
+    unit: str
+    origin: str  # the label of the file
+    arrays: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # numeric, one dimension
+    facts: Mapping[str, Any] = field(default_factory=dict)  # whatever JSON can hold
+    auxiliary: bool = False  # only describes the unit: alone it makes no unit
+    error: str = ""  # this unit alone is unreadable, as with one bad member of an archive
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A unit's usable values, in physical units and in time order."""
+
+    values: NDArray[np.float64]
+    units: str = ""
+    steps: NDArray[np.int64] | None = None  # each value's place on a regular time grid
+    years: NDArray[np.int64] | None = None  # each value's year; a season counts as one year
+    per_period: float | None = None  # kept values per period of observed time, if known
+    flags: tuple[str, ...] = ()
+    note: str = ""  # what was inferred, dropped or counted once; shown as the unit's message
+    facts: Mapping[str, Any] = field(default_factory=dict)  # values of Source.columns
+    skip: str = ""  # why the unit cannot have an answer, whatever its size
+    series: Mapping[str, NDArray[np.int64]] | None = None  # flows: `second` and `bytes`
+    series_facts: Mapping[str, Any] = field(default_factory=dict)  # stored beside the series
+    keep: Sequence[Piece] = ()  # flows: the pieces used, offered as `earlier` to the next run
+
+
+class Source(Protocol):
+    """A family of formats, built from its options and sent to the workers."""
+
+    @property
+    def columns(self) -> Mapping[str, type]:
+        """The source's own summary columns, each `str`, `int` or `float`."""
+
+    @property
+    def period(self) -> str:
+        """The unit of a return period, such as `year` or `day`."""
+
+    def unit_name(self, file: InputFile) -> str:
+        """The unit to report as failed when the file cannot be read."""
+
+    def read(self, file: InputFile, threads: int) -> Iterator[Piece]:
+        """Read one file in bounded memory on at most `threads` cores, or raise InputError."""
+
+    def merge(self, unit: str, pieces: Sequence[Piece], earlier: Sequence[Piece]) -> Sample | None:
+        """Join a unit's pieces, or raise InputError. None means that the options leave it out.
+
+        `pieces` come from this run's files, ordered by path. `earlier` is the `keep` of the
+        unit's last sample, whose files may since have been rotated away, renamed or corrected.
+        """

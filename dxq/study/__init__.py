@@ -1,0 +1,1 @@
+"""How good the answers are: simulation and backtest, on arrays. No files, no Dask."""

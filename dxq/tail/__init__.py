@@ -1,0 +1,1 @@
+"""Statistics on arrays: distributions, candidates, folds, selectors. No files, no Dask."""

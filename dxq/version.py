@@ -1,0 +1,9 @@
+"""The three versions that a result folder records."""
+
+__version__ = "0.1.0"
+
+# Raise when the layout or columns of a result folder change so that older folders need migrating.
+FORMAT_VERSION = 1
+
+# Raise when the same input and settings would give another answer: reruns then redo their work.
+METHOD_VERSION = 1
