@@ -1,0 +1,79 @@
+"""The level that a new observation passes with probability t, whatever the true tail is."""
+
+import math
+
+import numpy as np
+
+from dxq.jit import kernel
+from dxq.tail.posterior.ladder import Ladder
+from dxq.tail.posterior.quadrature import Posterior
+
+_NEGLIGIBLE = 1e-7
+_FARTHEST = 230.0  # the search ends at e^230 times the height of the tail, so levels stay finite
+
+
+def predictive_levels(
+    ladder: Ladder, posterior: Posterior, weights: np.ndarray, ranks: np.ndarray
+) -> np.ndarray:
+    """The levels that on average ``ranks`` of n + 1 new values pass."""
+    mass = posterior.mass * weights[:, None]
+    kept = mass > _NEGLIGIBLE
+    counts = ladder.counts[np.nonzero(kept)[0]]
+    shape = posterior.gamma_shape[kept]
+    theta = posterior.theta[kept]
+    parts = np.stack([mass[kept], theta, shape, posterior.inverse_scale[kept] / (shape * theta)])
+    levels = ladder.at_rank(ranks)
+    _solve(ladder.values, counts, parts, ranks, levels)
+    return levels
+
+
+@kernel()
+def _expected_rank(
+    values: np.ndarray, counts: np.ndarray, parts: np.ndarray, level: float
+) -> float:
+    """How many of n + 1 new values pass a level. Under its threshold, a part is the sample."""
+    above, below = 0, counts[-1]
+    while below - above > 1:
+        middle = (above + below) // 2
+        above, below = (middle, below) if values[middle] > level else (above, middle)
+    observed = below + (values[above] - level) / max(values[above] - values[below], 1e-300)
+    rank = 0.0
+    for i in range(counts.size):
+        excess = level - values[counts[i]]
+        if excess < 0:
+            rank += parts[0, i] * observed
+        elif parts[1, i] * excess > -1:
+            hazard = parts[3, i] * math.log1p(parts[1, i] * excess)
+            rank += parts[0, i] * (counts[i] + 1) * math.exp(-parts[2, i] * math.log1p(hazard))
+    return rank
+
+
+@kernel()
+def _solve(
+    values: np.ndarray, counts: np.ndarray, parts: np.ndarray, ranks: np.ndarray, levels: np.ndarray
+) -> None:
+    """Overwrite the levels above the lowest threshold, by the Illinois method on log scales."""
+    base = values[counts[-1]]
+    height = max(values[counts[0] // 2] - base, 1e-100)
+    for target in range(ranks.size):
+        if ranks[target] >= counts[-1] + 1:
+            continue
+        low, low_miss = 0.0, math.log((counts[-1] + 1) / ranks[target])
+        high, high_miss = math.inf, 0.0
+        guess, side = 1.0, 0
+        for _ in range(200):
+            rank = _expected_rank(values, counts, parts, base + height * math.expm1(guess))
+            miss = math.log(max(rank / ranks[target], 1e-30))
+            if abs(miss) < 1e-10 or high - low < 1e-13 or low == _FARTHEST:
+                break
+            if miss > 0:
+                high_miss *= 0.5 if side > 0 else 1.0
+                low, low_miss, side = guess, miss, 1
+            else:
+                low_miss *= 0.5 if side < 0 else 1.0
+                high, high_miss, side = guess, miss, -1
+            if high == math.inf:
+                guess = min(2 * low, _FARTHEST)
+            else:
+                guess = low + (high - low) * low_miss / (low_miss - high_miss)
+        levels[target] = base + height * math.expm1(guess)

@@ -1,0 +1,121 @@
+"""The posterior of a GPD at each threshold, under a normal prior on ξ and 1/σ on σ.
+
+With θ = ξ/σ and λ = 1/σ, the likelihood of m excesses y is λ^m exp(-λ·S/θ - S), where
+S = Σ log(1 + θy). Given θ that is a gamma density in λ, and stays close to one when the prior is
+multiplied in. So only θ needs a grid.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dxq.jit import kernel
+from dxq.tail.posterior.ladder import Ladder
+from dxq.tail.posterior.prior import Prior
+
+NODES = 32
+# The grid is even in log(1 + θ·max y). It starts this wide and closes in on the posterior.
+_LOWEST, _HIGHEST = -24.0, 60.0
+_NEGLIGIBLE = 14.0
+_MOST_ZOOMS = 8
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Per threshold (rows) and node (columns): θ, its probability, and the gamma law of λ."""
+
+    theta: np.ndarray
+    mass: np.ndarray
+    gamma_shape: np.ndarray
+    inverse_scale: np.ndarray  # the mean of λ
+    log_evidence: np.ndarray  # per threshold: the marginal likelihood of its excesses
+
+
+def fit_posterior(ladder: Ladder, prior: Prior) -> Posterior:
+    nodes = np.empty((4, ladder.counts.size, NODES))
+    _integrate(ladder.values, ladder.counts, float(prior.shape), float(prior.width), nodes)
+    theta, log_mass, gamma_shape, inverse_scale = nodes
+    peak = log_mass.max(axis=1)
+    mass = np.exp(log_mass - peak[:, None])
+    total = mass.sum(axis=1)
+    return Posterior(theta, mass / total[:, None], gamma_shape, inverse_scale, peak + np.log(total))
+
+
+@kernel()
+def _integrate(
+    values: np.ndarray, counts: np.ndarray, centre: float, width: float, nodes: np.ndarray
+) -> None:
+    """Fill ``nodes`` with θ, log mass, gamma shape and mean λ."""
+    sums, products = np.empty(NODES), np.empty(NODES)
+    for row in range(counts.size):
+        m = counts[row]
+        theta, log_mass = nodes[0, row], nodes[1, row]
+        largest = max(values[0] - values[m], 1e-300)
+        low, high = _LOWEST, _HIGHEST
+        for _ in range(_MOST_ZOOMS):
+            step = (high - low) / (NODES - 1)
+            for i in range(NODES):
+                theta[i] = math.expm1(low + i * step)
+                if abs(theta[i]) < 1e-7:
+                    theta[i] = 1e-7
+            _sum_logs(values, m, largest, theta, sums, products)
+            peak = -math.inf
+            for i in range(NODES):
+                log_area, shape, mean = _fit_gamma(m, theta[i], sums[i], centre, width)
+                log_mass[i] = log_area + low + i * step + math.log(step) - m * math.log(largest)
+                nodes[2, row, i], nodes[3, row, i] = shape, mean / largest
+                theta[i] /= largest
+                peak = max(peak, log_mass[i])
+            first, last = 0, NODES - 1
+            while log_mass[first + 1] < peak - _NEGLIGIBLE and first < NODES - 2:
+                first += 1
+            while log_mass[last - 1] < peak - _NEGLIGIBLE and last > 1:
+                last -= 1
+            if last - first >= NODES * 2 // 3:
+                break
+            low, high = low + first * step, low + last * step
+
+
+@kernel()
+def _sum_logs(
+    values: np.ndarray,
+    m: int,
+    largest: float,
+    theta: np.ndarray,
+    sums: np.ndarray,
+    products: np.ndarray,
+) -> None:
+    """Σ log(1 + θy) for each θ, taking one logarithm per run of factors that cannot overflow."""
+    run = int(600 / max(-math.log1p(theta[0]), math.log1p(theta[-1]), 0.1))
+    for i in range(NODES):
+        sums[i] = 0.0
+    for start in range(0, m, run):
+        for i in range(NODES):
+            products[i] = 1.0
+        for j in range(start, min(start + run, m)):
+            excess = (values[j] - values[m]) / largest
+            for i in range(NODES):
+                products[i] *= 1.0 + theta[i] * excess
+        for i in range(NODES):
+            sums[i] += math.log(products[i])
+
+
+@kernel()
+def _fit_gamma(
+    m: int, theta: float, total: float, centre: float, width: float
+) -> tuple[float, float, float]:
+    """Integrate λ out at one θ, by the gamma density with the same peak and curvature in log λ."""
+    rate, precision = max(total / theta, 1e-300), 1.0 / (width * width)
+    mean, curvature = (m - 1) / rate, m - 1.0
+    for _ in range(40):
+        shape = theta / mean
+        pull = precision * shape * (shape - centre)
+        curvature = max(rate * mean + pull + precision * shape * shape, 0.5 * (m - 1))
+        move = (m - 1 - rate * mean + pull) / curvature
+        mean *= 1.0 + move if move > 0 else 1.0 / (1.0 - move)
+        if abs(move) < 1e-4:
+            break
+    log_prior = -0.5 * precision * (theta / mean - centre) ** 2
+    log_peak = (m - 1) * math.log(mean) - rate * mean - total + log_prior
+    return log_peak - 0.5 * math.log(curvature / precision) + 1 / (12 * curvature), curvature, mean
