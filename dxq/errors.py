@@ -35,3 +35,11 @@ class Ambiguous(InputError):
 
 class NotData(InputError):
     """A file is a known companion of the data, such as an inventory, and is passed over."""
+
+
+class WriteError(DxqError):
+    """The result folder cannot be written. The run stops and keeps its finished units."""
+
+
+class ClusterError(DxqError):
+    """The cluster cannot do the work. The run stops and keeps its finished units."""
