@@ -1,0 +1,142 @@
+"""Which GHCN-Daily stations and values are used, and how their files are read."""
+
+import re
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, field_validator
+
+from dxq.settings.base import Options, Several
+
+# Two letters for the country, then nine characters. Some CoCoRaHS ids hold lower case or "_".
+STATION_ID = "[A-Za-z]{2}[A-Za-z0-9_-]{9}"
+
+_MONTH_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_DASH = re.compile(r"\s*[-–:]\s*")
+
+
+def _as_text(value: Any) -> Any:
+    """TOML gives ``years = 1990`` as a number and ``months = [12, 1, 2]`` as a list."""
+    if isinstance(value, list | tuple):
+        return ",".join(map(str, value))
+    return str(value) if isinstance(value, int) else value
+
+
+_Spans = Annotated[str | None, BeforeValidator(_as_text)]
+
+
+def _month(text: str) -> int:
+    if text.isdecimal() and 1 <= int(text) <= 12:
+        return int(text)
+    if text[:3].lower() in _MONTH_NAMES:
+        return _MONTH_NAMES.index(text[:3].lower()) + 1
+    raise ValueError(f"{text!r} is not a month: write 7, 11-3 or 12,1,2")
+
+
+def _months(text: str) -> tuple[int, ...]:
+    chosen: list[int] = []
+    for part in text.split(","):
+        ends = [_month(end) for end in _DASH.split(part.strip(), maxsplit=1)]
+        chosen += [(ends[0] + step - 1) % 12 + 1 for step in range((ends[-1] - ends[0]) % 12 + 1)]
+    return tuple(dict.fromkeys(chosen))
+
+
+def _years(text: str) -> tuple[int, int]:
+    ends = _DASH.split(text.strip(), maxsplit=1)
+    if not any(ends) or not all(re.fullmatch("([0-9]{4})?", end) for end in ends):
+        raise ValueError(f"{text!r} is not a span of years: write 1940-2015, 1940- or 2015")
+    first, last = int(ends[0] or 0), int(ends[-1] or 9999)
+    if first > last:
+        raise ValueError(f"{text!r} ends before it begins")
+    return first, last
+
+
+def _require(codes: tuple[str, ...], pattern: str, expected: str) -> tuple[str, ...]:
+    for code in codes:
+        if not re.fullmatch(pattern, code):
+            raise ValueError(f"{code!r} is not {expected}")
+    return tuple(code.upper() for code in codes)
+
+
+class StationChoice(Options):
+    """A station is chosen when it passes every test that is given."""
+
+    element: str = Field("PRCP", description="GHCN element, such as PRCP, TMAX, TMIN or SNOW.")
+    station: Several[str] = Field((), description="Only the stations with these ids.")
+    state: Several[str] = Field((), description="Only these US states or Canadian provinces: CA.")
+    country: Several[str] = Field(
+        (), description="Only these countries, by the FIPS code that begins an id: US, UK, GM."
+    )
+    bbox: Several[float] = Field((), description="Only within WEST,SOUTH,EAST,NORTH, in degrees.")
+    min_years: int = Field(0, ge=0, description="Only stations with this many years of record.")
+
+    @field_validator("element")
+    @classmethod
+    def _check_element(cls, element: str) -> str:
+        return _require((element,), "[A-Za-z0-9]{4}", "an element such as PRCP or TMAX")[0]
+
+    @field_validator("station")
+    @classmethod
+    def _check_ids(cls, ids: tuple[str, ...]) -> tuple[str, ...]:
+        bare = tuple(station.upper().removeprefix("GHCND:") for station in ids)
+        return _require(bare, STATION_ID, "a station id of 11 characters, such as USC00040693")
+
+    @field_validator("state", "country")
+    @classmethod
+    def _check_codes(cls, codes: tuple[str, ...]) -> tuple[str, ...]:
+        return _require(codes, "[A-Za-z]{2}", "a code of two letters")
+
+    @field_validator("bbox")
+    @classmethod
+    def _check_box(cls, box: tuple[float, ...]) -> tuple[float, ...]:
+        # West may lie east of east: such a box crosses the 180th meridian.
+        if box and not (
+            len(box) == 4 and max(abs(box[0]), abs(box[2])) <= 180 and -90 <= box[1] <= box[3] <= 90
+        ):
+            raise ValueError("write WEST,SOUTH,EAST,NORTH in degrees, such as -124.5,32.5,-114,42")
+        return box
+
+
+class StationOptions(StationChoice):
+    months: _Spans = Field(None, description="Only these months, such as 11-3 or 12,1,2.")
+    years: _Spans = Field(None, description="Only these calendar years, such as 1940-2015.")
+    units: Literal["metric", "standard", "stored"] | None = Field(
+        None,
+        description="Units of an export that does not name them: metric (mm, °C), standard "
+        "(inches, °F) or stored (NOAA's tenths). Results are always metric.",
+    )
+    format: Literal["dly", "by_station", "by_year", "parquet", "access", "cdo"] | None = Field(
+        None, description="Form of the data files. Default: recognised from each file's content."
+    )
+    station_list: str | None = Field(
+        None, description="Path of ghcnd-stations.txt, for names, states and coordinates."
+    )
+    zeros: Literal["drop", "keep"] | None = Field(
+        None, description="Default: drop the zeros of rain and snow, and keep all others."
+    )
+    keep_flagged: bool = Field(False, description="Keep values that failed NOAA's quality checks.")
+    on_bad_rows: Literal["fail", "skip"] = Field(
+        "fail", description="Whether a malformed row fails its file, or is counted and skipped."
+    )
+
+    @field_validator("months")
+    @classmethod
+    def _check_months(cls, text: str | None) -> str | None:
+        if text is not None:
+            _months(text)
+        return text
+
+    @field_validator("years")
+    @classmethod
+    def _check_years(cls, text: str | None) -> str | None:
+        if text is not None:
+            _years(text)
+        return text
+
+    @property
+    def season(self) -> tuple[int, ...]:
+        """The chosen months in the order given, so that the first one opens the season."""
+        return _months(self.months or "1-12")
+
+    @property
+    def year_span(self) -> tuple[int, int]:
+        return _years(self.years or "0000-9999")

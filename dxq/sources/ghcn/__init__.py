@@ -1,0 +1,1 @@
+"""NOAA's GHCN-Daily, in every form in which it is handed out."""

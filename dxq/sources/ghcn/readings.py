@@ -1,0 +1,82 @@
+"""The shape into which every form is read, and its regrouping into one piece per station."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dxq.settings.stations import StationOptions
+from dxq.sources.base import Piece
+from dxq.sources.ghcn.choice import chosen_by_id
+from dxq.sources.ghcn.season import in_window
+
+MISSING = -9999
+MAX_STORED = 99_999  # a value has five characters
+
+# Bits of a reading's marks.
+FLAGGED = 1  # it failed one of NOAA's quality checks
+CONVERTED = 2  # it comes from inches or °F, and so is known less finely than it is stored
+IMPOSSIBLE = 4  # it lies on a day that its month lacks
+
+# Readings held before they are handed on. Regrouping them takes about 50 bytes for each.
+HELD_READINGS = 6_000_000
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Values of the chosen element from some rows of one file. Missing values are left out."""
+
+    ids: Sequence[str]  # every station in the rows, whether or not it has the element
+    station: NDArray[np.integer]  # index into `ids`
+    day: NDArray[np.integer]  # days since 1970-01-01
+    value: NDArray[np.integer]  # in NOAA's stored units
+    marks: NDArray[np.uint8]
+    facts: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by id
+    bad_rows: int = 0
+
+
+def station_id(text: str) -> str:
+    """NOAA's spelling of an id, whose country is in capitals and whose rest may not be."""
+    return text if text[:2].isupper() else text.upper()
+
+
+def regroup(batches: Iterable[Readings], origin: str, options: StationOptions) -> Iterator[Piece]:
+    """Give each chosen station a piece, or several where a file is too large to hold."""
+    held: list[Readings] = []
+    count = 0
+    for batch in batches:
+        if count >= HELD_READINGS:
+            yield from _pieces(held, origin, options)
+            held, count = [], 0
+        held.append(batch)
+        count += len(batch.day) + len(batch.ids)
+    if held:
+        yield from _pieces(held, origin, options)
+
+
+def _pieces(held: list[Readings], origin: str, options: StationOptions) -> Iterator[Piece]:
+    numbers: dict[str, int] = {}
+    station = np.concatenate([_renumber(batch, numbers) for batch in held])
+    day = np.concatenate([batch.day for batch in held], dtype=np.int32)
+    value = np.concatenate([batch.value for batch in held], dtype=np.int32)
+    marks = np.concatenate([batch.marks for batch in held])
+    facts = {name: known for batch in held for name, known in batch.facts.items()}
+    bad_rows = sum(batch.bad_rows for batch in held)
+
+    found = np.bincount(station, minlength=len(numbers))
+    wanted = np.flatnonzero(in_window(day, options))
+    wanted = wanted[np.argsort(station[wanted], kind="stable")]
+    bounds = np.searchsorted(station[wanted], np.arange(len(numbers) + 1))
+    for name, number in numbers.items():
+        if chosen_by_id(name, options):
+            rows = wanted[bounds[number] : bounds[number + 1]]
+            arrays = {"day": day[rows], "value": value[rows], "marks": marks[rows]}
+            counts = {"found": int(found[number]), "bad_rows": bad_rows}
+            yield Piece(name, origin, arrays, {**facts.get(name, {}), **counts})
+
+
+def _renumber(batch: Readings, numbers: dict[str, int]) -> NDArray[np.int32]:
+    own = [numbers.setdefault(name, len(numbers)) for name in batch.ids]
+    return np.array(own, np.int32)[batch.station]
