@@ -1,0 +1,1 @@
+"""Any table of numbers: delimited text, Parquet or a workbook."""
