@@ -26,24 +26,34 @@ class Draws:
     scale: np.ndarray
 
 
-def draw_tails(ladder: Ladder, posterior: Posterior, weights: np.ndarray) -> Draws:
-    cumulative = np.cumsum(posterior.mass * weights[:, None])
-    node = np.searchsorted(cumulative, _STRATA * cumulative[-1])
+def draw_tails(posterior: Posterior, weights: np.ndarray) -> Draws:
+    """Draw from the fits, each in proportion to its weight."""
+    mass = (posterior.mass * weights[:, None]).ravel()
+    cumulative = np.cumsum(mass)
+    shares = _STRATA * cumulative[-1]
+    node = np.searchsorted(cumulative, shares)
+    # A node stands for its whole cell, or the shapes drawn would pile up on the grid.
+    offset = 0.5 - (cumulative[node] - shares) / mass[node]
+    first = node - node % NODES
+    place, grid = np.clip(node + offset, first, first + NODES - 1), np.arange(mass.size)
+    shape = np.interp(place, grid, (posterior.theta / posterior.inverse_scale).ravel())
+    scale = np.exp(-np.interp(place, grid, np.log(posterior.inverse_scale).ravel()))
     # Wilson and Hilferty: the cube root of a gamma variable is nearly normal.
     variance = 1 / (9 * posterior.gamma_shape.ravel()[node])
     root = np.maximum(1 - variance + _SCALE_NORMALS * np.sqrt(variance), 0.1)
-    scale = 1 / (posterior.inverse_scale.ravel()[node] * root * root * root)
-    return Draws(ladder.counts[node // NODES], posterior.theta.ravel()[node] * scale, scale)
+    factor = root * root * root
+    shape = np.where(shape == 0, 1e-12, shape)
+    return Draws(posterior.counts[node // NODES], shape / factor, scale / factor)
 
 
-def sorted_quantiles(ladder: Ladder, draws: Draws, n: int, ranks: np.ndarray) -> np.ndarray:
+def sorted_quantiles(ladder: Ladder, draws: Draws, ranks: np.ndarray) -> np.ndarray:
     """A row per rank, with every draw's quantile in rising order."""
     ranks = ranks[:, None]
     threshold_rank = draws.count + 1.0
     extreme = ranks.max() <= threshold_rank.min()
     # Inside the sample, a target is as uncertain as its rank. Beyond a threshold, as that one's.
     anchor = threshold_rank if extreme else np.maximum(ranks, threshold_rank)
-    drawn_ranks = ranks * (_draw_ranks(anchor, n) / anchor)
+    drawn_ranks = ranks * (_draw_ranks(ladder, anchor) / anchor)
     exponent = draws.shape * np.log(threshold_rank / drawn_ranks)
     growth = np.expm1(np.minimum(exponent, _LARGEST_EXPONENT)) / draws.shape
     quantiles = ladder.values[draws.count] + draws.scale * growth
@@ -53,10 +63,11 @@ def sorted_quantiles(ladder: Ladder, draws: Draws, n: int, ranks: np.ndarray) ->
     return np.sort(quantiles, axis=1)
 
 
-def _draw_ranks(ranks: np.ndarray, n: int) -> np.ndarray:
+def _draw_ranks(ladder: Ladder, ranks: np.ndarray) -> np.ndarray:
     """Add binomial noise, which has a constant variance on the arcsine scale."""
-    angle = np.arcsin(np.sqrt(ranks / (n + 1))) + _RATE_NORMALS / (2 * np.sqrt(n + 1))
-    return (n + 1) * np.sin(np.clip(angle, 1e-9, np.pi / 2)) ** 2
+    size = ladder.n + 1
+    angle = np.arcsin(np.sqrt(ranks / size)) + _RATE_NORMALS / (2 * np.sqrt(ladder.worth * size))
+    return size * np.sin(np.clip(angle, 1e-9, np.pi / 2)) ** 2
 
 
 def percentile(quantiles: np.ndarray, share: float) -> np.ndarray:

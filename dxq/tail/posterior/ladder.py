@@ -7,19 +7,24 @@ import numpy as np
 MOST_EXCESSES = 1024
 TOP_SIZE = MOST_EXCESSES + 1
 _FEWEST_EXCESSES = 10
-_FEWEST_UNTIED = 4
+_FEWEST_FITTED = 4
 _STEP = 1.5
+# An extremal index above this is within the noise of its estimate on independent values.
+_INDEPENDENT = 0.7
+_LEAST_WORTH = 0.25
 
 
 @dataclass(frozen=True)
 class Ladder:
-    """Descending values, as ``(x - origin) / unit``, and rising counts of excesses.
+    """Falling values, as ``(x - origin) / unit``, and rising counts of excesses.
 
     The threshold with ``k`` excesses is ``values[k]``. Down to the lowest one, no values tie.
     """
 
     values: np.ndarray
     counts: np.ndarray
+    n: int
+    worth: float  # of one value, in independent values: the power of the likelihood
     origin: float
     unit: float
 
@@ -27,35 +32,45 @@ class Ladder:
         """The sample's own level at each rank, where the largest value has rank 1."""
         return np.interp(ranks, np.arange(1.0, self.values.size + 1), self.values)
 
+    def restore(self, levels: np.ndarray) -> np.ndarray:
+        """Levels in the data's own units."""
+        return self.origin + self.unit * levels
 
-def build_ladder(top: np.ndarray, n: int) -> Ladder | None:
+
+def build_ladder(top: np.ndarray, n: int, extremal_index: float = 1.0) -> Ladder | None:
     """None if the top is too short or too flat to have a tail."""
     head = top[:TOP_SIZE]
-    if head.size <= _FEWEST_UNTIED or head[0] == head[-1]:
+    # Values that differ only by floating-point error, like 0.1 + 0.2 and 0.3, are ties too.
+    falls = head[:-1] - head[1:] > 2 * np.spacing(np.abs(head[1:]))
+    if head.size <= _FEWEST_FITTED or not falls.any():
         return None
-    deepest = min(MOST_EXCESSES, max(n // 2, _FEWEST_UNTIED))
+    starts = np.flatnonzero(np.append(True, falls))
     # The last run of ties may be an atom, such as dry days, and may go on past the top.
-    deepest = min(deepest, max(int(np.count_nonzero(head > head[-1])), _FEWEST_UNTIED))
+    deepest = max(min(n // 2, int(starts[-1])), _FEWEST_FITTED)
+
     origin, unit = float(head[-1]), float(head[0] - head[-1])
     values = (top - origin) / unit
-    fitted = spread_ties(values[:TOP_SIZE])[: deepest + 1]
+    fitted = spread_ties(values[:TOP_SIZE], starts)[: deepest + 1]
     values = np.concatenate([fitted, np.minimum(values[deepest + 1 :], fitted[-1])])
-    steps = int(np.log(max(deepest / _FEWEST_EXCESSES, 1)) / np.log(_STEP))
+
+    worth = extremal_index / _INDEPENDENT if extremal_index < _INDEPENDENT else 1.0
+    worth = min(max(worth, _LEAST_WORTH, _FEWEST_EXCESSES / deepest), 1.0)
+    steps = int(np.log(max(worth * deepest / _FEWEST_EXCESSES, 1)) / np.log(_STEP))
     counts = np.rint(deepest / _STEP ** np.arange(steps, -1, -1)).astype(np.int64)
-    return Ladder(values, counts, origin, unit)
+    return Ladder(values, counts, n, worth, origin, unit)
 
 
-def spread_ties(values: np.ndarray) -> np.ndarray:
+def spread_ties(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """Undo rounding: space each run of equal values evenly over the cell that it was rounded from.
 
-    The cell reaches halfway to the nearer distinct value. Left in place, ties would look like
-    a density without bound.
+    The runs begin at ``starts``. A cell reaches halfway to the nearer distinct value. Left in
+    place, ties would look like a density without bound.
     """
-    starts = np.flatnonzero(np.diff(values, prepend=np.inf))
     if starts.size == values.size:
         return values
     sizes = np.diff(starts, append=values.size)
     gaps = -np.diff(values[starts])
-    cells = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
+    # Ties at the very top may be a cap, such as a timeout, far above the values under it.
+    cells = np.minimum(np.append(gaps, np.inf), np.append(np.median(gaps), gaps))
     place = (np.arange(values.size) - np.repeat(starts, sizes) + 0.5) / np.repeat(sizes, sizes)
-    return values + np.repeat(cells, sizes) * (0.5 - place)
+    return np.repeat(values[starts], sizes) + np.repeat(cells, sizes) * (0.5 - place)

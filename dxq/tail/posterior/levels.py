@@ -6,13 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from dxq.tail.posterior.draws import draw_tails, percentile, sorted_quantiles
-from dxq.tail.posterior.ladder import TOP_SIZE, build_ladder
+from dxq.tail.posterior.ladder import TOP_SIZE, Ladder, build_ladder
+from dxq.tail.posterior.pooling import shape_likelihood
 from dxq.tail.posterior.predictive import predictive_levels
 from dxq.tail.posterior.prior import SHRINKING, WIDE, Prior
-from dxq.tail.posterior.quadrature import fit_posterior
-from dxq.tail.posterior.thresholds import weigh_thresholds
+from dxq.tail.posterior.quadrature import Posterior, fit_posterior, join
+from dxq.tail.posterior.thresholds import DEPTH_COST, log_weights, weigh
 
 __all__ = ["TOP_SIZE", "Levels", "Prior", "posterior_levels", "shape_evidence", "top_size"]
+
+# The log odds that a unit is unlike the rest of its sweep, so that the learnt prior misleads.
+_UNLIKE = -4.0
+# The robust level is this percentile under the shrinking prior, for errors are skewed upward.
+_ROBUST_SHARE = 0.42
+# It stays within these percentiles of the unshrunk posterior, so clear evidence overrules it.
+_ROBUST_BOUNDS = (0.1, 0.5)
 
 
 @dataclass(frozen=True)
@@ -32,55 +40,85 @@ class Levels:
 
 def top_size(n: int, t: float) -> int:
     """How many of the largest values are needed for tail probabilities up to ``t``."""
-    rank = max((n + 1) * t, TOP_SIZE)
-    return min(n, math.ceil(rank + 2 + 4 * math.sqrt(rank)) if n * t > TOP_SIZE / 2 else TOP_SIZE)
+    rank = (n + 1) * t
+    # The interval looks some standard deviations past the target's own rank.
+    return min(n, max(TOP_SIZE, math.ceil((math.sqrt(rank) + 4) ** 2)))
 
 
 def posterior_levels(
-    top: np.ndarray, n: int, t: np.ndarray, prior: Prior | None = None, level: float = 0.9
+    top: np.ndarray,
+    n: int,
+    t: np.ndarray,
+    prior: Prior | None = None,
+    level: float = 0.9,
+    extremal_index: float = 1.0,
 ) -> Levels:
     """Answer at each tail probability in ``t``, from the largest of n values in falling order.
 
     ``top`` holds at least ``top_size(n, max(t))`` values. ``prior`` is one learnt from a sweep,
-    or None for a lone series. ``level`` is the coverage of the interval.
+    or None for a lone series. ``level`` is the coverage of the interval. A low
+    ``extremal_index`` says that the values come in clusters, and so tell less than their number.
     """
     top = np.asarray(top, dtype=float)
     ranks = (n + 1) * np.atleast_1d(np.asarray(t, dtype=float))
-    ladder = build_ladder(top, n)
+    ladder = build_ladder(top, n, extremal_index)
     if ladder is None:
         flat = np.interp(ranks, np.arange(1, top.size + 1), top)
         return Levels(flat, flat, flat, flat, "empirical", math.nan, 0, math.nan, math.nan)
 
-    posterior = fit_posterior(ladder, prior or WIDE)
-    weights = weigh_thresholds(ladder, n, posterior.log_evidence)
-    calibrated = predictive_levels(ladder, posterior, weights, ranks)
-    quantiles = sorted_quantiles(ladder, draw_tails(ladder, posterior, weights), n, ranks)
-    lower, upper = percentile(quantiles, (1 - level) / 2), percentile(quantiles, (1 + level) / 2)
-    if prior is None:
-        posterior = fit_posterior(ladder, SHRINKING)
-        quantiles = sorted_quantiles(ladder, draw_tails(ladder, posterior, weights), n, ranks)
-    robust = percentile(quantiles, 0.5)
-
-    row = int(np.searchsorted(np.cumsum(weights), 0.5))
-    count, scales = int(ladder.counts[row]), posterior.mass[row] / posterior.inverse_scale[row]
+    posterior, logs = _fit(ladder, prior)
+    weights = weigh(ladder, logs, DEPTH_COST)
+    quantiles = sorted_quantiles(ladder, draw_tails(posterior, weights), ranks)
+    bounds = [percentile(quantiles, share) for share in _ROBUST_BOUNDS]
+    robust = np.clip(_shrunk_levels(ladder, prior, logs, ranks), *bounds)
+    count, shape, scale = _middle_fit(ladder, posterior, weights)
     return Levels(
-        robust=ladder.origin + ladder.unit * robust,
-        calibrated=ladder.origin + ladder.unit * calibrated,
-        lower=ladder.origin + ladder.unit * np.minimum(lower, robust),
-        upper=ladder.origin + ladder.unit * np.maximum(upper, robust),
+        robust=ladder.restore(robust),
+        calibrated=ladder.restore(predictive_levels(ladder, posterior, weights, ranks)),
+        lower=ladder.restore(np.minimum(percentile(quantiles, (1 - level) / 2), robust)),
+        upper=ladder.restore(np.maximum(percentile(quantiles, (1 + level) / 2), robust)),
         candidate=f"top{count}",
-        threshold=ladder.origin + ladder.unit * float(ladder.values[count]),
+        threshold=float(ladder.restore(ladder.values[count])),
         n_exceed=count,
-        shape=float(scales @ posterior.theta[row]),
-        scale=ladder.unit * float(scales.sum()),
+        shape=shape,
+        scale=ladder.unit * scale,
     )
 
 
-def shape_evidence(top: np.ndarray, n: int) -> np.ndarray | None:
-    """What one unit tells a sweep about the shape: an estimate and its variance."""
-    ladder = build_ladder(np.asarray(top, dtype=float), n)
+def _fit(ladder: Ladder, prior: Prior | None) -> tuple[Posterior, np.ndarray]:
+    """The fits under each prior that may apply, and a row of log weights per prior."""
+    wide = fit_posterior(ladder, WIDE)
+    if prior is None:
+        return wide, log_weights(ladder, wide.log_evidence[None])
+    both = join(fit_posterior(ladder, prior), wide)
+    return both, log_weights(ladder, both.log_evidence.reshape(2, -1) + np.array([[0], [_UNLIKE]]))
+
+
+def _shrunk_levels(
+    ladder: Ladder, prior: Prior | None, logs: np.ndarray, ranks: np.ndarray
+) -> np.ndarray:
+    shrinking = Prior(prior.shape, min(prior.width, SHRINKING.width)) if prior else SHRINKING
+    # An estimate, unlike a promise, gains by trading a little bias for less variance.
+    weights = weigh(ladder, np.logaddexp.reduce(logs), depth_cost=0.0)
+    draws = draw_tails(fit_posterior(ladder, shrinking), weights)
+    return percentile(sorted_quantiles(ladder, draws, ranks), _ROBUST_SHARE)
+
+
+def _middle_fit(
+    ladder: Ladder, posterior: Posterior, weights: np.ndarray
+) -> tuple[int, float, float]:
+    """The count of excesses at the median threshold, and the mean shape and scale there."""
+    by_threshold = weights.reshape(-1, ladder.counts.size).sum(axis=0)
+    count = int(ladder.counts[np.searchsorted(np.cumsum(by_threshold), 0.5)])
+    shares = weights * (posterior.counts == count)
+    scales = (shares / shares.sum())[:, None] * posterior.mass / posterior.inverse_scale
+    return count, float((scales * posterior.theta).sum()), float(scales.sum())
+
+
+def shape_evidence(top: np.ndarray, n: int, extremal_index: float = 1.0) -> np.ndarray | None:
+    """What one unit tells a sweep about the shape: its likelihood, for ``learn_prior``."""
+    ladder = build_ladder(np.asarray(top, dtype=float), n, extremal_index)
     if ladder is None:
         return None
-    posterior = fit_posterior(ladder, WIDE)
-    draws = draw_tails(ladder, posterior, weigh_thresholds(ladder, n, posterior.log_evidence))
-    return np.array([draws.shape.mean(), draws.shape.var()])
+    posterior, logs = _fit(ladder, None)
+    return shape_likelihood(draw_tails(posterior, weigh(ladder, logs, DEPTH_COST)).shape)

@@ -18,12 +18,19 @@ def predictive_levels(
     """The levels that on average ``ranks`` of n + 1 new values pass."""
     mass = posterior.mass * weights[:, None]
     kept = mass > _NEGLIGIBLE
-    counts = ladder.counts[np.nonzero(kept)[0]]
+    counts = posterior.counts[np.nonzero(kept)[0]]
     shape = posterior.gamma_shape[kept]
     theta = posterior.theta[kept]
-    parts = np.stack([mass[kept], theta, shape, posterior.inverse_scale[kept] / (shape * theta)])
+    parts = np.stack(
+        [
+            mass[kept] / mass[kept].sum(),
+            theta,
+            shape,
+            posterior.inverse_scale[kept] / (shape * theta),
+        ]
+    )
     levels = ladder.at_rank(ranks)
-    _solve(ladder.values, counts, parts, ranks, levels)
+    _solve(ladder.values[: ladder.counts[-1] + 1], counts, parts, ranks, levels)
     return levels
 
 
@@ -32,7 +39,7 @@ def _expected_rank(
     values: np.ndarray, counts: np.ndarray, parts: np.ndarray, level: float
 ) -> float:
     """How many of n + 1 new values pass a level. Under its threshold, a part is the sample."""
-    above, below = 0, counts[-1]
+    above, below = 0, values.size - 1
     while below - above > 1:
         middle = (above + below) // 2
         above, below = (middle, below) if values[middle] > level else (above, middle)
@@ -53,12 +60,12 @@ def _solve(
     values: np.ndarray, counts: np.ndarray, parts: np.ndarray, ranks: np.ndarray, levels: np.ndarray
 ) -> None:
     """Overwrite the levels above the lowest threshold, by the Illinois method on log scales."""
-    base = values[counts[-1]]
-    height = max(values[counts[0] // 2] - base, 1e-100)
+    base = values[-1]
+    height = max(values[2] - base, 1e-100)
     for target in range(ranks.size):
-        if ranks[target] >= counts[-1] + 1:
+        if ranks[target] >= values.size:
             continue
-        low, low_miss = 0.0, math.log((counts[-1] + 1) / ranks[target])
+        low, low_miss = 0.0, math.log(values.size / ranks[target])
         high, high_miss = math.inf, 0.0
         guess, side = 1.0, 0
         for _ in range(200):

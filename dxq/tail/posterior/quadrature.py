@@ -23,33 +23,47 @@ _MOST_ZOOMS = 8
 
 @dataclass(frozen=True)
 class Posterior:
-    """Per threshold (rows) and node (columns): θ, its probability, and the gamma law of λ."""
+    """Per fit (rows) and node (columns): θ, its probability, and the gamma law of λ."""
 
+    counts: np.ndarray  # per fit: the number of excesses
     theta: np.ndarray
     mass: np.ndarray
     gamma_shape: np.ndarray
     inverse_scale: np.ndarray  # the mean of λ
-    log_evidence: np.ndarray  # per threshold: the marginal likelihood of its excesses
+    log_evidence: np.ndarray  # per fit: the marginal likelihood of its excesses
 
 
 def fit_posterior(ladder: Ladder, prior: Prior) -> Posterior:
-    nodes = np.empty((4, ladder.counts.size, NODES))
-    _integrate(ladder.values, ladder.counts, float(prior.shape), float(prior.width), nodes)
+    """One fit per threshold."""
+    counts, nodes = ladder.counts, np.empty((4, ladder.counts.size, NODES))
+    _integrate(ladder.values, counts, ladder.worth, float(prior.shape), float(prior.width), nodes)
     theta, log_mass, gamma_shape, inverse_scale = nodes
     peak = log_mass.max(axis=1)
     mass = np.exp(log_mass - peak[:, None])
     total = mass.sum(axis=1)
-    return Posterior(theta, mass / total[:, None], gamma_shape, inverse_scale, peak + np.log(total))
+    mass /= total[:, None]
+    return Posterior(counts, theta, mass, gamma_shape, inverse_scale, peak + np.log(total))
+
+
+def join(first: Posterior, second: Posterior) -> Posterior:
+    """The fits of both, in that order."""
+    pairs = zip(vars(first).values(), vars(second).values(), strict=True)
+    return Posterior(*map(np.concatenate, pairs))
 
 
 @kernel()
 def _integrate(
-    values: np.ndarray, counts: np.ndarray, centre: float, width: float, nodes: np.ndarray
+    values: np.ndarray,
+    counts: np.ndarray,
+    worth: float,
+    centre: float,
+    width: float,
+    nodes: np.ndarray,
 ) -> None:
     """Fill ``nodes`` with θ, log mass, gamma shape and mean λ."""
     sums, products = np.empty(NODES), np.empty(NODES)
     for row in range(counts.size):
-        m = counts[row]
+        m, size = counts[row], worth * counts[row]
         theta, log_mass = nodes[0, row], nodes[1, row]
         largest = max(values[0] - values[m], 1e-300)
         low, high = _LOWEST, _HIGHEST
@@ -62,8 +76,8 @@ def _integrate(
             _sum_logs(values, m, largest, theta, sums, products)
             peak = -math.inf
             for i in range(NODES):
-                log_area, shape, mean = _fit_gamma(m, theta[i], sums[i], centre, width)
-                log_mass[i] = log_area + low + i * step + math.log(step) - m * math.log(largest)
+                log_area, shape, mean = _fit_gamma(size, theta[i], worth * sums[i], centre, width)
+                log_mass[i] = log_area + low + i * step + math.log(step) - size * math.log(largest)
                 nodes[2, row, i], nodes[3, row, i] = shape, mean / largest
                 theta[i] /= largest
                 peak = max(peak, log_mass[i])
@@ -103,7 +117,7 @@ def _sum_logs(
 
 @kernel()
 def _fit_gamma(
-    m: int, theta: float, total: float, centre: float, width: float
+    m: float, theta: float, total: float, centre: float, width: float
 ) -> tuple[float, float, float]:
     """Integrate λ out at one θ, by the gamma density with the same peak and curvature in log λ."""
     rate, precision = max(total / theta, 1e-300), 1.0 / (width * width)
