@@ -1,0 +1,119 @@
+"""`dxq.select`: the answers for one sample in memory."""
+
+import math
+from collections.abc import Callable, Iterable
+from numbers import Real
+from typing import Literal
+
+from numpy.typing import ArrayLike
+
+from dxq.errors import UsageError
+from dxq.results.schema import SELECTORS
+from dxq.selection.analysis import analyse, expand
+from dxq.selection.answers import answer_all
+from dxq.selection.arguments import as_candidates, as_items, as_question, as_selectors, as_values
+from dxq.selection.result import Result
+from dxq.selection.sample import prepare
+from dxq.selection.targets import resolve
+from dxq.settings.candidates import DEFAULT_SET
+from dxq.tail.candidates import Floats
+
+Numbers = float | Iterable[float] | None
+CandidateLike = str | Callable[[Floats, float], float]
+
+
+def _check_per_period(per_period: float | None, is_needed: bool) -> None:
+    if per_period is None:
+        if is_needed:
+            raise UsageError(
+                "return_period needs per_period, the number of values per period: "
+                "365.25 for daily values and periods in years, 1 for annual maxima"
+            )
+    elif not (isinstance(per_period, Real) and 0 < float(per_period) < math.inf):
+        raise UsageError(f"per_period must be a number above 0, not {per_period!r}")
+
+
+def select(
+    values: ArrayLike,
+    *,
+    p: Numbers = None,
+    return_period: Numbers = None,
+    per_period: float | None = None,
+    tail: Literal["upper", "lower"] = "upper",
+    candidates: CandidateLike | Iterable[CandidateLike] | None = None,
+    selectors: str | Iterable[str] = SELECTORS,
+    folds: Literal["random", "interleaved", "blocked"] = "random",
+    k: int | Iterable[int] | None = None,
+    alpha: Numbers = None,
+    weights: Numbers = None,
+    decluster: int | None = None,
+    seed: int = 0,
+    min_size: int = 100,
+    level: float = 0.9,
+    unit: str = "sample",
+) -> Result:
+    """Predict an extreme quantile of a sample, in five ways.
+
+    ``qs``, ``cv1`` and ``cv2`` each pick the candidate with the lowest quantile loss, on the whole
+    sample or by cross-validation (Gandy, Jana and Veraart, "Scoring predictions at extreme
+    quantiles"). ``robust`` is the best estimate of the quantile, and ``calibrated`` the level that
+    new data passes at the promised rate; these two average over thresholds of their own.
+
+    Args:
+        values: An array, list or Series, in time order if it has one. NaN and missing values are
+            dropped and counted.
+        p: One target probability or several. The default is 1 - 1/(2n). For the lower tail, 0.001
+            and 0.999 both mean the level that one value in 1000 falls below.
+        return_period: Targets as return periods, in place of `p` or beside it.
+        per_period: The number of values per period, such as 365.25 for daily values and years.
+        tail: Which extreme to predict. The lower tail is the upper tail of ``-values``.
+        candidates: Names and functions. The names are ``default`` (the standard 21),
+            ``empirical``, ``topK`` and ``qP`` (GPD by likelihood over the K largest values or the
+            P quantile), ``pwmK`` (by probability-weighted moments), ``hillK`` (Hill-Weissman) and
+            ``gevB`` (GEV on the maxima of blocks of B). ``function(sample, p)`` returns an upper
+            quantile; for the lower tail it is given the negated sample.
+        selectors: The answers wanted. The interval comes with ``robust`` or ``calibrated``.
+        folds: ``random``, ``interleaved`` (value i is in fold i mod k) or ``blocked``.
+        k: The numbers of folds. The default is 3, 5, 9 and 17.
+        alpha: In place of `k`, trial levels p - alpha/n. Values of n(1 - p) or more serve ``cv1``
+            and smaller ones ``cv2``; a selector left with none uses the other's folds.
+        weights: A weight for each k or alpha.
+        decluster: Count each cluster once; it ends after this many values that are not high.
+        seed: The seed of the random folds.
+        min_size: Refuse a sample with fewer usable values.
+        level: The coverage of the interval.
+        unit: The sample's name. With the name and seed of a run's unit, the folds are the same.
+
+    Raises:
+        UsageError: An argument is wrong.
+        Unusable: The sample is too small, constant, or holds an infinite value.
+            Both are ValueErrors and DxqErrors.
+
+    Example:
+        >>> import numpy as np
+        >>> result = select(np.random.default_rng(1).exponential(size=5000), p=0.9999)
+        >>> result["calibrated"].lower < -np.log(0.0001) < result["calibrated"].upper
+        True
+    """
+    entrants = as_candidates(DEFAULT_SET if candidates is None else candidates)
+    wanted = as_selectors(selectors)
+    question = as_question(
+        p=as_items(p),
+        return_period=as_items(return_period),
+        tail=tail,
+        candidates=[name for name in entrants if isinstance(name, str)] or DEFAULT_SET,
+        folds=folds,
+        k=as_items(k),
+        alpha=as_items(alpha),
+        weights=as_items(weights),
+        decluster=decluster,
+        seed=seed,
+        min_size=min_size,
+        level=level,
+    )
+    _check_per_period(per_period, is_needed=bool(question.return_period))
+    sample = prepare(as_values(values), question, steps=None)
+    targets = resolve(question, sample, per_period)
+    analysis = analyse(str(unit), sample, targets, question, expand(entrants), wanted)
+    levels = analysis.levels(analysis.t) if len(analysis.scored) < len(wanted) else None
+    return Result(tuple(answer_all(analysis, levels)), analysis, per_period)

@@ -1,0 +1,107 @@
+"""Take the arguments of `dxq.select` in the forms in which Python users hold them."""
+
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from dxq.errors import UsageError
+from dxq.results.schema import SELECTORS
+from dxq.settings.question import Question
+from dxq.tail.candidates import Custom, Floats
+
+
+def _number(item: Any, position: int) -> float:
+    pandas = sys.modules.get("pandas")  # its NA exists only once it has been imported
+    if item is None or (pandas and item is pandas.NA):
+        return np.nan
+    try:
+        return float(item)
+    except (TypeError, ValueError, OverflowError):
+        raise UsageError(
+            f"the value at position {position} is not a usable number: {item!r:.60}"
+        ) from None
+
+
+def _as_array(values: Any) -> np.ndarray:
+    if isinstance(values, str | bytes | PathLike | Mapping) or not hasattr(values, "__iter__"):
+        raise UsageError(
+            f"values must be an array, list or Series of numbers, not a {type(values).__name__}"
+        )
+    try:
+        array = np.asarray(list(values) if isinstance(values, Iterator | set) else values)
+    except ValueError:
+        raise UsageError("values must be one series of numbers, not nested lists") from None
+    if sum(length > 1 for length in array.shape) > 1:
+        raise UsageError(
+            f"values must be one series, not a table of shape {array.shape}; choose one column"
+        )
+    return array.reshape(-1)
+
+
+def as_values(values: Any) -> Floats:
+    """The values as floats of our own, with NaN for whatever is missing or masked."""
+    array = _as_array(values)
+    if array.dtype.kind in "fiub":
+        numbers = array.astype(np.float64)
+    elif array.dtype.kind in "OUST":
+        numbers = np.array([_number(item, i) for i, item in enumerate(array.tolist())])
+    else:
+        hint = "; convert durations to seconds first" if array.dtype.kind == "m" else ""
+        raise UsageError(f"values must be real numbers, not {array.dtype}{hint}")
+    if type(values) is not np.ndarray and np.ma.isMaskedArray(values):
+        numbers[np.ma.getmaskarray(values).reshape(-1)] = np.nan
+    return numbers
+
+
+def as_items(given: Any) -> list[Any]:
+    """A list from None, one item, several, or text separated by commas."""
+    if hasattr(given, "tolist"):
+        given = given.tolist()
+    if isinstance(given, str):
+        return [part.strip() for part in given.split(",")]
+    return [] if given is None else list(given) if isinstance(given, Iterable) else [given]
+
+
+def as_candidates(given: Any) -> tuple[str | Custom, ...]:
+    """Names as they are, and functions under names that tell them apart."""
+    candidates: list[str | Custom] = []
+    items = as_items(given)
+    taken = {item for item in items if isinstance(item, str)}
+    for item in items:
+        if isinstance(item, str):
+            candidates += as_items(item)
+        elif callable(item):
+            name = stem = getattr(getattr(item, "func", item), "__name__", type(item).__name__)
+            count = 1
+            while name in taken:
+                count += 1
+                name = f"{stem}_{count}"
+            taken.add(name)
+            candidates.append(Custom(name, item))
+        else:
+            raise UsageError(f"a candidate is a name such as 'top50' or a function, not {item!r}")
+    if not candidates:
+        raise UsageError("give at least one candidate")
+    return tuple(candidates)
+
+
+def as_selectors(given: Any) -> tuple[str, ...]:
+    names = as_items(given)
+    if not names or any(name not in SELECTORS for name in names):
+        raise UsageError(f"selectors must be some of {', '.join(SELECTORS)}, not {given!r}")
+    return tuple(selector for selector in SELECTORS if selector in names)
+
+
+def as_question(**options: Any) -> Question:
+    try:
+        return Question(**options)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        if fault["type"] == "value_error":
+            raise UsageError(str(fault["ctx"]["error"])) from None
+        problem = fault["msg"].replace("Input", str(fault["loc"][0]), 1)
+        raise UsageError(f"{problem}, not {fault['input']!r}") from None

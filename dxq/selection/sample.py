@@ -1,0 +1,74 @@
+"""Check a sample and turn it so that its extremes are the upper tail."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dxq.errors import Unusable
+from dxq.settings.question import Question
+from dxq.tail.candidates import Floats
+from dxq.tail.dependence import Declustered, decluster
+
+LARGEST = 1e100  # leaves room for squares, sums and extrapolation
+
+
+@dataclass(frozen=True, slots=True)
+class Prepared:
+    observed: Floats  # the usable values, times `sign`
+    sign: float
+    minimum: float  # these two are in the data's own sign
+    maximum: float
+    missing: int
+    declustered: Declustered | None
+
+    @property
+    def fitted(self) -> Floats:
+        return self.observed if self.declustered is None else self.declustered.values
+
+    def fitted_index(self, observed_index: float) -> float:
+        """The extremal index to allow for in `fitted`, given that of `observed`."""
+        return 1.0 if self.declustered or math.isnan(observed_index) else observed_index
+
+
+def _refuse_huge(values: Floats) -> None:
+    positions = np.flatnonzero(np.abs(values) > LARGEST)
+    first = values[positions[0]]
+    fault = "infinite" if math.isinf(first) else f"beyond ±{LARGEST:g}"
+    others = f", and {len(positions) - 1} more cannot be used" if len(positions) > 1 else ""
+    raise Unusable(
+        f"the value at position {positions[0]} is {fault}{others}; "
+        "remove such values or mark them as missing"
+    )
+
+
+def _require_size(n: int, missing: int, min_size: int) -> None:
+    dropped = f" ({missing:,} missing)" if missing else ""
+    if n == 0:
+        raise Unusable(f"no usable values{dropped}")
+    if n < min_size:
+        raise Unusable(
+            f"too few usable values: {n}{dropped}, and the minimum is {min_size}; "
+            f"lower it with --min-size {n} (min_size={n} in Python or TOML)"
+        )
+
+
+def prepare(values: Floats, question: Question, steps: NDArray[np.int64] | None) -> Prepared:
+    """Drop NaN, check what is left, and decluster it if asked. Raises Unusable."""
+    given = values = np.asarray(values, dtype=np.float64)
+    if len(values) and math.isnan(values.max()):
+        usable = ~np.isnan(values)
+        # A missing value still takes up its time step.
+        values, steps = values[usable], np.flatnonzero(usable) if steps is None else steps[usable]
+    n, missing = len(values), len(given) - len(values)
+    minimum, maximum = (float(values.min()), float(values.max())) if n else (0.0, 0.0)
+    if max(-minimum, maximum) > LARGEST:
+        _refuse_huge(given)
+    _require_size(n, missing, question.min_size)
+    if minimum == maximum:
+        raise Unusable(f"all {n:,} values are equal ({minimum:g}), so there is no tail to fit")
+    sign = 1.0 if question.tail == "upper" else -1.0
+    observed = values if sign > 0 else -values
+    thinned = decluster(observed, question.decluster, steps) if question.decluster else None
+    return Prepared(observed, sign, minimum, maximum, missing, thinned)

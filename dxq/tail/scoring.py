@@ -1,0 +1,132 @@
+"""The quantile loss of the compiled candidates, on the whole sample and across folds.
+
+At tail probability t the loss of a prediction q is t(q - x) + max(x - q, 0). Its mean therefore
+needs only the mean of the validation part and the few values above q. Sums are taken from an
+`origin` within the data, so that a large shift costs no digits.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dxq.jit import kernel
+from dxq.tail.candidates import FIT_COLUMNS, Floats
+from dxq.tail.predict import SNAP, depth_needed, fit_all, predict_all
+
+Labels = NDArray[np.int16]
+Counts = NDArray[np.int64]
+
+_FIT_WIDTH = len(FIT_COLUMNS)
+_inner = kernel(no_cpython_wrapper=True, forceinline=True)
+
+
+@_inner
+def _mean_loss(
+    q: float, t: float, size: int, total: float, above: int, total_above: float
+) -> float:
+    """`q` and both totals are measured from the origin; `above` values exceed q."""
+    if not math.isfinite(q):
+        return math.inf
+    slope = t * size - above
+    if abs(slope) < SNAP * above:  # the loss is flat here, so candidates must tie exactly
+        slope = 0.0
+    return max(slope * q + (total_above - t * total), 0.0) / size
+
+
+@kernel()
+def score_whole(
+    top: Floats, size: int, origin: float, total: float, rules: Floats, t: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The fits to the whole sample; and by target and candidate, the predictions and their loss."""
+    fits = np.empty((len(rules), _FIT_WIDTH))
+    predictions, scores = np.empty((len(t), len(rules))), np.empty((len(t), len(rules)))
+    fit_all(top, size, rules, fits)
+    for j in range(len(t)):
+        predict_all(top, size, fits, t[j], predictions[j])
+        for c in range(len(rules)):
+            q, above, total_above = predictions[j, c], 0, 0.0
+            while above < len(top) and top[above] > q:
+                total_above += top[above] - origin
+                above += 1
+            scores[j, c] = _mean_loss(q - origin, t[j], size, total, above, total_above)
+    return fits, predictions, scores
+
+
+@_inner
+def _gather(top: Floats, top_labels: Labels, fold: int, inside: bool, part: Floats) -> bool:
+    """Fill `part` with the largest values inside or outside a fold, if `top` has enough."""
+    found = 0
+    for i in range(len(top)):
+        part[np.uint64(found)] = top[i]  # kept only if it belongs: no branch to mispredict
+        found += (top_labels[i] == fold) == inside
+        if found == len(part):
+            return True
+    return False
+
+
+@_inner
+def _passing(
+    top: Floats, top_labels: Labels, fold: int, inside: bool, q: float, origin: float
+) -> tuple[int, float]:
+    """The number and total of the values above q, inside or outside a fold."""
+    above, total_above = 0, 0.0
+    for i in range(len(top)):
+        if not top[i] > q:
+            break
+        belongs = (top_labels[i] == fold) == inside
+        above += belongs
+        total_above += (top[i] - origin) * belongs
+    return above, total_above
+
+
+@kernel()
+def fold_totals(values: Floats, labels: Labels, k: int, origin: float) -> tuple[Counts, Floats]:
+    """Each fold's size and total."""
+    sizes, totals = np.empty(k, np.int64), np.empty(k)
+    for fold in range(k):
+        sizes[fold], totals[fold] = 0, 0.0
+    for i in range(len(values)):
+        label = np.uint16(labels[i])
+        sizes[label] += 1
+        totals[label] += values[i] - origin
+    return sizes, totals
+
+
+@kernel()
+def score_folds(
+    top: Floats,
+    top_labels: Labels,
+    sizes: Counts,
+    totals: Floats,
+    origin: float,
+    rules: Floats,
+    trial: Floats,
+    train_on_one: bool,
+    scores: Floats,
+) -> bool:
+    """Add the loss, averaged over folds, to `scores` by trial tail probability and candidate.
+
+    Returns False, with `scores` spoilt, if `top` holds too few values of some training part.
+    """
+    n, total, deepest = 0, 0.0, 0.0
+    for fold in range(len(sizes)):
+        n, total = n + sizes[fold], total + totals[fold]
+    for j in range(len(trial)):
+        deepest = max(deepest, trial[j])
+    fits, predictions = np.empty((len(rules), _FIT_WIDTH)), np.empty(len(rules))
+    for fold in range(len(sizes)):
+        size = sizes[fold] if train_on_one else n - sizes[fold]
+        held_total = total - totals[fold] if train_on_one else totals[fold]
+        part = np.empty(depth_needed(rules, size, deepest))
+        if not _gather(top, top_labels, fold, train_on_one, part):
+            return False
+        fit_all(part, size, rules, fits)
+        for j in range(len(trial)):
+            predict_all(part, size, fits, trial[j], predictions)
+            for c in range(len(rules)):
+                q = predictions[c]
+                above, total_above = _passing(top, top_labels, fold, not train_on_one, q, origin)
+                loss = _mean_loss(q - origin, trial[j], n - size, held_total, above, total_above)
+                scores[j, c] += loss / len(sizes)
+    return True
