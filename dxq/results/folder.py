@@ -1,5 +1,6 @@
 """Reading and writing the files of a result folder, local or behind an fsspec URL."""
 
+import io
 import json
 import os
 import shutil
@@ -125,9 +126,21 @@ class ResultFolder:
 
     def summary(self) -> pa.Table:
         """Every finished unit's summary, also while a run is under way or after one was stopped."""
-        if self.exists("summary.parquet"):
-            return self.table("summary")
-        return self.unit_tables("summary")
+        return self.table("summary") if self._is_gathered() else self.unit_tables("summary")
+
+    def summary_chunks(self) -> Iterator[pa.Table]:
+        """As `summary`, in bounded memory. A unit's rows are never split between chunks."""
+        if not self._is_gathered():
+            yield from self.unit_chunks("summary")
+            return
+        with self.filesystem.open(self.path("summary.parquet")) as stream:
+            file = pq.ParquetFile(stream)
+            for group in range(file.num_row_groups):
+                yield file.read_row_group(group, use_threads=False)
+
+    def _is_gathered(self) -> bool:
+        finished = self.record().get("state", "finished") == "finished"
+        return finished and self.exists("summary.parquet")
 
     def unit_tables(self, kind: str, units: Iterable[str] | None = None) -> pa.Table:
         """The rows of the given units, or of all, in one of the per-unit tables."""
@@ -211,6 +224,16 @@ class ResultFolder:
         with self.create(name) as append:
             append(data)
 
+    def write_chunks(self, name: str, chunks: Iterable[pa.Table], columns: pa.Schema) -> None:
+        """Write one Parquet file, a row group per chunk, in bounded memory."""
+        with self.create(name) as append:
+            sink = _Sink()
+            with pq.ParquetWriter(sink, columns) as writer:
+                for chunk in chunks:
+                    writer.write_table(chunk, row_group_size=max(len(chunk), 1))
+                    append(sink.drain())
+            append(sink.drain())
+
     def write_json(self, name: str, content: Any) -> None:
         self.write_bytes(name, json.dumps(content, indent=2).encode() + b"\n")
 
@@ -243,6 +266,14 @@ class ResultFolder:
         self.make_folder(os.path.dirname(new_name))
         with self.writing(new_name):
             self.filesystem.mv(self.path(name), self.path(new_name), recursive=True)
+
+
+class _Sink(io.BytesIO):
+    def drain(self) -> bytes:
+        data = self.getvalue()
+        self.seek(0)
+        self.truncate()
+        return data
 
 
 def _is_unit_file(name: str) -> bool:

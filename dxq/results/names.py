@@ -38,3 +38,8 @@ def file_stem(unit: str) -> str:
 
 def unit_file(table: str, unit: str) -> str:
     return f"{table}/{file_stem(unit)}.parquet"
+
+
+def main_table(command: str) -> str:
+    """The table that holds a command's answer."""
+    return {"simulate": "rmse", "backtest": "backtest"}.get(command, "summary")

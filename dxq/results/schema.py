@@ -13,6 +13,7 @@ _BY_PYTHON_TYPE = {str: _TEXT, int: _COUNT, float: _NUMBER}
 
 SELECTORS = ("qs", "cv1", "cv2", "robust", "calibrated")
 HEADLINE = "calibrated"
+STATUSES = ("ok", "skipped", "failed")
 
 # One row per unit, target and selector; a single row for a unit with no answer.
 SUMMARY = pa.schema(
@@ -90,6 +91,45 @@ EXCEEDANCES = pa.schema(
     }
 )
 
+# One row per unit, target and selector; a single row for a unit that could not be tested.
+BACKTEST_UNITS = pa.schema(
+    {
+        "unit": _TEXT,
+        "status": _TEXT,
+        "message": _TEXT,
+        "target": _COUNT,  # which of the targets asked for, from 0
+        "p": _NUMBER,
+        "return_period": _NUMBER,
+        "selector": _TEXT,
+        "level": _NUMBER,
+        "units": _TEXT,
+        "n_train": _COUNT,
+        "n_test": _COUNT,
+        "promised": _NUMBER,
+        "exceedances": _COUNT,
+        "loss": _NUMBER,
+        "top_median": _NUMBER,
+        "deviation": _NUMBER,
+    }
+)
+
+# One row per target and selector. p and return_period are null where they differ between units.
+BACKTEST = pa.schema(
+    {
+        "selector": _TEXT,
+        "n_units": _COUNT,
+        "exceedance_ratio": _NUMBER,
+        "exceedance_ratio_se": _NUMBER,
+        "relative_loss": _NUMBER,
+        "relative_loss_se": _NUMBER,
+        "promised": _NUMBER,
+        "exceedances": _COUNT,
+        "target": _COUNT,
+        "p": _NUMBER,
+        "return_period": _NUMBER,
+    }
+)
+
 
 def summary_schema(own_columns: Mapping[str, type]) -> pa.Schema:
     """The summary's columns followed by a source's own."""
@@ -104,6 +144,15 @@ def to_table(columns: Mapping[str, Any], schema: pa.Schema) -> pa.Table:
         pa.array(columns[field.name], field.type, from_pandas=True)
         if field.name in columns
         else pa.nulls(rows, field.type)
+        for field in schema
+    ]
+    return pa.Table.from_arrays(arrays, schema=schema)
+
+
+def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    """Give a table that an earlier release wrote the columns added since, as nulls."""
+    arrays = [
+        table[field.name] if field.name in table.schema.names else pa.nulls(len(table), field.type)
         for field in schema
     ]
     return pa.Table.from_arrays(arrays, schema=schema)

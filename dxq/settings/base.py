@@ -4,6 +4,8 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
+from dxq.redact import redact
+
 Item = TypeVar("Item")
 
 
@@ -30,3 +32,9 @@ def _as_items(value: Any) -> Any:
 
 # A repeatable option. It also takes a lone value, or values separated by commas.
 Several = Annotated[tuple[Item, ...], BeforeValidator(_as_items)]
+
+
+def chosen(options: Options) -> dict[str, Any]:
+    """The options that differ from their defaults, which an option added later cannot disturb."""
+    given = options.model_dump(mode="json", exclude_defaults=True)
+    return {key: redact(value) if isinstance(value, str) else value for key, value in given.items()}

@@ -1,0 +1,3 @@
+from dxq.cli.main import main
+
+main()

@@ -1,0 +1,135 @@
+"""The closing table of a sweep: levels with their units, then what was skipped or failed."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from string import ascii_lowercase
+from typing import Any
+
+from dxq.cli.tables import console, fits, make_table, say
+from dxq.report.quantities import display_unit, format_number, format_quantity
+from dxq.results.flags import FLAGS
+from dxq.results.folder import ResultFolder
+from dxq.results.schema import HEADLINE, SELECTORS, STATUSES
+
+Row = dict[str, Any]
+
+_MOST_ANSWERS = 100
+_MOST_PROBLEMS = 20
+_PAPERS = SELECTORS[:3]
+
+
+@dataclass
+class Glance:
+    """A folder's counts, with the first of its answers and of its problems."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    answers: list[Row] = field(default_factory=list)
+    problems: dict[str, list[Row]] = field(default_factory=dict)
+
+
+def glance_at(folder: ResultFolder) -> Glance:
+    glance = Glance()
+    for chunk in folder.summary_chunks():
+        wanted = _MOST_ANSWERS * len(SELECTORS) - len(glance.answers)
+        pairs = list(zip(chunk["unit"].to_pylist(), chunk["status"].to_pylist(), strict=True))
+        glance.counts.update(dict(pairs).values())
+        for place, (_, status) in enumerate(pairs):
+            rows = glance.answers if status == "ok" else glance.problems.setdefault(status, [])
+            if (wanted > 0) if status == "ok" else len(rows) < _MOST_PROBLEMS:
+                rows += chunk.slice(place, 1).to_pylist()
+                wanted -= status == "ok"
+    return glance
+
+
+def count_line(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{counts.get(status, 0):,} {status}" for status in STATUSES)
+
+
+def show_problems(problems: Mapping[str, list[Row]], counts: Mapping[str, int]) -> None:
+    for status, rows in sorted(problems.items(), reverse=True):
+        for row in rows[:_MOST_PROBLEMS]:
+            say(f"{status} {row['unit']}: {row['message']}", "red" if status == "failed" else "")
+        if counts[status] > _MOST_PROBLEMS:
+            say(f"... and {counts[status] - _MOST_PROBLEMS:,} more {status}")
+
+
+def show_answers(glance: Glance, record: Mapping[str, Any]) -> None:
+    size = len(SELECTORS)
+    targets = [
+        {row["selector"]: row for row in glance.answers[first : first + size]}
+        for first in range(0, len(glance.answers), size)
+    ]
+    if not targets:
+        return
+    flags = sorted({flag for rows in targets for flag in _flags(rows)})
+    letters = dict(zip(flags, ascii_lowercase, strict=False))
+    cells = [_cells(rows, record, letters) for rows in targets]
+    same = {key: cells[0][key] for key in ("target",) if len({row[key] for row in cells}) == 1}
+    hidden = {*same, *["flags"] * (not flags)}
+    table = _table(cells, hidden)
+    if not fits(table):
+        table = _table(cells, {*hidden, *_PAPERS})
+    tail = targets[0][HEADLINE]["tail"]
+    say(f"Levels of the {tail} tail" + "".join(f", {text}" for text in same.values()), "bold")
+    console().print(table)
+    shown = len({rows[HEADLINE]["unit"] for rows in targets})
+    if shown < glance.counts["ok"]:
+        say(f"... and {glance.counts['ok'] - shown:,} more units")
+    say()
+    say("Use calibrated for an alarm or a design, and robust as the best guess at the quantile.")
+    for flag, letter in letters.items():
+        say(f"  {letter}  {flag}: {FLAGS.get(flag, '')}", "dim")
+    _show_notes([rows[HEADLINE] for rows in targets])
+
+
+def _table(cells: list[dict[str, str]], hidden: set[str]) -> Any:
+    header = [key for key in cells[0] if key not in hidden]
+    rows = ([row[key] for key in header] for row in cells)
+    return make_table(header, rows, left=("unit", "flags"), bold=HEADLINE)
+
+
+def _flags(rows: Mapping[str, Row]) -> set[str]:
+    return set(filter(None, (rows[HEADLINE]["flags"] or "").split(",")))
+
+
+def _cells(
+    rows: Mapping[str, Row], record: Mapping[str, Any], letters: Mapping[str, str]
+) -> dict[str, str]:
+    head = rows[HEADLINE]
+    units = head["units"]
+    extreme = "max" if head["tail"] == "upper" else "min"
+    levels = {name: format_quantity(row["estimate"], units) for name, row in rows.items()}
+    return {
+        "unit": head["unit"],
+        "n": f"{head['n']:,}",
+        extreme: format_quantity(head[f"sample_{extreme}"], units),
+        "target": _target(head, record),
+        HEADLINE: levels[HEADLINE],
+        f"{100 * record['settings']['level']:g}% interval": _interval(head),
+        **{name: levels[name] for name in ("robust", *_PAPERS)},
+        "flags": "".join(sorted(letters.get(flag, "") for flag in _flags(rows))),
+    }
+
+
+def _target(row: Row, record: Mapping[str, Any]) -> str:
+    settings, period = record["settings"], row["return_period"]
+    if period and any(abs(period / asked - 1) < 1e-9 for asked in settings["return_period"]):
+        return f"once in {period:g} {record['period']}{'s' * (period != 1)}"
+    return f"p = {row['p']:.12g}" if settings["p"] else "passed once in 2n values"
+
+
+def _interval(row: Row) -> str:
+    divisor, label = display_unit(row["upper"], row["units"])
+    lower, upper = (format_number(row[end] / divisor, 3) for end in ("lower", "upper"))
+    return f"{lower} to {upper} {label}".rstrip()
+
+
+def _show_notes(heads: list[Row]) -> None:
+    units_by_note: dict[str, dict[str, None]] = {}
+    for row in heads:
+        if row["message"]:
+            units_by_note.setdefault(row["message"], {})[row["unit"]] = None
+    for note, units in list(units_by_note.items())[:_MOST_PROBLEMS]:
+        others = f" and {len(units) - 1} more" * (len(units) > 1)
+        say(f"note on {next(iter(units))}{others}: {note}")

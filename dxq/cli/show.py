@@ -1,0 +1,94 @@
+"""What each command prints on standard output when it is done."""
+
+from dxq.cli.answers import count_line, glance_at, show_answers, show_problems
+from dxq.cli.studies import show_backtest, show_simulation
+from dxq.cli.tables import say
+from dxq.cli.text import short_path
+from dxq.engine import lock
+from dxq.pipeline.outcome import Run
+from dxq.pipeline.views import export_target
+from dxq.redact import redact
+from dxq.results.folder import ResultFolder
+from dxq.settings.job import READING, Job
+from dxq.settings.running import Rerun
+
+_DEMO_TITLES = {
+    "flows": "Synthetic network traffic: bytes in one second, per day",
+    "stations": "Synthetic weather stations: rain in one winter day",
+}
+
+
+def show(job: Job, done: Run) -> None:
+    folder = ResultFolder(done.out)
+    if job.command == "demo":
+        _show_demo(folder)
+    elif job.command == "status":
+        _show_status(folder)
+    elif job.command == "report":
+        say(_place(folder, "report.html"))
+    elif job.command == "export":
+        if (target := export_target(job)) != "-":
+            say(short_path(redact(target)))
+    elif job.command == "fetch ghcn":
+        say(f"Stations are in {_place(folder)}. Next: dxq ghcn {_place(folder)} --out RESULTS")
+    else:
+        _show_results(folder)
+        say(f"Results: {_place(folder)}")
+        report = _place(folder, "report.html")
+        say(f"Report: {report}" if job[Rerun].report else f"Plots: dxq report {_place(folder)}")
+
+
+def _place(folder: ResultFolder, name: str = "") -> str:
+    return short_path(f"{folder.label}/{name}".rstrip("/"))
+
+
+def _show_results(folder: ResultFolder) -> None:
+    record = folder.record()
+    if record["command"] == "simulate":
+        show_simulation(folder)
+    elif record["command"] == "backtest":
+        show_backtest(folder)
+    else:
+        glance = glance_at(folder)
+        show_answers(glance, record)
+        show_problems(glance.problems, glance.counts)
+        reused = record["units"]["up_to_date"]
+        say(f"Units: {count_line(glance.counts)}" + f" ({reused:,} were up to date)" * bool(reused))
+    if prior := record.get("prior"):
+        say(
+            f"Pooled shape of {prior['units']:,} units: {prior['shape']:.2f} ± {prior['width']:.2f}"
+        )
+    if "alarms" in record:
+        say(f"Alarms: {record['alarms']:,} in exceedances/, against the levels of earlier days")
+
+
+def _show_demo(folder: ResultFolder) -> None:
+    for part, title in _DEMO_TITLES.items():
+        say()
+        say(title, "bold underline")
+        _show_results(ResultFolder(folder.path(part)))
+    say()
+    say("To see the tails behind these numbers, open in a browser:", "bold")
+    for part in _DEMO_TITLES:
+        say(f"  {_place(folder, f'{part}/report.html')}")
+
+
+def _show_status(folder: ResultFolder) -> None:
+    record = folder.record()
+    state = record["state"]
+    if lock.is_held(folder):
+        state = "running"
+    elif state != "finished":
+        state = "stopped before it finished; repeat the command to go on"
+    identity = dict(record["identity"])
+    say(f"Folder:   {_place(folder)} (format version {record['format_version']})")
+    say(f"Command:  dxq {identity.pop('command')} {' '.join(record['paths'][:3])}".rstrip())
+    say(f"Settings: {', '.join(f'{key}={value}' for key, value in identity.items())}")
+    say(f"State:    {state}")
+    say(f"Started:  {record['started']}, with dxq {record['versions']['dxq']}")
+    if record["command"] in READING:
+        glance = glance_at(folder)
+        say(f"Units:    {count_line(glance.counts)}")
+        show_problems(glance.problems, glance.counts)
+    elif record["counts"]:
+        say(f"Units:    {count_line(record['counts'])}")

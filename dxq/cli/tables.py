@@ -1,0 +1,43 @@
+"""Plain tables and paragraphs on standard output."""
+
+import sys
+from collections.abc import Iterable, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from dxq.cli.text import printable
+
+_UNWRAPPED = 10_000
+
+
+def console() -> Console:
+    # In a file or a pipe, a row stays on one line, so that grep finds it whole.
+    return Console(width=None if sys.stdout.isatty() else _UNWRAPPED, highlight=False)
+
+
+def say(text: str = "", style: str = "") -> None:
+    console().print(Text(printable(text), style=style), soft_wrap=True)
+
+
+def make_table(
+    header: Sequence[str], rows: Iterable[Sequence[str]], left: Sequence[str], bold: str = ""
+) -> Table:
+    """Columns are aligned to the right, but for those named in `left`."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for name in header:
+        table.add_column(
+            Text(name),
+            justify="left" if name in left else "right",
+            style="bold" if name == bold else "",
+            overflow="fold",
+        )
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    return table
+
+
+def fits(table: Table) -> bool:
+    return Console(width=_UNWRAPPED).measure(table).maximum <= console().width

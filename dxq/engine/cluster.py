@@ -1,0 +1,148 @@
+"""A connection to Dask: a local cluster that dxq starts and stops, or the user's own."""
+
+import logging
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from dxq.engine.local import DASK_SETTINGS, LocalWorkers
+from dxq.errors import ClusterError, UsageError
+from dxq.redact import redact
+from dxq.settings.running import Cluster
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_CONNECT_SECONDS = 10
+
+
+@dataclass(frozen=True)
+class Engine:
+    client: "Client"
+    cores: int
+    worker_timeout: float
+    local: LocalWorkers | None = None
+
+    def grow_to(self, tasks: int) -> None:
+        """Start as many local workers as these tasks can keep busy."""
+        if self.local:
+            self.local.grow_to(min(tasks, self.cores))
+
+    def no_workers(self) -> ClusterError:
+        said = self.local.last_words() if self.local else ""
+        return ClusterError(
+            f"the cluster has had no worker for {self.worker_timeout:g} s (--worker-timeout)"
+            + (f"; a worker's last words: {said}" if said else "")
+        )
+
+
+def usable_cores() -> int:
+    """This process's share of the machine, allowing for affinity and container limits."""
+    from dask.system import CPU_COUNT
+
+    return int(CPU_COUNT)
+
+
+@contextmanager
+def connect(options: Cluster, tasks: int, preload: Sequence[str] = ()) -> Iterator[Engine]:
+    """Give an engine for a first `tasks` tasks. Local workers import `preload` as they start."""
+    with ExitStack() as stack:
+        stack.enter_context(_without_dask_noise())
+        if options.scheduler:
+            yield _join(options, stack)
+        else:
+            yield _start(options, tasks, preload, stack)
+
+
+@contextmanager
+def _without_dask_noise() -> Iterator[None]:
+    def is_ours(name: str) -> bool:
+        return name.partition(".")[0] not in ("distributed", "tornado", "asyncio")
+
+    # Importing distributed sets its loggers' levels, so silence them where records are made.
+    make_record = logging.getLogRecordFactory()
+
+    def make_quiet_record(*args: Any, **kwargs: Any) -> logging.LogRecord:
+        record = make_record(*args, **kwargs)
+        if not is_ours(record.name or ""):
+            record.levelno = -1
+        return record
+
+    logging.setLogRecordFactory(make_quiet_record)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="distributed")
+            yield
+    finally:
+        logging.setLogRecordFactory(make_record)
+
+
+def _start(options: Cluster, tasks: int, preload: Sequence[str], stack: ExitStack) -> Engine:
+    workers = LocalWorkers(preload)
+    stack.callback(workers.close)
+    workers.grow_to(1)
+    cores = options.workers or usable_cores()
+    workers.grow_to(min(tasks, cores))
+
+    import dask
+    from distributed import Client, LocalCluster
+
+    stack.enter_context(dask.config.set(DASK_SETTINGS))
+    cluster = LocalCluster(
+        n_workers=0,
+        host="127.0.0.1",
+        scheduler_port=0,
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+    )
+    stack.callback(_close, cluster)
+    workers.join(cluster.scheduler_address)
+    client = Client(cluster, set_as_default=False)
+    stack.callback(_close, client)
+    stack.callback(workers.close)  # first of all, or closing would wait for their tasks
+    return Engine(client, cores, options.worker_timeout, workers)
+
+
+def _join(options: Cluster, stack: ExitStack) -> Engine:
+    from distributed import Client, Security
+
+    security = None  # Dask then reads its own TLS configuration
+    if options.tls_cert:
+        security = Security(
+            tls_ca_file=options.tls_ca_file,
+            tls_client_cert=options.tls_cert,
+            tls_client_key=options.tls_key,
+            require_encryption=True,
+        )
+    try:
+        client = Client(
+            options.scheduler, security=security, timeout=_CONNECT_SECONDS, set_as_default=False
+        )
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        cause = error.__cause__ or error
+        raise UsageError(
+            redact(f"cannot connect to the Dask scheduler at {options.scheduler}: {cause}")
+        ) from None
+    stack.callback(_close, client)
+    return Engine(client, _wait_for_cores(client, options), options.worker_timeout)
+
+
+def _wait_for_cores(client: "Client", options: Cluster) -> int:
+    wanted = options.workers or 1
+    deadline = time.monotonic() + options.worker_timeout
+    while len(threads := client.nthreads()) < wanted:
+        if time.monotonic() > deadline:
+            raise ClusterError(
+                f"the scheduler has {len(threads)} of the {wanted} workers needed after "
+                f"{options.worker_timeout:g} s (--worker-timeout)"
+            )
+        time.sleep(0.2)
+    return sum(threads.values())
+
+
+def _close(part: Any) -> None:
+    with suppress(Exception):  # the results are saved; a scheduler that is gone changes nothing
+        part.close(timeout=5)

@@ -1,0 +1,113 @@
+"""One run at a time in a result folder. A dead run's lock never blocks the next."""
+
+import json
+import os
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import filelock
+import psutil
+
+from dxq.errors import FolderBusy
+from dxq.results import names
+from dxq.results.folder import ResultFolder
+
+_LOCK = f"{names.WORK}/lock"
+_HEARTBEAT_SECONDS = 3.0
+_MISSED_HEARTBEATS = 5
+
+
+@contextmanager
+def hold(folder: ResultFolder) -> Iterator[None]:
+    """Hold the folder for the length of the block, or raise FolderBusy."""
+    with _file_lock(folder) if folder.is_local else _lease(folder):
+        yield
+
+
+def is_held(folder: ResultFolder) -> bool:
+    """Whether a live run holds the folder."""
+    if not folder.exists(_LOCK):
+        return False
+    if not folder.is_local:
+        return _lease_is_live(folder)
+    try:
+        with filelock.FileLock(folder.path(_LOCK), timeout=0):
+            return False
+    except filelock.Timeout:
+        return True
+    except OSError:  # a folder that we may only read
+        return False
+
+
+def _busy(folder: ResultFolder) -> FolderBusy:
+    return FolderBusy(f"another run is writing to {folder.label}; wait, or use another --out")
+
+
+@contextmanager
+def _file_lock(folder: ResultFolder) -> Iterator[None]:
+    folder.make_folder(names.WORK)
+    # The short wait outlasts the glance that `is_held` takes.
+    lock = filelock.FileLock(folder.path(_LOCK), timeout=0.3)
+    with folder.writing(_LOCK):
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise _busy(folder) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def _lease(folder: ResultFolder) -> Iterator[None]:
+    """Object stores have no locks, so the holder keeps rewriting a file to show that it lives."""
+    if folder.exists(_LOCK):
+        if _lease_is_live(folder):
+            raise _busy(folder)
+        folder.remove(_LOCK)
+    with folder.writing(_LOCK):
+        try:
+            folder.filesystem.pipe_file(folder.path(_LOCK), _heartbeat(), mode="create")
+        except FileExistsError:
+            raise _busy(folder) from None
+    released = threading.Event()
+
+    def beat() -> None:
+        while not released.wait(_HEARTBEAT_SECONDS):
+            with suppress(Exception):  # an outage also fails the run's own writes, which report it
+                folder.filesystem.pipe_file(folder.path(_LOCK), _heartbeat())
+
+    beating = threading.Thread(target=beat, daemon=True)
+    beating.start()
+    try:
+        yield
+    finally:
+        released.set()
+        beating.join()
+        folder.remove(_LOCK)
+
+
+def _heartbeat() -> bytes:
+    holder = {"host": socket.gethostname(), "pid": os.getpid(), "beat": uuid.uuid4().hex}
+    return json.dumps(holder).encode()
+
+
+def _lease_is_live(folder: ResultFolder) -> bool:
+    """Watch the file for a change, which needs no agreement between clocks."""
+    first = folder.read_json(_LOCK)
+    if first is None:
+        return False
+    if first["host"] == socket.gethostname() and not psutil.pid_exists(first["pid"]):
+        return False
+    deadline = time.monotonic() + _HEARTBEAT_SECONDS * _MISSED_HEARTBEATS
+    while time.monotonic() < deadline:
+        time.sleep(0.5)
+        now = folder.read_json(_LOCK)
+        if now != first:
+            return now is not None
+    return False

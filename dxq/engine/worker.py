@@ -1,0 +1,47 @@
+"""A local Dask worker: ``python -m dxq.engine.worker MODULE...``.
+
+It imports the modules while its parent starts the scheduler, reads the scheduler's address from
+standard input, and ends when that input closes, however the parent ended.
+"""
+
+import asyncio
+import gc
+import logging
+import os
+import sys
+import threading
+from importlib import import_module
+
+import dask
+from distributed import Worker
+
+from dxq.engine.local import DASK_SETTINGS
+
+
+def _end_with_parent() -> None:
+    sys.stdin.read()
+    os._exit(0)
+
+
+async def _serve(address: str) -> None:
+    # With a memory limit, a worker pauses for good once a library holds memory it cannot spill.
+    worker = await Worker(
+        address, nthreads=1, memory_limit=0, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
+    await worker.finished()
+    os._exit(0)  # a task that is still running would keep the process alive
+
+
+def main() -> None:
+    logging.disable()
+    dask.config.set(DASK_SETTINGS)
+    for module in sys.argv[1:]:
+        import_module(module)
+    gc.freeze()
+    if address := sys.stdin.readline().strip():
+        threading.Thread(target=_end_with_parent, daemon=True).start()
+        asyncio.run(_serve(address))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,92 @@
+"""`exceedances/`: the seconds of each day that passed the calibrated level of an earlier day."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dxq.engine.bag import map_bag
+from dxq.engine.cluster import Engine
+from dxq.pipeline.digest import digest
+from dxq.pipeline.progress import Progress
+from dxq.pipeline.units import day_number, partition_units
+from dxq.results import names, schema
+from dxq.results.folder import ResultFolder
+
+_MADE_FROM = "dxq.made_from"
+# A day observed for less than this shows too little of the daily cycle to set a level.
+_ENOUGH_COVERAGE = 0.5
+_KEPT_COLUMNS = ("unit", "estimate", "p", "return_period", "tail", "coverage")
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class _Watch:
+    """Runs on a worker."""
+
+    folder: ResultFolder
+
+    def __call__(self, task: tuple[str, list[Row]]) -> int:
+        unit, levels = task
+        name = names.unit_file("exceedances", unit)
+        series_name = names.unit_file("series", unit)
+        made_from = digest([levels, digest(self.folder.read_bytes(series_name))])
+        saved = self.folder.read_note(name, _MADE_FROM)
+        if saved and saved["digest"] == made_from:
+            return int(saved["rows"])
+        series = self.folder.read_parquet(series_name)
+        passed = [_passing(series, level) for level in levels]
+        rows = pa.concat_tables([schema.EXCEEDANCES.empty_table(), *passed])
+        self.folder.write_parquet(
+            name, rows, {_MADE_FROM: {"digest": made_from, "rows": len(rows)}}
+        )
+        return len(rows)
+
+
+def _passing(series: pa.Table, level: Row) -> pa.Table:
+    passes = np.greater if level["tail"] == "upper" else np.less
+    rows = series.filter(passes(series["bytes"].to_numpy(), level["estimate"]))
+    same = {
+        "level": level["estimate"],
+        "level_from": level["unit"],
+        "p": level["p"],
+        "return_period": level["return_period"],
+    }
+    columns = {**rows.to_pydict(), **{key: [value] * len(rows) for key, value in same.items()}}
+    return schema.to_table(columns, schema.EXCEEDANCES)
+
+
+def write_alarms(engine: Engine, folder: ResultFolder, progress: Progress) -> int:
+    """Bring every day's exceedances up to date with summary.parquet, and count them."""
+    tasks = list(_days_with_levels(folder))
+    total = 0
+    with progress.stage("alarms", len(tasks)) as advance:
+        for _, rows in map_bag(engine, _Watch(folder), partition_units(tasks, len(tasks), engine)):
+            total += rows if isinstance(rows, int) else 0
+            advance(1)
+    return total
+
+
+def _days_with_levels(folder: ResultFolder) -> Iterator[tuple[str, list[Row]]]:
+    """Each day with the levels of the latest day before it, passing over thin days if it can."""
+    levels: dict[str, list[Row]] = {}
+    for row in folder.table("summary").to_pylist():
+        if row["status"] != "failed":
+            own = levels.setdefault(row["unit"], [])
+            if row["selector"] == schema.HEADLINE:
+                own.append({key: row[key] for key in _KEPT_COLUMNS})
+    with_series = set(folder.listing("series"))
+    latest: dict[str, list[Row]] = {}
+    for (calendar, _), unit in sorted((day, unit) for unit in levels if (day := day_number(unit))):
+        before = latest.get(calendar, [])
+        if f"{names.file_stem(unit)}.parquet" in with_series:
+            yield unit, before
+        if levels[unit] and (_is_full(levels[unit]) or not _is_full(before)):
+            latest[calendar] = levels[unit]
+
+
+def _is_full(levels: list[Row]) -> bool:
+    return bool(levels) and levels[0]["coverage"] >= _ENOUGH_COVERAGE

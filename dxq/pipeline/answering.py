@@ -1,0 +1,130 @@
+"""The second bag's task: a unit's sample is answered and saved, unless it already has been."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+
+from dxq.errors import Unusable, WriteError
+from dxq.pipeline.digest import digest
+from dxq.pipeline.ledger import Unit
+from dxq.pipeline.reading import describe
+from dxq.pipeline.samples import Sampler
+from dxq.results import names, schema
+from dxq.selection.unit import answer_unit
+from dxq.settings.question import Question
+from dxq.sources.base import Sample
+from dxq.tail.posterior.prior import Prior
+
+# Stored in a unit's summary file: what the answer was made from, and its other files' sizes.
+_SEAL = "dxq.seal"
+_SERIES_FACTS = "dxq.series"
+_DELTA = {"second": "DELTA_BINARY_PACKED", "bytes": "DELTA_BINARY_PACKED"}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: str  # ok, skipped, failed, or "" for a unit that the options leave out
+    message: str = ""
+    is_new: bool = True
+
+
+@dataclass(frozen=True)
+class Answerer:
+    """Runs on a worker. A failed unit is only reported, for its earlier result must be kept."""
+
+    sampler: Sampler
+    question: Question
+    prior: Prior | None
+    identity: str  # stands for the settings, the method version and the prior
+    force: bool = False
+
+    def __call__(self, unit: Unit) -> Outcome:
+        made_from = digest([[piece.digest for piece in unit.pieces], unit.growing])
+        if not self.force and (status := self._finished_status(unit, made_from)):
+            return Outcome(status, is_new=False)
+        try:
+            sample = self.sampler.sample(unit)
+            if sample is None:
+                return Outcome("", is_new=False)
+            return self._save(unit, sample, made_from)
+        except WriteError:
+            raise
+        except Exception as error:
+            return Outcome("failed", describe(error))
+
+    def _finished_status(self, unit: Unit, made_from: str) -> str:
+        folder = self.sampler.folder
+        seal = folder.read_note(names.unit_file("summary", unit.name), _SEAL)
+        if not seal or seal["identity"] != self.identity:
+            return ""
+        if unit.pieces and seal["made_from"] != made_from:
+            return ""
+        sizes = {table: folder.size(names.unit_file(table, unit.name)) for table in seal["sizes"]}
+        return str(seal["status"]) if sizes == seal["sizes"] else ""
+
+    def _save(self, unit: Unit, sample: Sample, made_from: str) -> Outcome:
+        summary, tables = self._answer(unit, sample)
+        folder, name = self.sampler.folder, unit.name
+        # Until the new summary lands, the unit must not look finished.
+        folder.remove(names.unit_file("summary", name))
+        self.sampler.keep(name, sample)
+        sizes = {}
+        for table in ("scores", "tails"):
+            if table in tables:
+                sizes[table] = folder.write_parquet(names.unit_file(table, name), tables[table])
+            else:
+                folder.remove(names.unit_file(table, name))
+        if sample.series is not None:
+            sizes["series"] = self._save_series(name, sample.series, sample.series_facts)
+        status = summary["status"][0]
+        seal = {"identity": self.identity, "made_from": made_from, "status": status, "sizes": sizes}
+        rows = schema.to_table(summary, schema.summary_schema(self.sampler.source.columns))
+        folder.write_parquet(names.unit_file("summary", name), rows, {_SEAL: seal})
+        return Outcome(status, summary["message"][0])
+
+    def _answer(self, unit: Unit, sample: Sample) -> tuple[dict[str, Any], dict[str, pa.Table]]:
+        try:
+            if sample.skip:
+                raise Unusable(sample.skip)
+            answer = answer_unit(
+                unit.name,
+                sample.values,
+                self.question,
+                per_period=sample.per_period,
+                steps=sample.steps,
+                prior=self.prior,
+            )
+        except Unusable as reason:
+            row = {"unit": unit.name, "status": "skipped", "message": str(reason), "flags": ""}
+            row |= {"n": sample.values.size, "tail": self.question.tail}
+            return _with_source({key: [value] for key, value in row.items()}, unit, sample), {}
+        tables = {
+            "scores": schema.to_table(answer.scores, schema.SCORES),
+            "tails": schema.to_table(answer.tails, schema.TAILS),
+        }
+        return _with_source(answer.summary, unit, sample), tables
+
+    def _save_series(self, unit: str, series: Mapping[str, Any], facts: Mapping[str, Any]) -> int:
+        columns = {"unit": pa.repeat(unit, len(series["second"])), **series}
+        return self.sampler.folder.write_parquet(
+            names.unit_file("series", unit),
+            pa.table(columns, schema=schema.SERIES),
+            {_SERIES_FACTS: dict(facts)},
+            use_dictionary=["unit"],
+            column_encoding=_DELTA,
+        )
+
+
+def _with_source(summary: Mapping[str, Any], unit: Unit, sample: Sample) -> dict[str, Any]:
+    """Add what the source knows to each of a unit's summary rows."""
+    rows = len(summary["unit"])
+    flags = (*sample.flags, *["growing"] * unit.growing)
+    own = {key: [value] * rows for key, value in {**sample.facts, "units": sample.units}.items()}
+    return {
+        **summary,
+        **own,
+        "flags": [",".join(filter(None, (first, *flags))) for first in summary["flags"]],
+        "message": ["; ".join(filter(None, (first, sample.note))) for first in summary["message"]],
+    }

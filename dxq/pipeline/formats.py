@@ -1,0 +1,23 @@
+"""Which source reads the input of which command."""
+
+from importlib import import_module
+
+from dxq.settings.base import Options
+from dxq.sources.base import Source
+
+# Imported on use: a station sweep should not wait for the flow readers to load.
+_SOURCES = {
+    "netflow": ("dxq.sources.flows.source", "FlowSource"),
+    "ghcn": ("dxq.sources.ghcn.source", "StationSource"),
+    "series": ("dxq.sources.tables.source", "TableSource"),
+}
+
+
+def source_module(kind: str) -> str:
+    return _SOURCES[kind][0]
+
+
+def make_source(kind: str, options: Options) -> Source:
+    module, name = _SOURCES[kind]
+    source: Source = getattr(import_module(module), name)(options)
+    return source

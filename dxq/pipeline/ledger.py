@@ -1,0 +1,60 @@
+"""Which stored pieces make up each unit of a run."""
+
+import sqlite3
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+from dxq.pipeline.pieces import Stored
+
+
+@dataclass(frozen=True)
+class Unit:
+    """The description of one unit's work that goes into the second bag."""
+
+    name: str
+    pieces: tuple[Stored, ...] = ()
+    growing: bool = False  # one of its files changed while it was read
+
+
+class Ledger:
+    """Yearly files of all stations hold millions of pieces, so this lives in a temporary file."""
+
+    def __init__(self) -> None:
+        self._db = sqlite3.connect("")
+        self._db.executescript(
+            """
+            CREATE TABLE pieces (unit, file, start, end, digest, auxiliary, url, growing);
+            CREATE INDEX in_order ON pieces (unit, url, start);
+            CREATE TABLE units (unit PRIMARY KEY) WITHOUT ROWID;
+            """
+        )
+
+    def add(self, url: str, pieces: Sequence[Stored], growing: bool) -> None:
+        rows = [(*piece, url, growing) for piece in pieces]
+        self._db.executemany("INSERT INTO pieces VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
+        self.include(piece.unit for piece in pieces if not piece.auxiliary)
+
+    def include(self, units: Iterable[str]) -> None:
+        """Count these as units of the run, even with no piece from its files."""
+        self._db.executemany("INSERT OR IGNORE INTO units VALUES (?)", ((unit,) for unit in units))
+
+    def has_pieces(self, unit: str) -> bool:
+        query = "SELECT 1 FROM pieces WHERE unit = ? AND NOT auxiliary"
+        return bool(self._db.execute(query, (unit,)).fetchone())
+
+    def __len__(self) -> int:
+        return int(self._db.execute("SELECT count(*) FROM units").fetchone()[0])
+
+    def __iter__(self) -> Iterator[Unit]:
+        rows = self._db.execute(
+            "SELECT unit, file, start, end, digest, auxiliary, growing"
+            " FROM units LEFT JOIN pieces USING (unit) ORDER BY unit, url, start"
+        )
+        for name, group in groupby(rows, key=lambda row: row[0]):
+            own = [row for row in group if row[1] is not None]
+            pieces = tuple(Stored(*row[:-1]) for row in own)
+            yield Unit(name, pieces, any(row[-1] for row in own))
+
+    def close(self) -> None:
+        self._db.close()

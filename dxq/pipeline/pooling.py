@@ -1,0 +1,95 @@
+"""Learn the prior on the shape from a sweep's own units."""
+
+import heapq
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from dxq.engine.bag import map_bag
+from dxq.pipeline.digest import digest
+from dxq.pipeline.intake import Intake
+from dxq.pipeline.ledger import Unit
+from dxq.pipeline.progress import Progress
+from dxq.pipeline.samples import Sampler
+from dxq.pipeline.units import partition_units
+from dxq.results import names
+from dxq.selection.unit import unit_evidence
+from dxq.settings.question import Question
+from dxq.settings.running import Rerun
+from dxq.sources.base import Sample
+from dxq.tail.posterior.pooling import MIN_UNITS, learn_prior
+from dxq.tail.posterior.prior import Prior
+
+# More units than this hardly change the prior, so a huge sweep does not sample every unit twice.
+_ENOUGH_UNITS = 2000
+
+
+@dataclass(frozen=True)
+class _Witness:
+    """Runs on a worker."""
+
+    sampler: Sampler
+    question: Question
+    part: Callable[[Sample], Sample] | None
+
+    def __call__(self, unit: Unit) -> np.ndarray | None:
+        try:
+            sample = self.sampler.sample(unit)
+            if sample is None or sample.skip:
+                return None
+            if self.part:
+                sample = self.part(sample)
+            return unit_evidence(sample.values, self.question, steps=sample.steps)
+        except Exception:  # the unit's own task meets the same fault, and reports it
+            return None
+
+
+def learn(
+    intake: Intake, progress: Progress, part: Callable[[Sample], Sample] | None = None
+) -> tuple[Prior | None, int]:
+    """The prior, from `part` of each sample if given, and the number of units behind it."""
+    total = len(intake.ledger)
+    if total < MIN_UNITS:
+        return None, 0
+    witness = _Witness(intake.sampler, intake.workspace.job[Question], part)
+    evidence: list[np.ndarray] = []
+    last = ""
+    with progress.stage("pooling", min(total, _ENOUGH_UNITS)) as advance:
+        # Units are drawn in the order of their names' hashes: evenly, and the same every time.
+        while len(evidence) < _ENOUGH_UNITS / 2:
+            ranked = ((digest(unit.name), unit) for unit in intake.ledger)
+            drawn = heapq.nsmallest(_ENOUGH_UNITS, (each for each in ranked if each[0] > last))
+            if not drawn:
+                break
+            last = drawn[-1][0]
+            partitions = partition_units((unit for _, unit in drawn), len(drawn), intake.engine)
+            for _, found in map_bag(intake.engine, witness, partitions):
+                if isinstance(found, np.ndarray):
+                    evidence.append(found)
+                advance(1)
+    return learn_prior(evidence), len(evidence)
+
+
+def folder_prior(intake: Intake, progress: Progress) -> Prior | None:
+    """The folder's prior. It is learnt once, so that later runs do not shift earlier answers."""
+    workspace = intake.workspace
+    folder = workspace.folder
+    stored = folder.read_json(names.PRIOR)
+    is_bound = stored is not None and (stored["prior"] or folder.listing("scores"))
+    if not is_bound or (workspace.job[Rerun].force and _covers_folder(intake)):
+        prior, units = learn(intake, progress)
+        learnt = {"prior": prior and asdict(prior), "units": units}
+        if is_bound and learnt["prior"] != stored["prior"]:
+            workspace.set_aside("the prior was learnt afresh")
+        folder.write_json(names.PRIOR, stored := learnt)
+    elif stored["prior"] is None and len(intake.ledger) >= MIN_UNITS:
+        workspace.note("not pooled: this folder began with too few units; --force learns a prior")
+    workspace.record["prior"] = stored["prior"] and {**stored["prior"], "units": stored["units"]}
+    return Prior(**stored["prior"]) if stored["prior"] else None
+
+
+def _covers_folder(intake: Intake) -> bool:
+    """Whether this run redoes every answer in the folder."""
+    answered = set(intake.workspace.folder.listing("scores"))
+    return not answered.difference(f"{names.file_stem(u.name)}.parquet" for u in intake.ledger)

@@ -1,0 +1,47 @@
+"""From a unit's stored pieces to its sample."""
+
+from dataclasses import dataclass
+from urllib.parse import quote, unquote
+
+from dxq.errors import DxqError
+from dxq.pipeline import pieces
+from dxq.pipeline.ledger import Unit
+from dxq.results import names
+from dxq.results.folder import ResultFolder
+from dxq.sources.base import Sample, Source
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Runs on a worker.
+
+    Flow logs are rotated away, so the pieces of a day are also kept under the day's own name. A
+    later file then adds to the day, and a new question needs no flow file at all.
+    """
+
+    source: Source
+    folder: ResultFolder
+    key: str  # stands for the reading settings
+
+    def sample(self, unit: Unit) -> Sample | None:
+        current = [pieces.load(self.folder, stored) for stored in unit.pieces]
+        if error := next((piece.error for piece in current if piece.error), ""):
+            raise DxqError(error)
+        kept = pieces.read_index(self.folder, self._kept(unit.name)) or []
+        earlier = [pieces.load(self.folder, stored) for stored in kept]
+        return self.source.merge(unit.name, current, earlier)
+
+    def keep(self, unit: str, sample: Sample) -> None:
+        if sample.keep:
+            pieces.store(self.folder, self._kept(unit), sample.keep)
+
+    def _kept(self, unit: str) -> str:
+        return f"{_kept_folder(self.key)}/{quote(unit, safe='')}"
+
+
+def kept_units(folder: ResultFolder, key: str) -> list[str]:
+    return [unquote(name) for name in folder.listing(_kept_folder(key))]
+
+
+def _kept_folder(key: str) -> str:
+    return f"{names.WORK}/kept/{key}"

@@ -1,0 +1,146 @@
+"""A command with its options, checked. The CLI, TOML files and Python all arrive here."""
+
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from dxq.errors import UsageError
+from dxq.redact import redact
+from dxq.settings.base import Options
+from dxq.settings.fetch import FetchOptions
+from dxq.settings.flows import FlowOptions
+from dxq.settings.question import Question
+from dxq.settings.running import (
+    Cluster,
+    DemoOutput,
+    Download,
+    Export,
+    Inputs,
+    Logging,
+    Output,
+    Rerun,
+)
+from dxq.settings.simulation import SimulationOptions
+from dxq.settings.stations import StationOptions
+from dxq.settings.sweep import Pooling, StationSplit
+from dxq.settings.tables import TableOptions
+
+Group = TypeVar("Group", bound=Options)
+
+MAX_CONFIG_BYTES = 16 << 20
+
+READING: Mapping[str, type[Options]] = {
+    "netflow": FlowOptions,
+    "ghcn": StationOptions,
+    "series": TableOptions,
+}
+
+
+def _sweep(*own: type[Options]) -> tuple[type[Options], ...]:
+    return (Inputs, Output, *own, Question, Pooling, Rerun, Cluster, Logging)
+
+
+COMMANDS: Mapping[str, tuple[type[Options], ...]] = {
+    **{name: _sweep(options) for name, options in READING.items()},
+    "backtest netflow": _sweep(FlowOptions),
+    "backtest ghcn": _sweep(StationOptions, StationSplit),
+    "backtest series": _sweep(TableOptions),
+    "simulate": (Output, SimulationOptions, Rerun, Cluster, Logging),
+    "demo": (DemoOutput, Cluster, Logging),
+    "fetch ghcn": (Download, FetchOptions, Logging),
+    "report": (Output,),
+    "status": (Output,),
+    "export": (Output, Export),
+}
+
+
+@dataclass(frozen=True)
+class Job:
+    command: str
+    groups: tuple[Options, ...]
+
+    def __getitem__(self, kind: type[Group]) -> Group:
+        return next(group for group in self.groups if isinstance(group, kind))
+
+    def __contains__(self, kind: type[Options]) -> bool:
+        return any(isinstance(group, kind) for group in self.groups)
+
+    @property
+    def source(self) -> str:
+        """The kind of input: `ghcn` for both `ghcn` and `backtest ghcn`."""
+        return self.command.split()[-1]
+
+
+def make_job(command: object, settings: Mapping[str, Any], *, as_flags: bool = False) -> Job:
+    """Check the settings of a command. Messages spell them as flags or as keys."""
+    if not isinstance(command, str) or command not in COMMANDS:
+        asked = "no command is given" if command is None else f"unknown command {command!r}"
+        hint = _suggest(str(command), COMMANDS)
+        raise UsageError(f"{asked}{hint} (the commands: {', '.join(COMMANDS)})")
+    known = [key for group in COMMANDS[command] for key in group.model_fields]
+    given = {key: _plain(value) for key, value in settings.items() if value is not None}
+    for key in given:
+        if key not in known:
+            raise UsageError(f"unknown key {key!r} for {command}{_suggest(key, known)}")
+    return Job(command, tuple(_validate(group, given, as_flags) for group in COMMANDS[command]))
+
+
+def load_job(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Job:
+    """Read a TOML file whose keys are `command` and that command's options."""
+    try:
+        settings = {**tomllib.loads(_read_config(Path(path))), **(overrides or {})}
+        return make_job(settings.pop("command", None), settings)
+    except OSError as error:
+        raise UsageError(f"{path}: {error.strerror}") from None
+    except ValueError as error:
+        raise UsageError(f"{path}: {error}") from None
+
+
+def _read_config(path: Path) -> str:
+    with path.open("rb") as file:
+        data = file.read(MAX_CONFIG_BYTES + 1)
+    if len(data) > MAX_CONFIG_BYTES:
+        raise ValueError(f"a config file is limited to {MAX_CONFIG_BYTES >> 20} MB")
+    try:
+        return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"line {line} is not UTF-8, which TOML requires") from None
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _suggest(word: str, choices: Iterable[str]) -> str:
+    close = get_close_matches(word.lower(), list(choices), n=1)
+    return f"; did you mean {close[0]!r}?" if close else ""
+
+
+def _validate(group: type[Options], given: Mapping[str, Any], as_flags: bool) -> Options:
+    try:
+        return group(**{key: given[key] for key in group.model_fields if key in given})
+    except ValidationError as error:
+        problems = (_describe(problem, as_flags) for problem in error.errors())
+        raise UsageError(redact("; ".join(problems))) from None
+
+
+def _describe(problem: Mapping[str, Any], as_flags: bool) -> str:
+    cause = str(problem["msg"]).removeprefix("Value error, ")
+    if not problem["loc"]:
+        return cause
+    key = str(problem["loc"][0])
+    name = f"--{key.replace('_', '-')}" if as_flags else key
+    if problem["type"] == "missing":
+        return f"{name} is required"
+    if problem["type"] != "value_error":
+        cause = f"{cause.removeprefix('Input ')}, not {problem['input']!r}"
+    return f"{name}: {cause}"

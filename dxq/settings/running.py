@@ -1,0 +1,74 @@
+"""Where a job reads, writes and runs. None of these options changes an answer."""
+
+from typing import Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from dxq.settings.base import Options
+
+MAX_WORKERS = 512
+
+
+class Inputs(Options):
+    paths: tuple[str, ...] = Field(min_length=1, description="Files, folders, globs or URLs.")
+
+    @field_validator("paths", mode="before")
+    @classmethod
+    def _allow_one(cls, value: object) -> object:
+        return [value] if isinstance(value, str) else value
+
+
+class Output(Options):
+    out: str = Field(min_length=1, description="The result folder: a path or an fsspec URL.")
+
+
+class DemoOutput(Options):
+    out: str = Field("dxq-demo", min_length=1, description="Folder for the data and the results.")
+
+
+class Download(Options):
+    out: str = Field(min_length=1, description="The local folder to download into.")
+
+
+class Export(Options):
+    to: str | None = Field(
+        None, description="The CSV file to write, or - for standard output. Default: in the folder."
+    )
+
+
+class Logging(Options):
+    log_format: Literal["text", "json"] = Field(
+        "text", description="Form of the progress and log lines on standard error."
+    )
+
+
+class Rerun(Options):
+    force: bool = Field(False, description="Read and answer again even what is up to date.")
+    report: bool = Field(False, description="Write report.html at the end.")
+
+
+class Cluster(Options):
+    workers: int | None = Field(
+        None,
+        ge=1,
+        le=MAX_WORKERS,
+        description="Cores to use here (default: all), or workers to wait for with a scheduler.",
+    )
+    scheduler: str | None = Field(
+        None, description="Address of a running Dask scheduler. Default: start a local cluster."
+    )
+    worker_timeout: float = Field(
+        120, gt=0, description="Seconds to wait when the cluster has no worker."
+    )
+    tls_ca_file: str | None = Field(None, description="Certificate authority of a tls:// cluster.")
+    tls_cert: str | None = Field(None, description="This client's certificate.")
+    tls_key: str | None = Field(None, description="This client's key, if not in the certificate.")
+
+    @model_validator(mode="after")
+    def _tls_is_whole(self) -> Self:
+        if self.tls_ca_file or self.tls_cert or self.tls_key:
+            if not (self.scheduler or "").startswith("tls://"):
+                raise ValueError("the TLS options need --scheduler tls://HOST:PORT")
+            if not (self.tls_ca_file and self.tls_cert):
+                raise ValueError("TLS needs both --tls-ca-file and --tls-cert")
+        return self
