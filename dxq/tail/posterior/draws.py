@@ -48,19 +48,25 @@ def draw_tails(posterior: Posterior, weights: np.ndarray) -> Draws:
 
 def sorted_quantiles(ladder: Ladder, draws: Draws, ranks: np.ndarray) -> np.ndarray:
     """A row per rank, with every draw's quantile in rising order."""
-    ranks = ranks[:, None]
     threshold_rank = draws.count + 1.0
-    extreme = ranks.max() <= threshold_rank.min()
-    # Inside the sample, a target is as uncertain as its rank. Beyond a threshold, as that one's.
-    anchor = threshold_rank if extreme else np.maximum(ranks, threshold_rank)
-    drawn_ranks = ranks * (_draw_ranks(ladder, anchor) / anchor)
-    exponent = draws.shape * np.log(threshold_rank / drawn_ranks)
-    growth = np.expm1(np.minimum(exponent, _LARGEST_EXPONENT)) / draws.shape
-    quantiles = ladder.values[draws.count] + draws.scale * growth
-    inside = drawn_ranks > threshold_rank
-    if inside.any():
-        quantiles[inside] = ladder.at_rank(drawn_ranks[inside])
-    return np.sort(quantiles, axis=1)
+    # Beyond its threshold, a draw is as unsure of a target's rank as of the threshold's.
+    stretch = _draw_ranks(ladder, threshold_rank) / threshold_rank
+    reach = np.log(threshold_rank / stretch) - np.log(ranks)[:, None]
+    quantiles = _extrapolate(ladder, draws, reach)
+    near = np.flatnonzero(ranks > (threshold_rank / np.maximum(stretch, 1)).min())
+    if near.size:
+        target = ranks[near, None]
+        drawn = np.where(target > threshold_rank, _draw_ranks(ladder, target), target * stretch)
+        fitted = _extrapolate(ladder, draws, np.log(threshold_rank / drawn))
+        quantiles[near] = np.where(drawn > threshold_rank, ladder.at_rank(drawn), fitted)
+    quantiles.sort(axis=1)
+    return quantiles
+
+
+def _extrapolate(ladder: Ladder, draws: Draws, reach: np.ndarray) -> np.ndarray:
+    """Each draw's level that is e^reach times as rare as its threshold."""
+    growth = np.expm1(np.minimum(draws.shape * reach, _LARGEST_EXPONENT))
+    return ladder.values[draws.count] + draws.scale / draws.shape * growth
 
 
 def _draw_ranks(ladder: Ladder, ranks: np.ndarray) -> np.ndarray:

@@ -11,7 +11,9 @@ _FEWEST_FITTED = 4
 _STEP = 1.5
 # An extremal index above this is within the noise of its estimate on independent values.
 _INDEPENDENT = 0.7
-_LEAST_WORTH = 0.25
+_LEAST_WORTH = 0.15
+_CAP_CELL = 1e-7
+_LARGEST = float(np.finfo(float).max)
 
 
 @dataclass(frozen=True)
@@ -33,8 +35,9 @@ class Ladder:
         return np.interp(ranks, np.arange(1.0, self.values.size + 1), self.values)
 
     def restore(self, levels: np.ndarray) -> np.ndarray:
-        """Levels in the data's own units."""
-        return self.origin + self.unit * levels
+        """Levels in the data's own units, and finite."""
+        with np.errstate(over="ignore"):
+            return np.clip(self.origin + self.unit * levels, -_LARGEST, _LARGEST)
 
 
 def build_ladder(top: np.ndarray, n: int, extremal_index: float = 1.0) -> Ladder | None:
@@ -48,9 +51,12 @@ def build_ladder(top: np.ndarray, n: int, extremal_index: float = 1.0) -> Ladder
     # The last run of ties may be an atom, such as dry days, and may go on past the top.
     deepest = max(min(n // 2, int(starts[-1])), _FEWEST_FITTED)
 
-    origin, unit = float(head[-1]), float(head[0] - head[-1])
+    origin = float(head[max(deepest, starts[1])])
+    unit = float(head[0]) - origin
     values = (top - origin) / unit
     fitted = spread_ties(values[:TOP_SIZE], starts)[: deepest + 1]
+    # Far under a huge maximum, the subtraction above can itself make ties.
+    fitted = fitted + np.spacing(np.abs(fitted)) * np.arange(2 * deepest, -1, -2)
     values = np.concatenate([fitted, np.minimum(values[deepest + 1 :], fitted[-1])])
 
     worth = extremal_index / _INDEPENDENT if extremal_index < _INDEPENDENT else 1.0
@@ -70,7 +76,8 @@ def spread_ties(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
         return values
     sizes = np.diff(starts, append=values.size)
     gaps = -np.diff(values[starts])
-    # Ties at the very top may be a cap, such as a timeout, far above the values under it.
-    cells = np.minimum(np.append(gaps, np.inf), np.append(np.median(gaps), gaps))
+    # Many ties at the very top are a cap, such as a timeout, and nothing lies above it.
+    top_cell = _CAP_CELL if sizes[0] >= _FEWEST_EXCESSES else np.sort(gaps)[gaps.size // 2]
+    cells = np.minimum(np.append(gaps, np.inf), np.append(top_cell, gaps))
     place = (np.arange(values.size) - np.repeat(starts, sizes) + 0.5) / np.repeat(sizes, sizes)
     return np.repeat(values[starts], sizes) + np.repeat(cells, sizes) * (0.5 - place)

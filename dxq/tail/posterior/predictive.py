@@ -8,7 +8,8 @@ from dxq.jit import kernel
 from dxq.tail.posterior.ladder import Ladder
 from dxq.tail.posterior.quadrature import Posterior
 
-_NEGLIGIBLE = 1e-7
+_NEGLIGIBLE = 1e-6
+_LATTICE = 2.0**32
 _FARTHEST = 230.0  # the search ends at e^230 times the height of the tail, so levels stay finite
 
 
@@ -61,7 +62,7 @@ def _solve(
 ) -> None:
     """Overwrite the levels above the lowest threshold, by the Illinois method on log scales."""
     base = values[-1]
-    height = max(values[2] - base, 1e-100)
+    height = max(values[2] - base, 1e-40)
     for target in range(ranks.size):
         if ranks[target] >= values.size:
             continue
@@ -71,7 +72,7 @@ def _solve(
         for _ in range(200):
             rank = _expected_rank(values, counts, parts, base + height * math.expm1(guess))
             miss = math.log(max(rank / ranks[target], 1e-30))
-            if abs(miss) < 1e-10 or high - low < 1e-13 or low == _FARTHEST:
+            if abs(miss) < 1e-11 or high - low < 1e-13 or low == _FARTHEST:
                 break
             if miss > 0:
                 high_miss *= 0.5 if side > 0 else 1.0
@@ -83,4 +84,5 @@ def _solve(
                 guess = min(2 * low, _FARTHEST)
             else:
                 guess = low + (high - low) * low_miss / (low_miss - high_miss)
-        levels[target] = base + height * math.expm1(guess)
+        # Where the curve is flat, the solver's last digits could put a rarer level lower.
+        levels[target] = base + height * math.expm1(math.ceil(guess * _LATTICE) / _LATTICE)

@@ -16,7 +16,7 @@ from dxq.tail.posterior.prior import Prior
 
 NODES = 32
 # The grid is even in log(1 + θ·max y). It starts this wide and closes in on the posterior.
-_LOWEST, _HIGHEST = -24.0, 60.0
+_LOWEST, _HIGHEST = -24.0, 100.0
 _NEGLIGIBLE = 14.0
 _MOST_ZOOMS = 8
 
@@ -81,11 +81,10 @@ def _integrate(
                 nodes[2, row, i], nodes[3, row, i] = shape, mean / largest
                 theta[i] /= largest
                 peak = max(peak, log_mass[i])
-            first, last = 0, NODES - 1
-            while log_mass[first + 1] < peak - _NEGLIGIBLE and first < NODES - 2:
-                first += 1
-            while log_mass[last - 1] < peak - _NEGLIGIBLE and last > 1:
-                last -= 1
+            first, last = NODES - 1, 0
+            for i in range(NODES):
+                if log_mass[i] >= peak - _NEGLIGIBLE:
+                    first, last = min(first, max(i - 1, 0)), min(i + 1, NODES - 1)
             if last - first >= NODES * 2 // 3:
                 break
             low, high = low + first * step, low + last * step
