@@ -55,9 +55,8 @@ def _show_results(folder: ResultFolder) -> None:
         reused = record["units"]["up_to_date"]
         say(f"Units: {count_line(glance.counts)}" + f" ({reused:,} were up to date)" * bool(reused))
     if prior := record.get("prior"):
-        say(
-            f"Pooled shape of {prior['units']:,} units: {prior['shape']:.2f} ± {prior['width']:.2f}"
-        )
+        shape = f"{prior['shape']:.2f} ± {prior['width']:.2f}"
+        say(f"Shape pooled over {prior['units']:,} units: {shape}")
     if "alarms" in record:
         say(f"Alarms: {record['alarms']:,} in exceedances/, against the levels of earlier days")
 

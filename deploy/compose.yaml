@@ -1,0 +1,43 @@
+# A scheduler, four workers and one job:
+#   FLOWS=/srv/lanl docker compose -f deploy/compose.yaml run --build --rm job
+# No port is published and the network is internal: whoever reaches Dask can run code on it.
+name: dxq
+
+x-dxq: &dxq
+  image: dxq
+  read_only: true
+  tmpfs: [/tmp]
+  cap_drop: [ALL]
+  networks: [cluster]
+  volumes:
+    - ${FLOWS:?set FLOWS to the folder of flow files}:/work/flows:ro
+    - results:/work/results
+
+services:
+  scheduler:
+    <<: *dxq
+    build:
+      context: ..
+      dockerfile: deploy/Dockerfile
+    entrypoint: [dask, scheduler, --port, "8786", --no-dashboard]
+
+  worker:
+    <<: *dxq
+    pull_policy: never
+    entrypoint: [dask, worker, "tcp://scheduler:8786", --nthreads, "1", --no-dashboard]
+    depends_on: [scheduler]
+    deploy:
+      replicas: 4
+
+  job:
+    <<: *dxq
+    pull_policy: never
+    command: [netflow, flows, --out, results/flows, --report, --scheduler, "tcp://scheduler:8786", --workers, "4"]
+    depends_on: [worker]
+
+networks:
+  cluster:
+    internal: true
+
+volumes:
+  results:

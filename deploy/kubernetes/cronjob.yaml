@@ -1,0 +1,57 @@
+# The nightly job in one pod, with its Dask cluster on the pod's loopback.
+# It needs the image of deploy/Dockerfile, the two volume claims below, and the config:
+#   kubectl create configmap dxq --from-file=configs/nightly.toml
+apiVersion: batch/v1
+kind: CronJob
+metadata:
+  name: dxq-nightly
+spec:
+  schedule: "30 1 * * *"
+  timeZone: Etc/UTC
+  concurrencyPolicy: Forbid
+  startingDeadlineSeconds: 21600
+  jobTemplate:
+    spec:
+      backoffLimit: 2 # a repeated run goes on where the last one stopped
+      podFailurePolicy:
+        rules:
+          - action: FailJob # wrong usage, or a busy folder: trying again at once will not help
+            onExitCodes:
+              operator: In
+              values: [2, 3]
+      template:
+        spec:
+          restartPolicy: Never
+          automountServiceAccountToken: false
+          securityContext:
+            runAsNonRoot: true
+            runAsUser: 10001
+            fsGroup: 10001
+            seccompProfile:
+              type: RuntimeDefault
+          containers:
+            - name: dxq
+              image: dxq:0.1.0
+              args: [run, /etc/dxq/nightly.toml, --workers, "4"]
+              resources:
+                requests: { cpu: "4", memory: 3Gi }
+                limits: { memory: 5Gi }
+              securityContext:
+                allowPrivilegeEscalation: false
+                readOnlyRootFilesystem: true
+                capabilities:
+                  drop: [ALL]
+              volumeMounts:
+                - { name: config, mountPath: /etc/dxq, readOnly: true }
+                - { name: flows, mountPath: /work/flows, readOnly: true }
+                - { name: results, mountPath: /work/results }
+                - { name: tmp, mountPath: /tmp }
+          volumes:
+            - name: config
+              configMap: { name: dxq }
+            - name: flows
+              persistentVolumeClaim: { claimName: flow-logs, readOnly: true }
+            - name: results
+              persistentVolumeClaim: { claimName: dxq-results }
+            - name: tmp
+              emptyDir: {}
