@@ -2,9 +2,9 @@
 
 from typing import Literal
 
-from pydantic import Field, field_validator
+from pydantic import ConfigDict, Field, field_validator
 
-from dxq.settings.base import Options
+from dxq.settings.base import Options, Several
 
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "pipe": "|"}
 
@@ -43,3 +43,33 @@ class TextOptions(Options):
         if len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '"\r\n\0':
             raise ValueError("give comma, semicolon, tab, space or one punctuation mark")
         return mark
+
+
+class TableOptions(TextOptions):
+    """Which numbers of a table make a sample."""
+
+    model_config = ConfigDict(coerce_numbers_to_str=True)  # as in `missing = [-9999]`
+
+    column: str | None = Field(
+        None, description="Column of values, by name or position. Default: the only numeric one."
+    )
+    time_column: str | None = Field(
+        None, description="Column of times, or 'none' to keep the file's order. Default: found."
+    )
+    by: str | None = Field(None, description="Column whose every value makes a unit of its own.")
+    format: Literal["csv", "tsv", "parquet", "excel"] | None = Field(
+        None, description="Format of the files. Default: recognised from their content."
+    )
+    sheet: str | None = Field(
+        None, description="Sheet of a workbook, by name or position. Default: the one with data."
+    )
+    missing: Several[str] = Field((), description="A code for a missing value, such as -9999.")
+    not_missing: Several[float] = Field(
+        (), description="A value that looks like a code for a missing one and is real."
+    )
+    units: str | None = Field(
+        None, description="Label for the values, such as mm. Default: from the column's name."
+    )
+    per_period: float | None = Field(
+        None, gt=0, description="Values per year, for return periods. Default: from the times."
+    )

@@ -16,7 +16,7 @@ VALUES = ("number", "time")
 
 _DIGITS = f"(?:{SPELLING['point']}|{SPELLING['comma']})"
 _NUMBER = re.compile(rf"(?:-?{SYMBOL} ?)?{_DIGITS}(?: ?{SYMBOL})?|[+-]?inf(?:inity)?")
-_CLOCK = re.compile(r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?")
+CLOCK = re.compile(r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?")
 _STAMP = re.compile(STAMP)
 _UNIT = re.compile(
     r"[(\[].*[)\]]|\d+[sdn]|[ymdh]{2,4}[-/.:].*|.*/(?:s|h|d|day|sec)|°.?|deg ?[cf]|[-%$€£]|units?"
@@ -42,7 +42,7 @@ def kind_of(cell: str) -> str:
     if _NUMBER.fullmatch(text):
         return "number"
     stamp = _STAMP.match(text)
-    if _CLOCK.fullmatch(text) or (stamp and dates.readings(stamp["date"] + (stamp["year"] or ""))):
+    if CLOCK.fullmatch(text) or (stamp and dates.readings(stamp["date"] + (stamp["year"] or ""))):
         return "time"
     return "other" if re.match(r"[<>~+-]?\.?\d", text) else "word"
 
