@@ -36,3 +36,16 @@ def display_unit(size: float, units: str | None) -> tuple[float, str]:
     # 999.96 MB would print as 1000 MB, so it already counts as 1 GB.
     power = sum(abs(size) >= 0.99995 * 1000**step for step in range(1, len(_BYTE_UNITS)))
     return 1000.0**power, _BYTE_UNITS[power]
+
+
+def format_interval(lower: float | None, upper: float | None, units: str | None) -> str:
+    """Two ends, with their unit written once if it is the same: `98.2 to 131 mm`."""
+    if lower is None or upper is None or math.isnan(lower) or math.isnan(upper):
+        return MISSING
+    label = display_unit(upper, units)[1]
+    start = format_quantity(lower, units).removesuffix(f" {label}")
+    return f"{start} to {format_quantity(upper, units)}"
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

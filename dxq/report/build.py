@@ -1,0 +1,30 @@
+"""One HTML file that shows a result folder and opens offline."""
+
+from collections.abc import Sequence
+
+from dxq.redact import redact
+from dxq.report.page.backtest import backtest_content
+from dxq.report.page.render import render_page
+from dxq.report.page.run import run_content
+from dxq.report.page.settings import setting_groups
+from dxq.report.page.simulation import simulation_content
+from dxq.results.folder import ResultFolder
+
+REPORT = "report.html"
+
+
+def write_report(folder: ResultFolder, units: Sequence[str] = ()) -> str:
+    """Write report.html in the folder and return its path.
+
+    Where a run has too many units to plot them all, those named in `units` are plotted first.
+    """
+    record = folder.record()
+    if record["command"] == "simulate":
+        template, content = "simulation.html", simulation_content(folder)
+    elif record["command"] == "backtest":
+        template, content = "backtest.html", backtest_content(folder, record)
+    else:
+        template, content = "run.html", run_content(folder, record, units)
+    page = render_page(template, record=record, settings=setting_groups(record), **content)
+    folder.write_bytes(REPORT, page.encode())
+    return redact(folder.path(REPORT))

@@ -1,0 +1,1 @@
+"""What each plot shows, worked out once. Matplotlib and the browser only draw it."""

@@ -1,0 +1,95 @@
+"""Charts of many units at once."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from dxq.report.charts.axes import floats, linear_axis, name_axis, tame, value_axis, zero_axis
+from dxq.report.charts.model import Chart, Mark, boxes, points, segments
+from dxq.report.charts.style import selector_style
+from dxq.report.quantities import count, format_interval, format_number, format_quantity
+from dxq.report.sweep import Answers, Sweep
+from dxq.results.schema import HEADLINE
+
+_RANKED_UNITS = 25
+_BAR_GROUP = 0.8  # of the distance between two names
+
+
+def ranking_chart(sweep: Sweep, target: Answers) -> Chart:
+    """The units with the most extreme levels."""
+    answered = target.headline.dropna(subset="estimate")
+    top = answered.sort_values("estimate", ascending=sweep.sign < 0).head(_RANKED_UNITS)
+    x = value_axis("Level", _level_range(sweep, top), sweep.measure)
+    axes = (x, name_axis(sweep.labels()[top.index].tolist()))
+    rows = range(len(top))
+    marks = [
+        segments("interval-line", top["lower"], rows, top["upper"], rows, "Interval"),
+        *points("observed", top[sweep.record_column], rows, axes, "Record so far"),
+        *points("level", top["estimate"], rows, axes, HEADLINE, *_links(sweep, top)),
+    ]
+    extreme = "Highest" if sweep.sign > 0 else "Lowest"
+    title = f"{extreme} {len(top)} of {len(answered):,}" if len(top) < len(answered) else "Levels"
+    return Chart(title, f"The {target.name}, with its interval.", *axes, marks, columns=3)
+
+
+def timeline(
+    sweep: Sweep, target: Answers, days: Sequence[int], alarms: pd.DataFrame | None
+) -> Chart:
+    rows, place = target.headline, pd.Series(days, index=sweep.units.index)
+    peaks = pd.DataFrame(columns=["max", "size"], dtype=float)
+    if alarms is not None:
+        peaks = alarms.groupby("unit")["bytes"].agg(["max", "size"]).reindex(rows.index).dropna()
+    y = value_axis("Level", [*_level_range(sweep, rows), *peaks["max"]], sweep.measure)
+    ticks = place.sort_values().iloc[:: -(-len(place) // 8)]
+    x = linear_axis("Day", [min(days) - 0.3, max(days) + 0.3])
+    axes = (replace(x, ticks=[(day, name) for name, day in ticks.items()]), y)
+    alarm_tips = [
+        f"{unit}: {count(int(size), 'alarm')}\nup to {format_quantity(peak, sweep.measure)}"
+        for unit, peak, size in peaks.itertuples()
+    ]
+    alarmed = peaks.index.tolist()
+    marks = [
+        segments("interval-line", days, rows["lower"], days, rows["upper"], "Interval"),
+        *points("observed", days, rows[sweep.record_column], axes, "The day's record"),
+        *points("level", days, rows["estimate"], axes, HEADLINE, *_links(sweep, rows)),
+        *points("alarm", place[alarmed], peaks["max"], axes, "Alarm", alarm_tips, alarmed),
+    ]
+    caption = f"Each day's {target.name}."
+    if alarms is not None:
+        caption += " An alarm is traffic that passed the level made from an earlier day."
+    return Chart("Day by day", caption, *axes, marks, columns=6)
+
+
+def choice_chart(title: str, shares: pd.DataFrame, columns: int) -> Chart:
+    """Bars of how often each candidate (a row) is chosen by each selector (a column)."""
+    x = name_axis(shares.index.tolist(), downwards=False)
+    y = zero_axis("Chosen (%)", 100 * shares.to_numpy())
+    width = _BAR_GROUP / max(shares.shape[1], 1)
+    marks: list[Mark] = []
+    for position, (selector, share) in enumerate(shares.items()):
+        left = np.arange(len(shares)) - _BAR_GROUP / 2 + position * width
+        height = 100 * floats(share)
+        tips = [
+            f"{selector} chose {name}: {format_number(100 * s, 3)}%" for name, s in share.items()
+        ]
+        marks.append(
+            boxes(selector_style(selector, "area"), left, 0, left + width, height, selector)
+        )
+        marks += points("hover", left + width / 2, height, (x, y), tips=tips)
+    return Chart(title, "", x, y, marks, columns)
+
+
+def _level_range(sweep: Sweep, rows: pd.DataFrame) -> np.ndarray:
+    return tame(rows[["lower", "upper"]], rows[["estimate", sweep.record_column]], reach=3)
+
+
+def _links(sweep: Sweep, rows: pd.DataFrame) -> tuple[list[str], list[str]]:
+    """The tips of units' levels, and the units that they open."""
+    tips = [
+        f"{label}: {format_quantity(row.estimate, row.units)}\n"
+        f"interval {format_interval(row.lower, row.upper, row.units)}"
+        for label, row in zip(sweep.labels()[rows.index], rows.itertuples(), strict=True)
+    ]
+    return tips, rows.index.tolist()

@@ -1,0 +1,160 @@
+"""Each unit's own page. They are stored compressed, and unpacked only when one is opened."""
+
+import gzip
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dxq.report.charts.model import Chart
+from dxq.report.charts.panels import unit_charts
+from dxq.report.charts.traffic import clock, traffic_chart
+from dxq.report.page.parts import Cell, Table
+from dxq.report.page.problems import explain_flag
+from dxq.report.page.render import pack, render_fragment
+from dxq.report.quantities import MISSING, format_interval, format_number, format_quantity
+from dxq.report.sweep import Sweep
+from dxq.report.unit import Row, Target, UnitResult
+from dxq.results import schema
+from dxq.results.folder import ResultFolder
+
+MOST_UNITS = 1500
+
+_LEAST_UNITS = 200  # whatever their size
+_UNITS_PER_BUNDLE = 20
+_LISTED_ALARMS = 20
+_FACT_UNITS = {"elevation": "m", "bin_seconds": "s"}
+
+
+@dataclass(frozen=True)
+class Bundle:
+    units: Sequence[str]
+    packed: str  # a JSON list of their pages
+
+
+def by_interest(sweep: Sweep, alarmed: Sequence[str], wanted: Sequence[str]) -> list[str]:
+    """The answered units: those wanted or with alarms, then the extreme and the flagged in turn."""
+    if not sweep.targets:
+        return []
+    levels = (-sweep.sign * sweep.targets[0].headline["estimate"].dropna()).sort_values()
+    rank = pd.Series(np.arange(len(levels)), index=levels.index)
+    flagged = sweep.units["flags"][rank.index] != ""
+    turn = rank.groupby(flagged).cumcount()
+    first = [unit for unit in (*wanted, *alarmed) if unit in rank.index]
+    return list(dict.fromkeys([*first, *turn.sort_values(kind="stable").index.tolist()]))
+
+
+def bundles(
+    folder: ResultFolder, summary: pa.Table, units: Sequence[str], period: str, room: int
+) -> Iterator[Bundle]:
+    """Pages for the first of the units, as many as fit in `room` bytes."""
+    units = units[:MOST_UNITS]
+    rows = _by_unit(summary.filter(pc.is_in(summary["unit"], pa.array(units, pa.string()))))
+    kinds = ["scores", "tails", *(k for k in ("series", "exceedances") if folder.exists(k))]
+    for start in range(0, len(units), _UNITS_PER_BUNDLE):
+        if room <= 0 and start >= _LEAST_UNITS:
+            return
+        names = units[start : start + _UNITS_PER_BUNDLE]
+        stored = {
+            kind: _by_unit(folder.unit_tables(kind, names)) for kind in kinds if kind != "series"
+        }
+        pages = {}
+        for name, (tail,) in stored["tails"].items():
+            unit = UnitResult(rows[name], stored["scores"].get(name, []), tail, period)
+            alarms = stored.get("exceedances", {}).get(name, [])
+            series = folder.unit_tables("series", [name]) if "series" in kinds else None
+            pages[name] = _page(unit, series, sorted(alarms, key=lambda alarm: -alarm["bytes"]))
+        text = json.dumps(list(pages.values()), ensure_ascii=False)
+        bundle = Bundle(list(pages), pack(gzip.compress(text.encode(), 6, mtime=0)))
+        room -= len(bundle.packed)
+        yield bundle
+
+
+def _by_unit(table: pa.Table) -> dict[str, list[Row]]:
+    rows: dict[str, list[Row]] = {}
+    for row in table.to_pylist():
+        rows.setdefault(row["unit"], []).append(row)
+    return rows
+
+
+def _page(unit: UnitResult, series: pa.Table | None, alarms: list[Row]) -> str:
+    flags = {flag for row in unit.summary for flag in (row["flags"] or "").split(",") if flag}
+    return render_fragment(
+        "unit.html",
+        facts=_facts(unit),
+        messages=[text for text in dict.fromkeys(row["message"] for row in unit.summary) if text],
+        flags={flag: explain_flag(flag) for flag in sorted(flags)},
+        targets=[(target, _answers(target, unit.units)) for target in unit.targets],
+        interval=format_interval,
+        charts=[*unit_charts(unit), *_traffic(series, alarms)],
+        alarms=_alarms(alarms),
+        alarm_count=len(alarms),
+    )
+
+
+def _facts(unit: UnitResult) -> dict[str, str]:
+    row = unit.summary[0]
+    record = row["sample_max" if unit.sign > 0 else "sample_min"]
+    facts = {
+        "values": format_number(row["n"]),
+        "record": format_quantity(record, unit.units),
+        "extremal index": format_number(row["extremal_index"], 2),
+    }
+    for name, value in row.items():
+        if name not in schema.SUMMARY.names and name != "name" and value not in (None, ""):
+            facts[name.replace("_", " ")] = _fact(name, value)
+    return facts
+
+
+def _fact(name: str, value: str | float) -> str:
+    if isinstance(value, str):
+        return value
+    if name.endswith("year"):
+        return str(value)
+    if name == "coverage":
+        return f"{format_number(100 * value, 3)}%"
+    if name in ("latitude", "longitude"):
+        return f"{value:.3f}°"
+    return format_quantity(value, "bytes" if name.endswith("bytes") else _FACT_UNITS.get(name))
+
+
+def _answers(target: Target, units: str | None) -> Table:
+    head = ["Selector", "Candidate", "Level", "Threshold", "Excesses", "Shape", "Scale", "Flags"]
+    rows: list[list[Cell | str]] = [
+        [
+            selector,
+            row["candidate"] or MISSING,
+            format_quantity(row["estimate"], units),
+            format_quantity(row["threshold"], units),
+            format_number(row["n_exceed"] or None),
+            format_number(row["shape"], 3),
+            format_quantity(row["scale"], units),
+            (row["flags"] or "").replace(",", ", "),
+        ]
+        for selector, row in reversed(list(target.answers.items()))
+    ]
+    return Table(head, rows, words=2, highlight=schema.HEADLINE)
+
+
+def _traffic(series: pa.Table | None, alarms: list[Row]) -> list[Chart]:
+    if series is None or not series.num_rows:
+        return []
+    seconds, volumes = (series[name].to_numpy().astype(float) for name in ("second", "bytes"))
+    return [traffic_chart(seconds, volumes, alarms)]
+
+
+def _alarms(alarms: list[Row]) -> Table:
+    rows: list[list[Cell | str]] = [
+        [
+            clock(alarm["second"]),
+            Cell(alarm["level_from"], unit=alarm["level_from"]),
+            format_quantity(alarm["bytes"], "bytes"),
+            format_quantity(alarm["level"], "bytes"),
+        ]
+        for alarm in alarms[:_LISTED_ALARMS]
+    ]
+    return Table(["Time into the day", "Level made from", "Traffic", "Level"], rows, words=2)

@@ -1,0 +1,86 @@
+"""The table of all units, in the compact form that listing.js sorts and searches."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dxq.report.quantities import format_number, format_quantity
+from dxq.report.sweep import Answers, Sweep
+from dxq.results.schema import HEADLINE
+
+Column = dict[str, Any]
+
+_LONGEST_TEXT = 300
+
+
+def listing(sweep: Sweep, alarms: list[pd.DataFrame]) -> dict[str, Any]:
+    """Columns with a `view` belong to that target, and the others to all."""
+    units = sweep.units
+    columns = [
+        text_column(title, units[name])
+        for name, title in (("name", "Name"), ("state", "State"))
+        if name in units and units[name].notna().any()
+    ]
+    for view, target in enumerate(sweep.targets):
+        own = _answer_columns(target, units["units"])
+        if alarms:
+            counts = alarms[view]["unit"].value_counts().reindex(units.index)
+            own.insert(3, number_column("Alarms", counts))
+        columns += [column | {"view": view} for column in own]
+    columns += [
+        quantity_column("Record", units[sweep.record_column], units["units"]),
+        number_column("n", units["n"]),
+        notes_column(units),
+    ]
+    return {"units": units.index.tolist(), "columns": columns}
+
+
+def notes_column(units: pd.DataFrame) -> Column:
+    """Why each unit needs a look, starting with `failed:`, `skipped:` or `flagged:`."""
+    flags = ("flagged: " + units["flags"].str.replace(",", ", ")).where(units["flags"] != "")
+    notes = flags.where(
+        units["status"] == "ok", units["status"] + ": " + units["message"].fillna("")
+    )
+    return text_column("Notes", notes) | {"kind": "notes"}
+
+
+def text_column(title: str, texts: pd.Series) -> Column:
+    """Each distinct text once, in order, and each row's place among them, which is its sort key."""
+    codes, distinct = pd.factorize(texts, sort=True)
+    labels = [text[:_LONGEST_TEXT] for text in distinct.tolist()]
+    return {"title": title, "kind": "text", "labels": labels, "codes": codes.tolist()}
+
+
+def number_column(
+    title: str, values: pd.Series, describe: Callable[[int, float], str] | None = None
+) -> Column:
+    """As `text_column`. `describe` is given a row's position and its value."""
+    numbers = values.to_numpy(dtype=float, na_value=np.nan)
+    order = np.argsort(numbers)[: np.count_nonzero(~np.isnan(numbers))]
+    labels: list[str] = []
+    codes = [-1] * len(numbers)
+    for row, number in zip(order.tolist(), numbers[order].tolist(), strict=True):
+        text = describe(row, number) if describe else format_number(number)
+        if not labels or text != labels[-1]:
+            labels.append(text)
+        codes[row] = len(labels) - 1
+    return {"title": title, "kind": "number", "labels": labels, "codes": codes}
+
+
+def quantity_column(title: str, values: pd.Series, measures: pd.Series) -> Column:
+    measure = measures.tolist()
+    return number_column(title, values, lambda row, value: format_quantity(value, measure[row]))
+
+
+def _answer_columns(target: Answers, measures: pd.Series) -> list[Column]:
+    headline = target.headline
+    others = [name for name in target.estimates.columns if name != HEADLINE]
+    others.sort(key=lambda name: name != "robust")
+    return [
+        quantity_column(HEADLINE, headline["estimate"], measures) | {"kind": "headline"},
+        quantity_column("lower", headline["lower"], measures),
+        quantity_column("upper", headline["upper"], measures),
+        *(quantity_column(name, target.estimates[name], measures) for name in others),
+    ]

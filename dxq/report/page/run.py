@@ -1,0 +1,114 @@
+"""The report of a run over stations, days or series."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from dxq.errors import UsageError
+from dxq.report.charts.model import Chart
+from dxq.report.charts.overview import choice_chart, ranking_chart, timeline
+from dxq.report.days import alarms_by_target, day_numbers
+from dxq.report.page.atlas import atlas, outlines
+from dxq.report.page.detail import bundles, by_interest
+from dxq.report.page.listing import listing
+from dxq.report.page.parts import Tile
+from dxq.report.page.problems import problems
+from dxq.report.quantities import count, format_quantity
+from dxq.report.sweep import Answers, Sweep, arrange, unit_noun
+from dxq.results.folder import ResultFolder
+
+_ROOM = 13_000_000  # bytes for the table and the units' pages together
+
+
+@dataclass(frozen=True)
+class View:
+    """The part of the overview that depends on the target."""
+
+    name: str
+    tiles: list[Tile]
+    levels: Chart
+    choices: Chart
+
+
+def run_content(
+    folder: ResultFolder, record: Mapping[str, Any], wanted: Sequence[str]
+) -> dict[str, Any]:
+    summary, period = folder.summary(), record.get("period") or "period"
+    sweep = arrange(summary, period)
+    if unknown := [unit for unit in wanted if unit not in sweep.units.index]:
+        raise UsageError(f"{folder.label} has no unit named {unknown[0]!r}")
+    flows = record["command"] == "netflow"
+    alarms = alarms_by_target(folder.unit_tables("exceedances"), sweep) if flows else []
+    data = {"listing": listing(sweep, alarms), "atlas": atlas(sweep)}
+    order = by_interest(sweep, [unit for each in alarms for unit in each["unit"].unique()], wanted)
+    room = _ROOM - len(json.dumps(data, separators=(",", ":")))
+    pages = list(bundles(folder, summary, order, period, room))
+    noun = unit_noun(record)
+    return {
+        "title": _title(sweep, noun),
+        "noun": noun,
+        "unit_count": len(sweep.units),
+        "answered": len(order),
+        "plotted": sum(len(page.units) for page in pages),
+        "views": _views(sweep, alarms, noun),
+        "problems": problems(sweep.units),
+        "data": data | {"bundles": [page.units for page in pages]},
+        "packed": {f"bundle-{i}": page.packed for i, page in enumerate(pages)}
+        | (outlines() if data["atlas"] else {}),
+    }
+
+
+def _title(sweep: Sweep, noun: str) -> str:
+    subject = sweep.labels().iloc[0] if len(sweep.units) == 1 else count(len(sweep.units), noun)
+    return f"Extreme {'levels' if sweep.sign > 0 else 'lows'} for {subject}"
+
+
+def _views(sweep: Sweep, alarms: list[pd.DataFrame], noun: str) -> list[View]:
+    days = day_numbers(sweep.units.index.tolist())
+    views = []
+    for position, target in enumerate(sweep.targets):
+        own = alarms[position] if alarms else None
+        levels = timeline(sweep, target, days, own) if days else ranking_chart(sweep, target)
+        tiles = [*_level_tiles(sweep, target, noun), _attention_tile(sweep, own)]
+        views.append(View(target.name, tiles, levels, _choices(target)))
+    return views
+
+
+def _level_tiles(sweep: Sweep, target: Answers, noun: str) -> list[Tile]:
+    levels = target.headline["estimate"].dropna()
+    extreme = (sweep.sign * levels).idxmax()
+    highest = format_quantity(levels[extreme], target.headline["units"][extreme])
+    median = format_quantity(levels.median(), sweep.measure)
+    return [
+        Tile("Answered", f"{len(levels):,}", f"of {count(len(sweep.units), noun)}"),
+        Tile("Median", median, target.name),
+        Tile("Highest" if sweep.sign > 0 else "Lowest", highest, sweep.labels()[extreme], extreme),
+    ]
+
+
+def _attention_tile(sweep: Sweep, alarms: pd.DataFrame | None) -> Tile:
+    if alarms is not None:
+        return Tile("Alarms", f"{len(alarms):,}", f"on {count(alarms['unit'].nunique(), 'day')}")
+    status = sweep.units["status"]
+    flagged = ((sweep.units["flags"] != "") & (status == "ok")).sum()
+    others = ", ".join(f"{(status == each).sum():,} {each}" for each in ("skipped", "failed"))
+    return Tile("Flagged", f"{flagged:,}", others)
+
+
+def _choices(target: Answers) -> Chart:
+    rows = target.rows[target.rows["selector"].isin(("qs", "cv1", "cv2"))]
+    shares = pd.crosstab(rows["candidate"], rows["selector"], normalize="columns")
+    shares = shares.loc[sorted(shares.index, key=candidate_order), rows["selector"].unique()]
+    return choice_chart("How often each candidate was chosen", shares, columns=6)
+
+
+def candidate_order(name: str) -> tuple[int, float, str]:
+    """`empirical`, then the `topK` and then the `qP` by rising threshold, then the others."""
+    for family, (prefix, direction) in enumerate((("top", -1), ("q", 1)), start=1):
+        number = name.removeprefix(prefix)
+        if name.startswith(prefix) and number.replace(".", "", 1).isdecimal():
+            return family, direction * float(number), name
+    return 0 if name == "empirical" else 3, 0, name
