@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, field_validator
 
 from dxq.settings.base import Options, Several
+from dxq.settings.tables import TextOptions
 
 # Two letters for the country, then nine characters. Some CoCoRaHS ids hold lower case or "_".
 STATION_ID = "[A-Za-z]{2}[A-Za-z0-9_-]{9}"
@@ -96,7 +97,7 @@ class StationChoice(Options):
         return box
 
 
-class StationOptions(StationChoice):
+class StationOptions(TextOptions, StationChoice):
     months: _Spans = Field(None, description="Only these months, such as 11-3 or 12,1,2.")
     years: _Spans = Field(None, description="Only these calendar years, such as 1940-2015.")
     units: Literal["metric", "standard", "stored"] | None = Field(

@@ -4,19 +4,15 @@ import itertools
 import re
 import string
 from collections.abc import Iterator
-from typing import BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dxq.errors import InputError
 from dxq.jit import kernel
-from dxq.settings.stations import StationOptions
 from dxq.sources.ghcn.readings import FLAGGED, IMPOSSIBLE, MISSING, Readings, station_id
 from dxq.sources.ghcn.season import FIRST_YEAR, LAST_YEAR, MONTH_STARTS
-
-BLOCK_BYTES = 1 << 20
-MAX_LINE_BYTES = 1 << 16
+from dxq.sources.text.decoding import Text
 
 _ID, _HEAD, _FIELD, _WIDTH = 11, 21, 8, 269
 _SHORTEST = _WIDTH - 3  # editors strip the blank flags of the last day
@@ -35,7 +31,7 @@ def _classes(*groups: str) -> NDArray[np.uint8]:
 
 
 _IS_FLAG = _classes(" " + string.ascii_letters + string.digits)
-_IS_SPACE = _classes(" \t\r\x1a")
+_IS_SPACE = _classes(" \t")
 _IN_ID = _classes(string.ascii_letters, string.digits, "_-")
 _IN_NUMBER = _classes(" ", "-", string.digits)
 # Indexed by the classes of a value's five characters, read as a number in base 4.
@@ -48,24 +44,18 @@ Bytes = NDArray[np.uint8]
 Indices = NDArray[np.int64]
 
 
-def read_dly(stream: BinaryIO, label: str, options: StationOptions) -> Iterator[Readings]:
-    element = np.frombuffer(options.element.encode(), np.uint8)
-    lines_before = 0
-    while block := stream.read(BLOCK_BYTES):
-        rest = stream.readline(MAX_LINE_BYTES)
-        data = np.frombuffer(block + rest + b"\n"[: (rest or block)[-1] != _NEWLINE], np.uint8)
+def read_dly(text: Text, element: str, skip_bad: bool = False) -> Iterator[Readings]:
+    code = np.frombuffer(element.encode(), np.uint8)
+    for block in text.blocks():
+        data = np.frombuffer(block.data, np.uint8)
         starts = np.concatenate([[0], np.flatnonzero(data == _NEWLINE) + 1])
-        if len(rest) == MAX_LINE_BYTES:
-            cause = f"the line has no end within {MAX_LINE_BYTES:,} bytes"
-            raise InputError(label, cause, lines_before + len(starts) - 1)
         faults = np.empty(len(starts) - 1, np.uint8)
         check_lines(data, starts, faults)
-        bad = np.flatnonzero(faults > _EMPTY)
-        if len(bad) and options.on_bad_rows == "fail":
-            line = data[starts[bad[0]] : starts[bad[0] + 1]].tobytes()
-            raise InputError(label, _explain(line, faults[bad[0]]), lines_before + int(bad[0]) + 1)
-        yield _readings(data, starts, np.flatnonzero(faults == _GOOD), element, len(bad))
-        lines_before += len(faults)
+        bad = np.flatnonzero(faults > _EMPTY).tolist()
+        if bad and not skip_bad:
+            cause = _explain(block.data[starts[bad[0]] : starts[bad[0] + 1]], faults[bad[0]])
+            raise InputError(text.label, cause, block.first_line + bad[0])
+        yield _readings(data, starts, np.flatnonzero(faults == _GOOD), code, len(bad))
 
 
 def _readings(data: Bytes, starts: Indices, good: Indices, element: Bytes, bad: int) -> Readings:
@@ -79,7 +69,7 @@ def _readings(data: Bytes, starts: Indices, good: Indices, element: Bytes, bad: 
 
 
 def _explain(line: bytes, fault: int) -> str:
-    text = line.decode("latin-1").rstrip()
+    text = line.decode().rstrip()
     if fault in (_SHORT, _LONG):
         state = "truncated" if fault == _SHORT else "too long"
         return f"the line is {state}: it has {len(text)} characters, and a .dly line has {_WIDTH}"

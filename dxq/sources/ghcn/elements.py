@@ -12,6 +12,7 @@ class Element:
     standard_size: float = 1.0  # an inch, a degree Fahrenheit or a mile per hour, in `units`
     standard_zero: float = 0.0  # what the standard scale reads at a metric zero
     dry_days: bool = False  # zero means that nothing fell, and less cannot be
+    exported: bool = True  # Climate Data Online documents the units in which it exports this
     record: tuple[float, float] = (-math.inf, math.inf)  # the lowest and highest ever measured
 
 
@@ -20,15 +21,16 @@ AIR_TEMPERATURE = Element("°C", 10, 5 / 9, 32, record=(-89.4, 57.7))
 
 _BY_CODE = {
     "PRCP": RAIN,
-    "TMAX|TMIN|TAVG|TOBS|TAXN|MDTN|MDTX": AIR_TEMPERATURE,
+    "TMAX|TMIN|TAVG|TOBS|MDTN|MDTX": AIR_TEMPERATURE,
     "MDPR|WESD|WESF": Element("mm", 10, 25.4, dry_days=True),
     "SNOW|SNWD|MDSF": Element("mm", 1, 25.4, dry_days=True),
     "EVAP|MDEV|THIC": Element("mm", 10, 25.4),
-    r"ADPT|AWBT|MNPN|MXPN|S[NX]\d\d": Element("°C", 10, 5 / 9, 32),
+    r"MNPN|MXPN|S[NX]\d\d": Element("°C", 10, 5 / 9, 32),
     "AWND|WSF[125GIM]": Element("m/s", 10, 0.44704),
     "WDMV|MDWM": Element("km", 1, 1.609344),
     "FRGB|FRGT|FRTH|GAHT": Element("cm", 1, 2.54),
-    "ASLP|ASTP": Element("hPa", 10, 33.8639),
+    "ADPT|AWBT|TAXN": Element("°C", 10, exported=False),
+    "ASLP|ASTP": Element("hPa", 10, exported=False),
     "AC[MS][CH]|PSUN|RHAV|RHMN|RHMX": Element("%"),
     "AWDR|WDF[125GIM]": Element("degrees"),
     "DA(EV|PR|SF|TN|TX|WM)|DWPR": Element("days"),

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dxq.errors import InputError
 from dxq.settings.stations import StationOptions
 from dxq.sources.base import Piece
 from dxq.sources.ghcn.choice import chosen_by_id
@@ -33,7 +34,8 @@ class Readings:
     day: NDArray[np.integer]  # days since 1970-01-01
     value: NDArray[np.integer]  # in NOAA's stored units
     marks: NDArray[np.uint8]
-    facts: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by id
+    places: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by id
+    remarks: Mapping[str, str] = field(default_factory=dict)  # about the file, by flag
     bad_rows: int = 0
 
 
@@ -45,15 +47,16 @@ def station_id(text: str) -> str:
 def regroup(batches: Iterable[Readings], origin: str, options: StationOptions) -> Iterator[Piece]:
     """Give each chosen station a piece, or several where a file is too large to hold."""
     held: list[Readings] = []
-    count = 0
+    count, handed_on = 0, False
     for batch in batches:
         if count >= HELD_READINGS:
             yield from _pieces(held, origin, options)
-            held, count = [], 0
+            held, count, handed_on = [], 0, True
         held.append(batch)
         count += len(batch.day) + len(batch.ids)
-    if held:
-        yield from _pieces(held, origin, options)
+    if not handed_on and not any(len(batch.ids) for batch in held):
+        raise InputError(origin, "there is no sound row of data in it")
+    yield from _pieces(held, origin, options)
 
 
 def _pieces(held: list[Readings], origin: str, options: StationOptions) -> Iterator[Piece]:
@@ -62,7 +65,8 @@ def _pieces(held: list[Readings], origin: str, options: StationOptions) -> Itera
     day = np.concatenate([batch.day for batch in held], dtype=np.int32)
     value = np.concatenate([batch.value for batch in held], dtype=np.int32)
     marks = np.concatenate([batch.marks for batch in held])
-    facts = {name: known for batch in held for name, known in batch.facts.items()}
+    places = {name: place for batch in held for name, place in batch.places.items()}
+    remarks = {flag: text for batch in held for flag, text in batch.remarks.items()}
     bad_rows = sum(batch.bad_rows for batch in held)
 
     found = np.bincount(station, minlength=len(numbers))
@@ -73,8 +77,8 @@ def _pieces(held: list[Readings], origin: str, options: StationOptions) -> Itera
         if chosen_by_id(name, options):
             rows = wanted[bounds[number] : bounds[number + 1]]
             arrays = {"day": day[rows], "value": value[rows], "marks": marks[rows]}
-            counts = {"found": int(found[number]), "bad_rows": bad_rows}
-            yield Piece(name, origin, arrays, {**facts.get(name, {}), **counts})
+            facts = {"found": int(found[number]), "bad_rows": bad_rows, "remarks": remarks}
+            yield Piece(name, origin, arrays, {**places.get(name, {}), **facts})
 
 
 def _renumber(batch: Readings, numbers: dict[str, int]) -> NDArray[np.int32]:

@@ -178,9 +178,7 @@ def _remarks(
     element: Element,
 ) -> dict[str, str]:
     """What a reader of the answer should know, by flag."""
-    remarks = {
-        flag: text for piece in data for flag, text in piece.facts.get("remarks", {}).items()
-    }
+    remarks = {flag: text for piece in data for flag, text in piece.facts["remarks"].items()}
     counted = {
         "bad_rows": (facts["bad_rows"], "malformed rows skipped"),
         "impossible_values": (facts["dropped_impossible"], "impossible values dropped"),

@@ -1,0 +1,95 @@
+"""Recognise a stream's form from its content, and read it into pieces."""
+
+import io
+import re
+from collections.abc import Iterator
+
+from dxq.errors import InputError, NotData
+from dxq.settings.stations import STATION_ID, StationOptions
+from dxq.sources.base import Piece
+from dxq.sources.ghcn.choice import chosen_by_id
+from dxq.sources.ghcn.dly import read_dly
+from dxq.sources.ghcn.places import INVENTORY_LINE, STATION_LINE, read_station_list
+from dxq.sources.ghcn.readings import Readings, regroup
+from dxq.sources.text.decoding import Text
+
+PARQUET_MAGIC = b"PAR1"
+MAX_PACKED_PARQUET_BYTES = 256 << 20  # it must be held whole; a plain file has no limit
+
+_DLY_LINE = re.compile(rf"{STATION_ID}\d{{6}}\w{{4}}[ \d-]{{5}}")
+_CODE_LINE = re.compile(r"[A-Z]{2} [A-Za-z][^\d\t;|]*")  # of the lists of countries and states
+_COMPANION_NAME = re.compile(
+    r"(^|[/\\])(\._|\.DS_Store|readme|licen[cs]e|(md5|sha\d+)sum|status\.txt|mingle-list"
+    r"|ghcnd-(countries|states|version|inventory|stations\.csv))[^/\\]*$|\.(md5|sha\d+|pdf|rtf)$",
+    re.IGNORECASE,
+)
+_STATION_FOLDER = re.compile(rf"STATION(?:=|%3D)({STATION_ID})[/\\]", re.IGNORECASE)
+
+
+def unit_name(label: str) -> str:
+    """The station that a path is named for, or else the file's name without its endings."""
+    if folder := _STATION_FOLDER.search(label):
+        return folder[1]
+    name = re.split(r"[/\\]", label)[-1]
+    return name.split(".")[0] or name
+
+
+def read_stream(
+    stream: io.BufferedReader, label: str, options: StationOptions, threads: int = 1
+) -> Iterator[Piece]:
+    if _COMPANION_NAME.search(label):
+        raise NotData(label, "a companion of the data, without observations")
+    if stream.peek().startswith(PARQUET_MAGIC):
+        return regroup(_read_packed_parquet(stream, label, options), label, options)
+    text = Text(stream, label, options.encoding)
+    first = [line.rstrip() for line in text.head.lstrip().split("\n", 5)[:5] if line.strip()]
+    if not first:
+        raise InputError(label, "the file is empty")
+    if _is_companion(first):
+        raise NotData(label, "one of NOAA's lists, without observations")
+    if any(map(STATION_LINE.fullmatch, first)):
+        return _read_places(text, options)
+    if options.format == "dly" or (not options.format and any(map(_DLY_LINE.match, first))):
+        batches = read_dly(text, options.element, options.on_bad_rows == "skip")
+        return regroup(_of_one_station(batches, label), label, options)
+    from dxq.sources.ghcn.tabular import read_csv
+
+    return regroup(read_csv(text, options, threads), label, options)
+
+
+def _is_companion(first: list[str]) -> bool:
+    return (
+        all(map(INVENTORY_LINE.fullmatch, first))
+        or (len(first) > 1 and all(map(_CODE_LINE.fullmatch, first)))
+        or first[0].startswith("The current version of GHCN")
+    )
+
+
+def _read_places(text: Text, options: StationOptions) -> Iterator[Piece]:
+    lines = (line for block in text.blocks() for line in block.data.decode().split("\n")[:-1])
+    for station, place in read_station_list(lines, text.label):
+        if chosen_by_id(station, options):
+            yield Piece(station, text.label, facts=place, auxiliary=True)
+
+
+def _of_one_station(batches: Iterator[Readings], label: str) -> Iterator[Readings]:
+    """In a file named for its station another id is damage, and would take a month away."""
+    own, seen = unit_name(label), set[str]()
+    for batch in batches:
+        seen.update(batch.ids)
+        if own in seen and len(seen) > 1:
+            cause = f"the file is named for {own}, but also has lines of {min(seen - {own})}"
+            raise InputError(label, f"{cause}: correct them, or rename the file")
+        yield batch
+
+
+def _read_packed_parquet(
+    stream: io.BufferedReader, label: str, options: StationOptions
+) -> Iterator[Readings]:
+    from dxq.sources.ghcn.tabular import read_parquet
+
+    content = stream.read(MAX_PACKED_PARQUET_BYTES)
+    if stream.peek():
+        cause = f"a packed Parquet file may have {MAX_PACKED_PARQUET_BYTES >> 20} MiB: unpack it"
+        raise InputError(label, cause)
+    return read_parquet(io.BytesIO(content), label, options)
