@@ -1,5 +1,7 @@
 """Errors whose message is written for the user and shown without a traceback."""
 
+from dxq.redact import redact
+
 
 class DxqError(Exception):
     """Base of every error that dxq raises on purpose."""
@@ -43,3 +45,14 @@ class WriteError(DxqError):
 
 class ClusterError(DxqError):
     """The cluster cannot do the work. The run stops and keeps its finished units."""
+
+
+def describe(error: Exception) -> str:
+    """The message for any error at all."""
+    if isinstance(error, DxqError):
+        return redact(str(error))
+    if isinstance(error, MemoryError):
+        return "out of memory"
+    if isinstance(error, OSError):
+        return redact(error.strerror or str(error))
+    return redact(f"unexpected {type(error).__name__}: {error}; please report this as a bug")

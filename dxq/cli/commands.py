@@ -7,8 +7,7 @@ from typing import Any
 import click
 
 from dxq.cli.flags import flags_of
-from dxq.errors import DxqError, FolderBusy, UsageError
-from dxq.redact import redact
+from dxq.errors import FolderBusy, UsageError, describe
 from dxq.settings.job import COMMANDS, Job, load_job, make_job
 from dxq.settings.running import Cluster, Logging, Rerun
 
@@ -64,15 +63,10 @@ def _run(make: Callable[[], Job], values: dict[str, Any]) -> None:
         show(job, done)
         status = 0 if job.command == "status" else done.exit_status
         log.debug("finished", extra={"event": "end", "exit_status": status})
-    except DxqError as error:
-        status = 3 if isinstance(error, FolderBusy) else 2 if isinstance(error, UsageError) else 1
-        log.error(redact(str(error)), extra={"event": "end", "exit_status": status})
+    except BrokenPipeError:
+        raise  # click ends quietly
     except Exception as error:
-        if isinstance(error, BrokenPipeError):
-            raise  # click ends quietly
-        from dxq.pipeline.reading import describe
-
-        status = 1
+        status = 3 if isinstance(error, FolderBusy) else 2 if isinstance(error, UsageError) else 1
         log.error(describe(error), extra={"event": "end", "exit_status": status})
     except BaseException:
         stopped = "stopped; what was finished is saved, and the same command goes on from there"

@@ -9,7 +9,7 @@ from pydantic.fields import FieldInfo
 from dxq.settings.base import Options
 
 _METAVARS = {int: "N", float: "X", str: "TEXT"}
-_NAMED_METAVARS = {"out": "DIR", "scheduler": "ADDRESS", "to": "FILE"}
+_NAMED_METAVARS = {"out": "DIR", "scheduler": "ADDRESS", "to": "FILE", "unit": "NAME"}
 
 
 def flags_of(group: type[Options]) -> Iterator[click.Option]:
@@ -32,8 +32,7 @@ def _flag(key: str, field: FieldInfo) -> click.Option:
         text += f" Default: {shown}."
     choices = [part for part in parts if isinstance(part, str)]
     kind = next((_METAVARS[part] for part in parts if part in _METAVARS), "TEXT")
-    metavar = _NAMED_METAVARS.get(key) or "|".join(choices) or kind
-    metavar += ",..." if repeatable else ""
+    metavar = _NAMED_METAVARS.get(key) or ("|".join(choices) or kind) + ",..." * repeatable
     return click.Option([f"--{name}", key], multiple=repeatable, metavar=metavar, help=text)
 
 

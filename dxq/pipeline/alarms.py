@@ -11,9 +11,10 @@ from dxq.engine.bag import map_bag
 from dxq.engine.cluster import Engine
 from dxq.pipeline.digest import digest
 from dxq.pipeline.progress import Progress
-from dxq.pipeline.units import day_number, partition_units
+from dxq.pipeline.units import partition_units
 from dxq.results import names, schema
 from dxq.results.folder import ResultFolder
+from dxq.results.names import day_number
 
 _MADE_FROM = "dxq.made_from"
 # A day observed for less than this shows too little of the daily cycle to set a level.

@@ -6,10 +6,9 @@ from typing import Any
 
 import pyarrow as pa
 
-from dxq.errors import Unusable, WriteError
+from dxq.errors import Unusable, WriteError, describe
 from dxq.pipeline.digest import digest
 from dxq.pipeline.ledger import Unit
-from dxq.pipeline.reading import describe
 from dxq.pipeline.samples import Sampler
 from dxq.results import names, schema
 from dxq.selection.unit import answer_unit

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from dxq.engine.bag import DIED, Died, map_bag
-from dxq.errors import Unusable
+from dxq.errors import Unusable, describe
 from dxq.pipeline.digest import digest
 from dxq.pipeline.failures import failed_files
 from dxq.pipeline.intake import Intake, is_pooled, take_in
@@ -17,11 +17,11 @@ from dxq.pipeline.ledger import Unit
 from dxq.pipeline.outcome import Run
 from dxq.pipeline.pooling import learn
 from dxq.pipeline.progress import Progress
-from dxq.pipeline.reading import describe
 from dxq.pipeline.samples import Sampler
-from dxq.pipeline.units import day_number, partition_units
+from dxq.pipeline.units import partition_units
 from dxq.results import schema
 from dxq.results.folder import locate
+from dxq.results.names import day_number
 from dxq.selection.unit import answer_unit
 from dxq.settings.base import chosen
 from dxq.settings.job import Job
@@ -82,11 +82,12 @@ class _Trial:
         size = len(schema.SELECTORS)
         for target, first in enumerate(range(0, len(summary["unit"]), size)):
             p, own = summary["p"][first], slice(first, first + size)
+            t = 1 - p if sign > 0 else min(p, 1 - p)
             estimates = sign * np.array(summary["estimate"][own])
             levels = dict(zip(summary["selector"][own], estimates, strict=True))
             same = {"status": "ok", "message": "", "target": target, "units": train.units}
             same |= {"p": p, "return_period": summary["return_period"][first]}
-            for score in score_unit(unit, sign * train.values, sign * test, 1 - p, levels):
+            for score in score_unit(unit, sign * train.values, sign * test, t, levels):
                 rows.append({**asdict(score), **same, "level": sign * score.level})
         return rows
 

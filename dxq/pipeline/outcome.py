@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from dxq.results.names import main_table
-
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -26,6 +24,4 @@ class Run:
         """The folder's main table: summary, rmse or backtest."""
         from dxq.results.folder import ResultFolder
 
-        folder = ResultFolder(self.out)
-        name = main_table(folder.record()["command"])
-        return (folder.summary() if name == "summary" else folder.table(name)).to_pandas()
+        return ResultFolder(self.out).main_table().to_pandas()

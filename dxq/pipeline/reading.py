@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 
 from dxq.engine.bag import DIED, Died, map_bag
 from dxq.engine.cluster import Engine, usable_cores
-from dxq.errors import Ambiguous, DxqError, InputError, NotData, WriteError
+from dxq.errors import Ambiguous, DxqError, InputError, NotData, WriteError, describe
 from dxq.pipeline import pieces
 from dxq.pipeline.digest import digest
 from dxq.pipeline.discover import restamp
 from dxq.pipeline.ledger import Ledger
+from dxq.pipeline.pieces import Stored
 from dxq.pipeline.progress import Progress, log
-from dxq.redact import redact
 from dxq.results import names
 from dxq.results.folder import ResultFolder
 from dxq.sources.base import InputFile, Source
@@ -39,7 +39,7 @@ class FileTask:
 
 @dataclass(frozen=True)
 class Receipt:
-    pieces: Sequence[pieces.Stored] = ()
+    pieces: Sequence[Stored] = ()
     was_read: bool = False
     growing: bool = False
     error: DxqError | None = None
@@ -99,17 +99,6 @@ def _explain(file: InputFile, error: Exception) -> DxqError:
     if isinstance(error, InputError) and _has_changed(file):
         return type(error)(error.file, f"{error.cause} (the file is still changing)", error.line)
     return error
-
-
-def describe(error: Exception) -> str:
-    """The message for a unit that met any error at all."""
-    if isinstance(error, DxqError):
-        return redact(str(error))
-    if isinstance(error, MemoryError):
-        return "out of memory"
-    if isinstance(error, OSError):
-        return redact(error.strerror or str(error))
-    return redact(f"unexpected {type(error).__name__}: {error}; please report this as a bug")
 
 
 def plan_files(

@@ -7,7 +7,7 @@ from dxq.pipeline.progress import Progress
 from dxq.results import names
 from dxq.results.folder import ResultFolder, locate
 from dxq.settings.job import Job
-from dxq.settings.running import Export, Output
+from dxq.settings.running import Export, Output, Plots
 
 
 def run_status(job: Job, progress: Progress) -> Run:
@@ -20,7 +20,7 @@ def run_report(job: Job, progress: Progress) -> Run:
 
     folder = ResultFolder(job[Output].out)
     folder.record()
-    write_report(folder)
+    write_report(folder, job[Plots].unit if Plots in job else ())
     return Run(folder.url)
 
 

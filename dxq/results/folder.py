@@ -124,6 +124,11 @@ class ResultFolder:
                 f"{self.label} has no {name}.parquet: its run did not finish; repeat it"
             ) from None
 
+    def main_table(self) -> pa.Table:
+        """The table that holds the answer: summary, rmse or backtest."""
+        name = names.main_table(self.record()["command"])
+        return self.summary() if name == "summary" else self.table(name)
+
     def summary(self) -> pa.Table:
         """Every finished unit's summary, also while a run is under way or after one was stopped."""
         return self.table("summary") if self._is_gathered() else self.unit_tables("summary")

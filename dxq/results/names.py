@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from datetime import date
 
 RECORD = "run.json"
 PRIOR = "prior.json"
@@ -43,3 +44,13 @@ def unit_file(table: str, unit: str) -> str:
 def main_table(command: str) -> str:
     """The table that holds a command's answer."""
     return {"simulate": "rmse", "backtest": "backtest"}.get(command, "summary")
+
+
+def day_number(unit: str) -> tuple[str, int] | None:
+    """A day's calendar and its place there. LANL's days and dated days have one calendar each."""
+    if match := re.fullmatch(r"day-(\d+)", unit):
+        return "numbered", int(match[1])
+    try:
+        return "dated", date.fromisoformat(unit).toordinal()
+    except ValueError:
+        return None

@@ -24,6 +24,7 @@ from dxq.settings.running import (
     Inputs,
     Logging,
     Output,
+    Plots,
     Rerun,
 )
 from dxq.settings.simulation import SimulationOptions
@@ -54,7 +55,7 @@ COMMANDS: Mapping[str, tuple[type[Options], ...]] = {
     "simulate": (Output, SimulationOptions, Rerun, Cluster, Logging),
     "demo": (DemoOutput, Cluster, Logging),
     "fetch ghcn": (Download, FetchOptions, Logging),
-    "report": (Output,),
+    "report": (Output, Plots),
     "status": (Output,),
     "export": (Output, Export),
 }

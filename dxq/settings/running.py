@@ -9,13 +9,15 @@ from dxq.settings.base import Options
 MAX_WORKERS = 512
 
 
+def _allow_one(value: object) -> object:
+    """Paths and names may hold commas, so unlike `Several` this splits nothing."""
+    return [value] if isinstance(value, str) else value
+
+
 class Inputs(Options):
     paths: tuple[str, ...] = Field(min_length=1, description="Files, folders, globs or URLs.")
 
-    @field_validator("paths", mode="before")
-    @classmethod
-    def _allow_one(cls, value: object) -> object:
-        return [value] if isinstance(value, str) else value
+    _one_or_more = field_validator("paths", mode="before")(_allow_one)
 
 
 class Output(Options):
@@ -28,6 +30,14 @@ class DemoOutput(Options):
 
 class Download(Options):
     out: str = Field(min_length=1, description="The local folder to download into.")
+
+
+class Plots(Options):
+    unit: tuple[str, ...] = Field(
+        (), description="A unit to draw even if the report is too large to draw them all."
+    )
+
+    _one_or_more = field_validator("unit", mode="before")(_allow_one)
 
 
 class Export(Options):

@@ -1,0 +1,171 @@
+"""A rerun does what is missing or changed, and neither mixes nor loses results."""
+
+import bz2
+import os
+import shutil
+
+import pandas as pd
+import pytest
+
+import dxq
+from tests.harness import (
+    assert_same_results,
+    cli,
+    make_days,
+    make_stations,
+    record,
+    statuses,
+    summary,
+    written_at,
+)
+
+
+@pytest.fixture(scope="module")
+def first_run(tmp_path_factory):
+    home = tmp_path_factory.mktemp("first")
+    make_days(home / "in", [2, 3, 4])
+    cli("netflow", home / "in", "--out", home / "out")
+    shutil.copytree(home, home.with_name("as-it-was"))
+    return home
+
+
+@pytest.fixture
+def home(first_run):
+    """Three days in `in`, already answered in `out`."""
+    shutil.rmtree(first_run)
+    return shutil.copytree(first_run.with_name("as-it-was"), first_run)
+
+
+def rerun(home, **options):
+    dxq.run("netflow", **{"paths": home / "in", "out": home / "out", "workers": 1, **options})
+    return record(home / "out")
+
+
+def redone(home, before):
+    return sorted(name for name, at in written_at(home / "out").items() if before.get(name) != at)
+
+
+def test_nothing_changed_means_nothing_done(home):
+    before = written_at(home / "out")
+    assert rerun(home)["files"] == {"given": 3, "read": 0}
+    assert redone(home, before) == []
+
+
+def test_only_new_changed_and_damaged_units_are_redone(home):
+    before = written_at(home / "out")
+    make_days(home / "in", [3, 5], seed=1)
+    os.utime(home / "in/netflow_day-02")  # read again, and found to be the same
+    (home / "out/scores/day-04.parquet").write_bytes(b"")
+    rerun(home)
+    assert redone(home, before) == ["day-03.parquet", "day-04.parquet", "day-05.parquet"]
+    rerun(home, out=home / "fresh")
+    assert_same_results(home / "out", home / "fresh")
+
+
+def test_force_redoes_everything(home):
+    before = written_at(home / "out")
+    assert rerun(home, force=True)["files"]["read"] == 3
+    assert redone(home, before) == sorted(before)
+
+
+def test_a_new_question_needs_no_flow_file_and_keeps_the_old_answers(home):
+    old = summary(home / "out")
+    rerun(home, out=home / "fresh", return_period=7, seed=3)
+    shutil.rmtree(home / "in")
+    said = cli("netflow", home / "in", "--out", home / "out", "--return-period", 7, "--seed", 3)
+    assert "return period, seed changed" in said.stderr
+    assert_same_results(home / "out", home / "fresh")
+    pd.testing.assert_frame_equal(summary(home / "out/earlier/1"), old)
+    assert "3 ok" in cli("status", home / "out/earlier/1").stdout
+
+
+def test_a_result_folder_is_input_for_a_new_question(home):
+    rerun(home, out=home / "fresh", p=0.99999)
+    rerun(home, paths=home / "out", out=home / "other", p=0.99999)
+    rerun(home, paths=home / "out", p=0.99999)
+    columns = ["unit", "selector", "n", "estimate", "coverage"]
+    for out in ("other", "out"):
+        pd.testing.assert_frame_equal(
+            summary(home / out)[columns], summary(home / "fresh")[columns]
+        )
+
+
+def test_a_missing_path_is_a_fault_when_the_question_is_the_same(home):
+    with pytest.raises(dxq.DxqError, match=r"no input: .*gone not found"):
+        rerun(home, paths=home / "gone")
+    assert record(home / "out")["state"] == "finished"
+
+
+def test_another_method_version_redoes_the_answers(home):
+    path = home / "out/run.json"
+    path.write_text(path.read_text().replace('"method_version": ', '"method_version": -'))
+    assert rerun(home)["units"] == {"new": 3, "up_to_date": 0}
+    assert (home / "out/earlier/1/summary.parquet").exists()
+
+
+def test_a_day_given_twice_is_counted_once(home):
+    plain = home / "in/netflow_day-03"
+    plain.with_suffix(".bz2").write_bytes(bz2.compress(plain.read_bytes()))
+    series = pd.read_parquet(home / "out/series")
+    rerun(home, paths=[home / "in", plain])
+    pd.testing.assert_frame_equal(pd.read_parquet(home / "out/series"), series)
+
+
+def test_days_whose_files_were_rotated_away_stay(home):
+    (home / "in/netflow_day-02").unlink()
+    make_days(home / "in", [5])
+    rerun(home)
+    assert list(statuses(home / "out")) == ["day-02", "day-03", "day-04", "day-05"]
+
+
+def test_a_file_gone_bad_fails_its_unit_but_loses_no_answer(home):
+    old = summary(home / "out").query("unit == 'day-03'").reset_index(drop=True)
+    with (home / "in/netflow_day-03").open("a") as file:
+        file.write("not,a,flow\n")
+    assert rerun(home)["counts"]["failed"] == 1
+    [message] = summary(home / "out").query("unit == 'day-03'")["message"]
+    assert "netflow_day-03, line 5001" in message
+    pd.testing.assert_frame_equal(pd.read_parquet(home / "out/earlier/1/summary"), old)
+
+    assert rerun(home, on_bad_rows="skip")["files"]["read"] == 1
+    assert summary(home / "out").query("unit == 'day-03'")["estimate"].tolist() == list(
+        old.estimate
+    )
+
+
+def test_the_row_of_a_bad_file_goes_when_the_file_does(home):
+    (home / "in/junk.bin").write_bytes(bytes(range(256)))
+    assert rerun(home)["counts"] == {"ok": 3, "skipped": 0, "failed": 1}
+    (home / "in/junk.bin").unlink()
+    assert rerun(home)["counts"] == {"ok": 3, "skipped": 0, "failed": 0}
+
+
+def test_another_command_is_refused_the_folder(home):
+    make_stations(home / "stations", [1])
+    with pytest.raises(dxq.DxqError, match="holds the results of `dxq netflow`"):
+        dxq.run("ghcn", paths=home / "stations", out=home / "out")
+
+
+def test_a_folder_of_the_users_own_is_not_overwritten(home):
+    (home / "mine/summary").mkdir(parents=True)
+    with pytest.raises(dxq.DxqError, match="which dxq did not write"):
+        rerun(home, out=home / "mine")
+
+
+def test_new_stations_do_not_shift_earlier_answers_until_forced(tmp_path):
+    options = {"paths": tmp_path / "in", "out": tmp_path / "out", "workers": 1}
+    make_stations(tmp_path / "in", range(21))
+    old = dxq.run("ghcn", **options).summary
+    make_stations(tmp_path / "in", range(21, 30))
+    new = dxq.run("ghcn", **options).summary
+    assert record(tmp_path / "out")["prior"]["units"] == 21
+    pd.testing.assert_frame_equal(new[: len(old)], old)
+
+    forced = dxq.run("ghcn", **options, force=True).summary
+    assert record(tmp_path / "out")["prior"]["units"] == 30
+    assert not forced[: len(old)].equals(old)
+    pd.testing.assert_frame_equal(summary(tmp_path / "out/earlier/1"), new)
+
+    alone = dxq.run("ghcn", **options, pool=False).summary
+    changed = set(alone["selector"][alone["estimate"] != forced["estimate"]])
+    assert changed == {"robust", "calibrated"}
