@@ -6,9 +6,12 @@ import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import count, islice
+from queue import Empty, SimpleQueue
 from typing import Any, Generic, TypeVar
 
 from dxq.engine.cluster import Engine
@@ -23,6 +26,7 @@ _WINDOW = 4
 _TRIES_ALONE = 2
 _POLL_SECONDS = 1.0
 
+_LOST = "lost the Dask scheduler"
 DIED = "its worker died every time it was tried, perhaps for lack of memory"
 
 
@@ -68,6 +72,7 @@ class _Bag(Generic[Item, Value]):
     def __init__(self, engine: Engine, function: Callable[[Item], Value]) -> None:
         self._engine, self._function = engine, function
         self._order = count()
+        self._finished: SimpleQueue[Any] = SimpleQueue()
 
     def run(
         self, partitions: Iterator[list[Item]], suspects: list[Item]
@@ -84,13 +89,13 @@ class _Bag(Generic[Item, Value]):
                 running.update(self._submit(wave))
             if not running:
                 return
-            for future in self._finished(list(running)):
-                items = running.pop(future)
-                values = _collect(future)
-                if values is not None:
-                    yield from zip(items, values, strict=True)
-                else:
-                    (suspects if len(items) == 1 else retries).extend(items)
+            future = self._next_finished()
+            items = running.pop(future)
+            values = _collect(future)
+            if values is not None:
+                yield from zip(items, values, strict=True)
+            else:
+                (suspects if len(items) == 1 else retries).extend(items)
 
     def _submit(self, wave: list[list[Item]]) -> Iterator[tuple[Any, list[Item]]]:
         import dask.bag
@@ -104,32 +109,27 @@ class _Bag(Generic[Item, Value]):
         ]
         bag = dask.bag.from_sequence(calls, partition_size=1).map(pickle.loads).map(operator.call)
         for partition, items in zip(bag.to_delayed(), wave, strict=False):
-            yield self._engine.client.compute(partition, priority=-next(self._order)), items
+            future = self._engine.client.compute(partition, priority=-next(self._order))
+            future.add_done_callback(self._finished.put)
+            yield future, items
 
-    def _finished(self, futures: list[Any]) -> list[Any]:
-        from distributed import wait
-
+    def _next_finished(self) -> Any:
         staffed = time.monotonic()
         while True:
             try:
-                return list(wait(futures, _POLL_SECONDS, return_when="FIRST_COMPLETED").done)
-            except TimeoutError:
+                return self._finished.get(timeout=_POLL_SECONDS)
+            except Empty:
                 if self._has_workers():
                     staffed = time.monotonic()
                 elif time.monotonic() - staffed > self._engine.worker_timeout:
                     raise self._engine.no_workers() from None
-            except Exception as error:
-                raise _lost_scheduler(error) from None
 
     def _has_workers(self) -> bool:
-        try:
-            return bool(self._engine.client.nthreads())
-        except Exception as error:
-            raise _lost_scheduler(error) from None
-
-
-def _lost_scheduler(error: BaseException) -> ClusterError:
-    return ClusterError(f"lost the Dask scheduler ({type(error).__name__})")
+        client = self._engine.client
+        with suppress(Exception):
+            if client.status == "running":
+                return bool(client.nthreads())
+        raise ClusterError(_LOST)
 
 
 def _collect(future: Any) -> list[Any] | None:
@@ -140,6 +140,8 @@ def _collect(future: Any) -> list[Any] | None:
         [values] = future.result()
     except KilledWorker:
         return None
+    except CancelledError:
+        raise ClusterError(_LOST) from None
     except DxqError:
         raise
     except Exception as error:

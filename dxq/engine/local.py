@@ -14,7 +14,7 @@ import threading
 from collections.abc import Sequence
 from contextlib import suppress
 
-DASK_SETTINGS = {
+DASK_SETTINGS: dict[str, object] = {
     "distributed.scheduler.allowed-failures": 0,  # the bag retries, and finds the item at fault
     "distributed.scheduler.worker-ttl": None,  # a dead local worker closes its connection
     "distributed.scheduler.http.routes": [],

@@ -69,7 +69,7 @@ class Answerer:
         # Until the new summary lands, the unit must not look finished.
         folder.remove(names.unit_file("summary", name))
         self.sampler.keep(name, sample)
-        sizes = {}
+        sizes: dict[str, int] = {}
         for table in ("scores", "tails"):
             if table in tables:
                 sizes[table] = folder.write_parquet(names.unit_file(table, name), tables[table])
@@ -96,8 +96,14 @@ class Answerer:
                 prior=self.prior,
             )
         except Unusable as reason:
-            row = {"unit": unit.name, "status": "skipped", "message": str(reason), "flags": ""}
-            row |= {"n": sample.values.size, "tail": self.question.tail}
+            row = {
+                "unit": unit.name,
+                "status": "skipped",
+                "message": str(reason),
+                "flags": "",
+                "n": sample.values.size,
+                "tail": self.question.tail,
+            }
             return _with_source({key: [value] for key, value in row.items()}, unit, sample), {}
         tables = {
             "scores": schema.to_table(answer.scores, schema.SCORES),

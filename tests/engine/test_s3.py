@@ -22,7 +22,7 @@ KEY, SECRET = "SYNTHETICKEYID123456", "synthetic-secret-0123456789"
 
 @pytest.fixture
 def s3(spawn, answered_days):
-    """The file system, with the synthetic days in s3://flows/in, and the environment to reach it."""
+    """The file system, with synthetic days in s3://flows/in, and an environment to reach it."""
     port = free_port()
     spawn(BIN / "moto_server", "--host", "127.0.0.1", "--port", port)
     wait_until(lambda: accepts(port))
