@@ -1,8 +1,10 @@
 """The members of a tar archive, one after another. None is written to disk."""
 
+import io
 import tarfile
 from collections.abc import Iterator
-from typing import IO, Self
+from types import SimpleNamespace
+from typing import IO, Any, Self
 
 from dxq.errors import InputError
 
@@ -30,7 +32,7 @@ def is_tar(head: bytes) -> bool:
     return head[257:262] == b"ustar"
 
 
-def members(stream: IO[bytes], label: str) -> Iterator[tuple[str, IO[bytes]]]:
+def members(stream: io.BufferedReader, label: str) -> Iterator[tuple[str, IO[bytes]]]:
     """Each regular file's name and content, which must be used before the next is asked for."""
     try:
         try:
@@ -46,10 +48,11 @@ def members(stream: IO[bytes], label: str) -> Iterator[tuple[str, IO[bytes]]]:
         raise
 
 
-def _members(stream: IO[bytes]) -> Iterator[tuple[str, IO[bytes]]]:
+def _members(stream: io.BufferedReader) -> Iterator[tuple[str, IO[bytes]]]:
+    source: Any = SimpleNamespace(read=stream.read1)  # hands over all that precedes a cut
     # Reading past the zeros that end an archive finds joined archives, and reaches the checksum.
     with tarfile.open(
-        fileobj=stream, mode="r|", bufsize=_BUFFER_BYTES, tarinfo=_Header, ignore_zeros=True
+        fileobj=source, mode="r|", bufsize=_BUFFER_BYTES, tarinfo=_Header, ignore_zeros=True
     ) as archive:
         end = 0
         while member := archive.next():

@@ -21,7 +21,7 @@ _POSITIONS = {"station": 0, "date": 1, "element": 2, "value": 3, "flag": 5}
 
 def is_long(layout: Layout) -> bool:
     if layout.has_header:
-        return None not in (layout.find("ELEMENT"), layout.find(*VALUE_NAMES))
+        return layout.find("ELEMENT") is not None
     return len(layout.names) >= 4 and any(
         re.fullmatch(STATION_ID, row[0].strip()) and re.fullmatch(_ELEMENT, row[2].strip())
         for row in layout.sample

@@ -28,7 +28,7 @@ _WET_ONLY_SHARE = 0.1
 class Coverage:
     seasons: float  # observed time, in seasons
     days_spanned: int  # days of the chosen months, from the first reading to the last
-    even: bool  # no chosen month is observed much less than half as often as another
+    even: bool  # each chosen month is observed at least half as often as they are on average
     presumed_dry: int  # unreported days that were counted as observed and dry
 
 
@@ -85,7 +85,7 @@ def coverage(
     return Coverage(
         seasons=float(observed.sum() / _MEAN_LENGTHS[chosen].sum()),
         days_spanned=int(possible),
-        even=bool(by_month.min() >= 0.45 * by_month.max()),
+        even=bool(by_month.min() >= by_month.mean() / 2),
         presumed_dry=int(observed.sum()) - len(day),
     )
 

@@ -1,8 +1,8 @@
 """GHCN-Daily as the pipeline sees it."""
 
+import io
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import IO
 
 from dxq.errors import InputError, NotData
 from dxq.settings.stations import StationOptions
@@ -50,7 +50,7 @@ class StationSource:
                 read_parquet(stored, file.label, self.options), file.label, self.options
             )
 
-    def _read_archive(self, stream: IO[bytes], label: str) -> Iterator[Piece]:
+    def _read_archive(self, stream: io.BufferedReader, label: str) -> Iterator[Piece]:
         has_data = False
         try:
             for name, content in members(stream, label):
