@@ -37,13 +37,13 @@ def packing(head: bytes) -> str | None:
 
 
 def is_packed(file: InputFile) -> bool:
-    with open_stored(file) as stored, _reading(file.label):
+    with open_stored(file) as stored, reading(file.label):
         return packing(stored.read(_MAGIC_BYTES)) is not None
 
 
 def open_stored(file: InputFile) -> BinaryIO:
     """The file's bytes as they are stored, seekable."""
-    with _reading(file.label):
+    with reading(file.label):
         return file.open()
 
 
@@ -61,17 +61,23 @@ def unpack(stored: Any, label: str, threads: int = 1) -> io.BufferedReader:
     only a stream that was read to its end is known to be whole. The first `peek` gives
     BUFFER_BYTES, or all there is.
     """
-    with _reading(label):
+    with reading(label):
         head = stored.read(_MAGIC_BYTES)
     kind = packing(head)
     chunks = _pieces(head, stored)
     if kind:
         chunks = _decode(chunks, _DECODERS[kind])
+    return chunk_stream(chunks, label, kind)
+
+
+def chunk_stream(chunks: Chunks, label: str, kind: str | None) -> io.BufferedReader:
+    """A generator of bytes as a stream. Its errors are those of `reading`."""
     return io.BufferedReader(_ChunkReader(chunks, label, kind), BUFFER_BYTES)
 
 
 @contextmanager
-def _reading(label: str, kind: str | None = None) -> Iterator[None]:
+def reading(label: str, kind: str | None = None) -> Iterator[None]:
+    """Turn whatever reading a file raises into an InputError. `kind` is what decodes it."""
     try:
         yield
     except (InputError, MemoryError):
@@ -164,7 +170,7 @@ class _ChunkReader(io.RawIOBase):
 
     def _refill(self) -> bool:
         try:
-            with _reading(self._label, self._kind):
+            with reading(self._label, self._kind):
                 while not self._rest:
                     if (chunk := next(self._chunks, None)) is None:
                         return False

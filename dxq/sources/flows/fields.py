@@ -1,0 +1,158 @@
+"""Kernels that read one field, ``text[a:b]``, in its usual spellings.
+
+Each returns a value that is not negative, or MISSING, or ODD to leave the line to the general
+parser. They may load up to 64 bytes on either side of the field.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dxq.jit import kernel
+from dxq.sources.flows.simd import byte_at, lowest_bit, matches, word_at
+
+Text = NDArray[np.uint8]
+ODD, MISSING = -1, -2
+YMD, DMY, MDY = range(3)
+MICRO = 1_000_000
+LAST_YEAR = 2199
+LAST_SECOND = 7_258_118_400  # the end of LAST_YEAR
+
+# Without numba's runtime, handing an array to a helper costs no reference counting.
+leaf = kernel(_nrt=False)
+
+_U = np.uint64
+_POWERS = 10 ** np.arange(19)
+_MONTH_DAYS = np.array([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
+_DAYS_BEFORE = np.cumsum(_MONTH_DAYS) - _MONTH_DAYS
+_SPACE, _QUOTE, _PLUS, _DASH, _DOT, _SLASH, _COLON, _QUERY, _T, _Z, _CR = b' "+-./:?TZ\r'
+
+
+@leaf
+def _eight_digits(text: Text, b: int, count: int) -> int:
+    """The one to eight digits before b, all at once in one word."""
+    keep = _U(0xFFFFFFFFFFFFFFFF) << _U(64 - 8 * count)
+    word = (word_at(text, b - 8) ^ _U(0x3030303030303030)) & keep
+    if ((word + _U(0x7676767676767676)) | word) & _U(0x8080808080808080):
+        return ODD
+    word = (word * _U(10 * 2**8 + 1)) >> _U(8) & _U(0x00FF00FF00FF00FF)
+    word = (word * _U(100 * 2**16 + 1)) >> _U(16) & _U(0x0000FFFF0000FFFF)
+    return np.int64((word * _U(10_000 * 2**32 + 1)) >> _U(32))
+
+
+@leaf
+def digits(text: Text, a: int, b: int) -> int:
+    """One to eighteen digits, so that two such numbers can be added without overflow."""
+    if 0 < b - a <= 8:
+        return _eight_digits(text, b, b - a)
+    if not 0 < b - a <= 18:
+        return ODD
+    value, count = 0, (b - a - 1) % 8 + 1
+    for end in range(a + count, b + 1, 8):
+        part = _eight_digits(text, end, count)
+        if part < 0:
+            return ODD
+        value, count = value * 100_000_000 + part, 8
+    return value
+
+
+@leaf
+def trim(text: Text, a: int, b: int, quoted: int) -> tuple[int, int]:
+    while a < b and byte_at(text, a) == _SPACE:
+        a += 1
+    while a < b and (byte_at(text, b - 1) == _SPACE or byte_at(text, b - 1) == _CR):
+        b -= 1
+    if quoted and b - a >= 2 and byte_at(text, a) == _QUOTE and byte_at(text, b - 1) == _QUOTE:
+        return a + 1, b - 1
+    return a, b
+
+
+@leaf
+def is_unset(text: Text, a: int, b: int) -> bool:
+    return a == b or (b - a == 1 and (byte_at(text, a) == _DASH or byte_at(text, a) == _QUERY))
+
+
+@leaf
+def count(text: Text, a: int, b: int, point: int) -> int:
+    """A whole number, also as pandas writes one in a column with gaps: 12.0."""
+    if b - a > 2 and byte_at(text, b - 2) == point and byte_at(text, b - 1) == 48:
+        b -= 2
+    return digits(text, a, b)
+
+
+@leaf
+def _fraction(text: Text, a: int, b: int, places: int) -> int:
+    """The digits after a decimal point, cut or filled to `places`."""
+    kept = min(b - a, places)
+    if a == b or (a + kept < b and digits(text, a + kept, b) < 0):
+        return ODD
+    value = digits(text, a, a + kept) if kept else 0
+    return value * _POWERS[places - kept] if value >= 0 else ODD
+
+
+@leaf
+def microseconds(text: Text, a: int, b: int, point: int, places: int) -> int:
+    """A decimal number times 10**places: 6 for seconds, down to -3 for nanoseconds."""
+    if places < 0:
+        return digits(text, a, b + places) if digits(text, b + places, b) >= 0 else ODD
+    split = min(b, a + lowest_bit(matches(text, a, point)))
+    whole = digits(text, a, split)
+    part = _fraction(text, split + 1, b, places) if split < b else 0
+    if whole < 0 or part < 0 or whole >= LAST_SECOND * _POWERS[6 - places]:
+        return ODD
+    return whole * _POWERS[places] + part
+
+
+@leaf
+def _day_number(text: Text, a: int, order: int) -> int:
+    """Days since 1970 of 2024-05-17, 17.05.2024, 05/17/2024 and the like."""
+    one, two = (a + 4, a + 7) if order == YMD else (a + 2, a + 5)
+    mark = byte_at(text, one)
+    if not _DASH <= mark <= _SLASH or byte_at(text, two) != mark:
+        return ODD
+    year = _eight_digits(text, one if order == YMD else a + 10, 4)
+    month = _eight_digits(text, one if order == MDY else two, 2)
+    day = _eight_digits(text, a + 10 if order == YMD else one if order == DMY else two, 2)
+    leap = year % 4 == 0 and year != 2100
+    if not (1970 <= year <= LAST_YEAR and 1 <= month <= 12):
+        return ODD
+    if not 1 <= day <= _MONTH_DAYS[month] + (leap and month == 2):
+        return ODD
+    leap_days = (year - 1969) // 4 - (year > 2100) + (leap and month > 2)
+    return (year - 1970) * 365 + leap_days + _DAYS_BEFORE[month] + day - 1
+
+
+@leaf
+def _clock(text: Text, a: int, colon: int) -> int:
+    """The seconds in 12:30, or in 1230 where `colon` is 0."""
+    hour, minute = _eight_digits(text, a + 2, 2), _eight_digits(text, a + 4 + colon, 2)
+    if not (0 <= hour < 24 and 0 <= minute < 60) or (colon and byte_at(text, a + 2) != _COLON):
+        return ODD
+    return hour * 3600 + minute * 60
+
+
+@leaf
+def timestamp(text: Text, a: int, b: int, order: int) -> tuple[int, bool]:
+    """Microseconds of 2024-05-17 12:30:00[.25][Z|+02:00|+0200], and whether it lacks a zone."""
+    if b - a < 19 or byte_at(text, a + 16) != _COLON:
+        return ODD, False
+    day, clock = _day_number(text, a, order), _clock(text, a + 11, 1)
+    second = _eight_digits(text, a + 19, 2)
+    between = byte_at(text, a + 10)
+    if day < 0 or clock < 0 or not 0 <= second < 60 or (between != _SPACE and between != _T):
+        return ODD, False
+    second += day * 86_400 + clock
+    end = b - 1 if byte_at(text, b - 1) == _Z else b
+    for colon in range(2):
+        at = b - 5 - colon
+        if at >= a + 19 and (byte_at(text, at) == _PLUS or byte_at(text, at) == _DASH):
+            offset = _clock(text, at + 1, colon)
+            if offset < 0:
+                return ODD, False
+            second += offset if byte_at(text, at) == _DASH else -offset
+            end = at
+    part = 0
+    if end > a + 19:
+        part = _fraction(text, a + 20, end, 6) if byte_at(text, a + 19) == _DOT else ODD
+    if part < 0 or not 0 <= second < LAST_SECOND:
+        return ODD, False
+    return second * MICRO + part, end == b

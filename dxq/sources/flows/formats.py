@@ -1,0 +1,201 @@
+"""The flow formats: what each calls its columns. A new format is one more entry."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from dxq.errors import Ambiguous, InputError
+from dxq.settings.flows import FlowOptions
+from dxq.sources.text.cells import shown
+from dxq.sources.text.header import name_key
+
+
+@dataclass(frozen=True)
+class Format:
+    """Names are separated by spaces, best first. `a+b` is a sum, and case and `_` don't count."""
+
+    name: str
+    time: str
+    size: str
+    length: str  # the duration or the end
+    marks: str = ""  # a header with one of these names is of this format
+    bare: str = ""  # the columns of a file without a header
+    bare_row: str = ""  # a pattern for a row of such a file, with commas between the fields
+    trailer: str = ""  # a pattern for lines that are not records
+    protocol: str = ""  # the column that marks management records
+    gaps: bool = True  # whether a time or a size may be missing
+
+
+_WORD = "[^,]*"
+_VPC = "version account interface src dst sport dport protocol packets bytes start end action log"
+_VPC_ROW = rf"2,{_WORD},eni-{_WORD}(,{_WORD}){{7}},\d+,\d+,{_WORD},{_WORD}"
+_NFDUMP = "ts te td sa da sp dp pr flg fwd stos ipkt ibyt opkt obyt"
+_STAMP = r"\d{4}-\d\d-\d\d[ T][\d:.]+Z?"
+_NFDUMP_TRAILER = (
+    r"(Summary|No matching flows|No matched flows|flows,bytes,packets,|Time window:"
+    r"|Total (flows|records) processed:|Sys:).*|\d+(,\d+){5}"
+)
+
+FORMATS = (
+    Format(
+        "lanl",
+        time="Time",
+        size="SrcBytes+DstBytes",
+        length="Duration",
+        marks="SrcDevice",
+        bare="Time Duration SrcDevice DstDevice Protocol SrcPort DstPort SrcPackets DstPackets "
+        "SrcBytes DstBytes",
+        bare_row=rf"\d+,\d+(,{_WORD}){{5}}(,\d+){{4}}",
+        gaps=False,
+    ),
+    Format(
+        "lanl2015",
+        time="time",
+        size="bytes byte_count",
+        length="duration",
+        marks="source_computer",
+        bare="time duration source sport destination dport protocol packets bytes",
+        bare_row=rf"\d+,[\d?]+,[A-Za-z?]{_WORD}(,{_WORD}){{4}}(,[\d?]+){{2}}",
+    ),
+    Format(
+        "nfdump",
+        time="ts firstSeen",
+        size="ibyt+obyt inBytes+outBytes bytes ibyt inBytes",
+        length="td duration te lastSeen",
+        marks="ibyt firstSeen",
+        bare=_NFDUMP,
+        bare_row=rf"{_STAMP},{_STAMP},[\d.]+(,{_WORD}){{8}}(,\d+){{4}},.*",
+        trailer=_NFDUMP_TRAILER,
+    ),
+    Format(
+        "nfdump",
+        time="firstSeen",
+        size="bytes",
+        length="duration",
+        bare="firstSeen duration proto srcAddr srcPort dstAddr dstPort packets bytes flows",
+        bare_row=rf"{_STAMP},[\d.]+,\w[\w-]*(,[\da-f]*[.:][\da-f.:]+,[\d.]+){{2}}(,\d+){{3}}",
+        trailer=_NFDUMP_TRAILER,
+    ),
+    Format(
+        "zeek",
+        time="ts",
+        size="orig_ip_bytes+resp_ip_bytes",
+        length="duration",
+        marks="orig_ip_bytes resp_ip_bytes conn_state",
+    ),
+    Format(
+        "argus",
+        time="StartTime",
+        size="TotBytes SrcBytes+DstBytes",
+        length="Dur LastTime",
+        marks="TotBytes TotPkts Flgs",
+        protocol="Proto",
+    ),
+    Format("vpc", "start", "bytes", "end", "log-status interface-id", _VPC, _VPC_ROW),
+    # An export from CloudWatch puts its own time in front.
+    Format("vpc", "start", "bytes", "end", "", f"exported {_VPC}", f"{_STAMP},{_VPC_ROW}"),
+    Format(
+        "table",
+        time="time timestamp @timestamp ts start start_time stime datetime date second",
+        size="bytes octets total_bytes byte_count num_bytes src_bytes+dst_bytes in_bytes+out_bytes "
+        "bytes_in+bytes_out bytes_sent+bytes_received",
+        length="duration dur end end_time",
+    ),
+)
+END_NAMES = frozenset(map(name_key, ("te", "lastSeen", "LastTime", "end", "end_time")))
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns in use, by their place among `names`."""
+
+    format: Format
+    names: tuple[str, ...]
+    time: int
+    sizes: tuple[int, ...]
+    length: int | None
+    protocol: int | None
+
+
+def allowed_formats(options: FlowOptions) -> list[Format]:
+    return [form for form in FORMATS if options.format in ("auto", form.name)]
+
+
+def is_header(cells: Sequence[str], options: FlowOptions) -> bool:
+    """Whether a row names a time and bytes, or is the header of a known format."""
+    form = _format_of(cells, options)
+    times = _present(cells, [options.time_column] if options.time_column else form.time.split())
+    sizes = _present(cells, options.bytes_column or form.size.split())
+    return bool(times and (sizes or _present(cells, form.marks.split())))
+
+
+def bare_columns(cells: Sequence[str], options: FlowOptions, label: str) -> Columns | None:
+    """The columns of the headerless format that has such rows."""
+    row = ",".join(cell.replace(",", "") for cell in cells)
+    for form in allowed_formats(options):
+        names = form.bare.split()
+        forced = options.format != "auto" and len(names) == len(cells) and row[:1].isdigit()
+        if form.bare and (forced or re.fullmatch(form.bare_row, row)):
+            names += [str(place + 1) for place in range(len(names), len(cells))]
+            return choose_columns(names, options, label, form)
+    return None
+
+
+def choose_columns(
+    names: Sequence[str], options: FlowOptions, label: str, form: Format | None = None
+) -> Columns:
+    form = form or _format_of(names, options)
+
+    def choose(given: Sequence[str], known: str, option: str, needed: bool) -> tuple[int, ...]:
+        if given:
+            return tuple(_named(names, name, option, label) for name in given)
+        found = _present(names, known.split())
+        if needed and form.name == "table" and len(found) > 1:
+            choices = " or ".join(",".join(names[at] for at in places) for places in found)
+            raise Ambiguous(label, f"several columns may be meant: give {option} {choices}")
+        if needed and not found:
+            raise InputError(label, f"name a column with {option}; there are {_listed(names)}")
+        return found[0] if found else ()
+
+    time_given, length_given = (
+        [name] if name else [] for name in (options.time_column, options.duration_column)
+    )
+    [time] = choose(time_given, form.time, "--time-column", True)
+    sizes = choose(options.bytes_column, form.size, "--bytes-column", True)
+    length = choose(length_given, form.length, "--duration-column", options.attribute == "spread")
+    protocol = choose((), form.protocol, "", False)
+    if len({time, *sizes}) <= len(sizes):
+        raise InputError(label, "--time-column and --bytes-column name one column twice")
+    return Columns(
+        form, tuple(names), time, sizes, next(iter(length), None), next(iter(protocol), None)
+    )
+
+
+def _format_of(names: Sequence[str], options: FlowOptions) -> Format:
+    forms = allowed_formats(options)
+    marked = (
+        form
+        for form in forms
+        if _present(names, form.marks.split()) and _present(names, form.time.split())
+    )
+    return next(marked, forms[-1] if options.format == "auto" else forms[0])
+
+
+def _present(names: Sequence[str], wanted: Sequence[str]) -> list[tuple[int, ...]]:
+    keys = [name_key(name) for name in names]
+    sums = ([name_key(part) for part in choice.split("+")] for choice in wanted)
+    return [tuple(map(keys.index, parts)) for parts in sums if set(parts) <= set(keys)]
+
+
+def _named(names: Sequence[str], name: str, option: str, label: str) -> int:
+    if name in names:
+        return names.index(name)
+    if found := _present(names, [name]) if "+" not in name else None:
+        return found[0][0]
+    if name.isdecimal() and 1 <= int(name[:9]) <= len(names):
+        return int(name) - 1
+    raise InputError(label, f"{option} {shown(name)} is none of the columns: {_listed(names)}")
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(map(shown, names[:30])) + (" and more" if len(names) > 30 else "")

@@ -1,0 +1,154 @@
+"""Join the pieces of a day into its sample."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dxq.errors import InputError
+from dxq.sources.base import Piece, Sample
+from dxq.sources.flows.pieces import VARIED, DayFacts, facts_of
+from dxq.sources.flows.repeats import split_copies, still_valid
+from dxq.sources.flows.tally import overflow
+
+COLUMNS = {
+    "coverage": float,
+    "rows": int,
+    "bad_rows": int,
+    "missing_rows": int,
+    "bin_seconds": int,
+    "attribute": str,
+}
+WHOLE_DAY = 0.995  # the first and last flows of a whole day are seldom on the stroke of midnight
+
+_MAX_NOTES = 4
+
+Volumes = NDArray[np.int64]
+
+
+def merge_day(current: Sequence[Piece], earlier: Sequence[Piece], bin: int | None) -> Sample:
+    kept = sorted([*current, *still_valid(earlier, current)], key=lambda piece: piece.origin)
+    pieces, copies = split_copies(kept)
+    facts = _joined_facts(pieces, bin)
+    volumes, rows, overlapping = _add_up(pieces, *facts["day"])
+    repeats = [f"{_name(copy)} repeats {_name(original)}" for copy, original in copies]
+    repeats += [f"{_name(piece)} repeats flows of other files" for piece in overlapping]
+    notes = [f"{repeat}: counted once" for repeat in repeats] + facts["notes"]
+    if len(notes) > _MAX_NOTES:
+        notes[_MAX_NOTES:] = [f"and {len(notes) - _MAX_NOTES} more"]
+    facts["notes"] = ["; ".join(notes)] if notes else []
+    facts["flags"] = sorted({*facts["flags"], *["counted_once"] * bool(repeats)})
+    return _sample(volumes, rows, facts, kept)
+
+
+def _name(piece: Piece) -> str:
+    return "/".join(piece.origin.rsplit("/", 2)[-2:])
+
+
+def _joined_facts(pieces: Sequence[Piece], bin: int | None) -> DayFacts:
+    each = [facts_of(piece) for piece in pieces]
+    first, bin = each[0], bin or max(facts["bin"] for facts in each)
+    for piece, facts in zip(pieces, each, strict=True):
+        if bin % facts["bin"]:
+            cause = f"holds buckets of {facts['bin']} s, so --bin must be a multiple of that"
+            raise InputError(piece.origin, cause)
+        if (facts["day"], facts["attribute"]) != (first["day"], first["attribute"]):
+            cause = f"was made with another --timezone or --attribute than {pieces[0].origin}"
+            raise InputError(piece.origin, cause)
+    return DayFacts(
+        day=first["day"],
+        timezone=first["timezone"],
+        bin=bin,
+        attribute=first["attribute"],
+        spans=_union([span for facts in each for span in facts["spans"]]),
+        bad_rows=sum(facts["bad_rows"] for facts in each),
+        missing_rows=sum(facts["missing_rows"] for facts in each),
+        flags=[flag for facts in each for flag in facts["flags"]],
+        notes=list(dict.fromkeys(note for facts in each for note in facts["notes"])),
+    )
+
+
+def _union(spans: list[list[int]]) -> list[list[int]]:
+    joined: list[list[int]] = []
+    for start, end in sorted(spans):
+        if joined and start <= joined[-1][1]:
+            joined[-1][1] = max(joined[-1][1], end)
+        else:
+            joined.append([start, end])
+    return joined
+
+
+def _add_up(pieces: Sequence[Piece], start: int, end: int) -> tuple[Volumes, int, list[Piece]]:
+    """The day's bytes per second, its number of flows, and the pieces that overlap others."""
+    volumes, flows = np.zeros((2, end - start), np.int64)
+    overlapping = []
+    for piece in pieces:
+        first, own = _expand(piece, start, end)
+        total = volumes[first - start : first - start + len(own)]
+        join: np.ufunc = np.add
+        if _holds_same_flows(own, total):
+            join = np.maximum
+            overlapping.append(piece)
+        _check(join(total, own, out=total), piece, first)
+        at = piece.arrays["second"] - start
+        flows[at] = join(flows[at], piece.arrays["flows"])
+    return volumes, int(flows.sum()), overlapping
+
+
+def _expand(piece: Piece, start: int, end: int) -> tuple[int, Volumes]:
+    """The first second with bytes, and the bytes of each second from there on."""
+    seconds, steps = piece.arrays["second"], piece.arrays["step"]
+    carried = facts_of(piece)["carried"]
+    if not 0 <= carried < 2**63:
+        raise overflow(piece.origin, start)
+    first = start if carried or not len(seconds) else int(seconds[0])
+    runs_on = carried + int(steps.sum()) or not len(seconds)
+    volumes = np.zeros((end if runs_on else int(seconds[-1]) + 1) - first, np.int64)
+    volumes[seconds - first] = steps
+    volumes[:1] += carried
+    _check(np.cumsum(volumes, out=volumes), piece, first)
+    volumes[seconds - first] += piece.arrays["bytes"]
+    _check(volumes, piece, first)
+    return first, volumes
+
+
+def _check(sums: Volumes, piece: Piece, first: int, bin: int = 1) -> None:
+    """A sum of two numbers below 2^63 wraps to a negative one if it overflows."""
+    if sums.min() < 0:
+        raise overflow(piece.origin, first + int(np.argmax(sums < 0)) * bin)
+
+
+def _holds_same_flows(own: Volumes, total: Volumes) -> bool:
+    """As where two exports overlap in time, or a joined log stands beside its parts."""
+    both = (own > 0) & (total > 0)
+    equal = own[both & (own == total)]
+    return 2 * len(equal) > int(both.sum()) and len(np.unique(equal)) >= VARIED
+
+
+def _sample(volumes: Volumes, rows: int, facts: DayFacts, kept: Sequence[Piece]) -> Sample:
+    (start, end), bin = facts["day"], facts["bin"]
+    if bin > 1:
+        running = np.pad(volumes, (0, -len(volumes) % bin)).reshape(-1, bin).cumsum(axis=1)
+        _check(running.min(axis=1), kept[0], start, bin)
+        volumes = running[:, -1]
+    observed = np.zeros(len(volumes), bool)
+    for first, last in facts["spans"]:
+        observed[(first - start) // bin : (last - 1 - start) // bin + 1] = True
+    steps, stored = np.flatnonzero(observed), np.flatnonzero(observed | (volumes > 0))
+    coverage = len(steps) / len(observed)
+    partial = coverage < WHOLE_DAY
+    columns: dict[str, Any] = {**facts, "coverage": coverage, "rows": rows, "bin_seconds": bin}
+    return Sample(
+        values=volumes[steps].astype(np.float64),
+        units="bytes",
+        steps=steps,
+        per_period=(end - start) / bin,
+        flags=(*["partial_day"] * partial, *facts["flags"]),
+        note="; ".join([f"covers {coverage:.1%} of the day"] * partial + facts["notes"]),
+        facts={name: columns[name] for name in COLUMNS},
+        skip="" if len(steps) else "no log covers this day: only flows of earlier days reach it",
+        series={"second": start + stored * bin, "bytes": volumes[stored]},
+        series_facts={**facts, "rows": rows},
+        keep=kept,
+    )

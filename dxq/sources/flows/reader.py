@@ -1,0 +1,137 @@
+"""Consecutive blocks of a log, through the scanner and the general parser, into a tally."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dxq.errors import InputError
+from dxq.settings.flows import FlowOptions
+from dxq.sources.flows import scanner
+from dxq.sources.flows.days import LocalClock
+from dxq.sources.flows.fields import MICRO
+from dxq.sources.flows.general import GeneralParser
+from dxq.sources.flows.layout import Layout
+from dxq.sources.flows.scanner import PADDING, Lines, Numbers, Scanner
+from dxq.sources.flows.spelling import Spelling
+from dxq.sources.flows.tally import Tally
+
+
+@dataclass
+class Findings:
+    """What reading has met, apart from the flows themselves."""
+
+    lines: int = 0
+    bad_rows: int = 0
+    first_bad: InputError | None = None
+    missing_rows: int = 0
+    first_second: int | None = None  # of the first flow in the file's order
+    seams: list[tuple[int, int]] = field(default_factory=list)  # seconds around a repeated header
+    met_header: bool = False
+    met_repeated_hour: bool = False
+
+
+class BlockReader:
+    """Reads a stretch of a log. Its lines are numbered from 1, and `skip_lines` are passed over."""
+
+    def __init__(
+        self, label: str, layout: Layout, spelling: Spelling, options: FlowOptions, tally: Tally
+    ) -> None:
+        self.findings = Findings()
+        self._label, self._spelling, self._options, self._tally = label, spelling, options, tally
+        self._general = GeneralParser(label, options, spelling.examples)
+        self._clock = LocalClock(options.file_timezone or options.timezone)
+        self._last_second: int | None = None
+        self._open_seam = False
+        self._use(layout)
+
+    def _use(self, layout: Layout) -> None:
+        self._layout, self._plan = layout, self._spelling.plan(layout, self._options)
+        roles = (self._plan.time, self._plan.length, self._plan.sent, self._plan.received)
+        names = [layout.columns.names[at] if at != scanner.UNUSED else "" for at in roles]
+        self._keys = scanner.pack_keys([name.encode(errors="replace") for name in names])
+
+    def read_bytes(self, data: bytes, using: Scanner) -> None:
+        padding = bytes(PADDING)
+        self.read(bytearray().join((padding, data, padding)), PADDING, PADDING + len(data), using)
+
+    def read(self, buffer: bytearray, a: int, b: int, using: Scanner) -> None:
+        """Read the whole lines in buffer[a:b], which has PADDING on both sides."""
+        while a < b and self.findings.lines < self._layout.skip_lines:
+            a = buffer.index(b"\n", a, b) + 1
+            self.findings.lines += 1
+        while a < b:
+            lines = using.scan(np.frombuffer(buffer, np.uint8), a, b, self._plan, self._keys)
+            a = self._take(buffer, lines)
+
+    def _take(self, buffer: bytearray, lines: Lines) -> int:
+        """Tally the lines, or those down to a header with other columns. Gives the next byte."""
+        odd: dict[int, str] = {}
+        headers: list[int] = []
+        changed = None
+        for index in np.flatnonzero(lines.state == scanner.ODD_LINE).tolist():
+            raw = buffer[lines.edges[index] + 1 : lines.edges[index + 1]]
+            line = raw.decode(errors="replace").rstrip("\r").replace("\ufeff", "")
+            if (names := self._layout.header_in(line)) is None:
+                odd[index] = line
+                continue
+            headers.append(index)
+            lines.state[index] = scanner.BLANK
+            if names != self._layout.columns.names:
+                changed, lines = names, lines.first(index + 1)
+                break
+        first_line = self.findings.lines + 1
+        if odd:
+            self._reject(*self._general.parse(odd, lines, first_line, self._layout, self._plan))
+        if self._clock.timezone != "UTC":
+            self._to_utc(lines, first_line)
+        self._add(lines, headers)
+        self.findings.lines += len(lines.state)
+        if changed:
+            try:
+                self._use(self._layout.with_header(changed, self._options, self._label))
+            except InputError as error:
+                raise InputError(self._label, error.cause, self.findings.lines) from None
+        return int(lines.edges[-1]) + 1
+
+    def _reject(self, count: int, first: InputError | None) -> None:
+        if first and self._options.on_bad_rows == "fail":
+            cause = f"{first.cause} (--on-bad-rows skip counts such rows and goes on)"
+            raise InputError(first.file, cause, first.line)
+        self.findings.bad_rows += count
+        self.findings.first_bad = self.findings.first_bad or first
+
+    def _to_utc(self, lines: Lines, first_line: int) -> None:
+        if not len(local := np.flatnonzero(lines.state == scanner.LOCAL)):
+            return
+        lines.start[local], skipped = self._clock.to_utc(lines.start[local])
+        self.findings.met_repeated_hour = self._clock.met_repeated_hour
+        if len(wrong := local[skipped]):
+            lines.state[wrong] = scanner.BLANK
+            cause = f"clocks in {self._clock.timezone} skipped this time; see --file-timezone"
+            self._reject(len(wrong), InputError(self._label, cause, first_line + int(wrong[0])))
+
+    def _add(self, lines: Lines, headers: list[int]) -> None:
+        start, duration, size = lines.start, lines.duration, lines.size
+        cuts: list[int] = []
+        if lines.state.max() > scanner.LOCAL:
+            self.findings.missing_rows += int(np.count_nonzero(lines.state == scanner.NO_VALUE))
+            flows = np.flatnonzero(lines.state <= scanner.LOCAL)
+            start, duration, size = start[flows], duration[flows], size[flows]
+            cuts = np.searchsorted(flows, headers).tolist()
+        self._note_order(start, cuts)
+        self._tally.add(start, duration, size)
+
+    def _note_order(self, start: Numbers, cuts: list[int]) -> None:
+        """Record the first flow, and the flows on both sides of each header among them."""
+        findings = self.findings
+        findings.met_header |= bool(cuts)
+        cuts = [0] * self._open_seam + cuts
+        for cut in cuts:
+            before = int(start[cut - 1]) // MICRO if cut else self._last_second
+            if before is not None and cut < len(start):
+                findings.seams.append((before, int(start[cut]) // MICRO))
+        self._open_seam = len(start) in cuts
+        if len(start):
+            self._last_second = int(start[-1]) // MICRO
+            if findings.first_second is None:
+                findings.first_second = int(start[0]) // MICRO

@@ -1,0 +1,77 @@
+"""Machine operations that numba lacks, as portable LLVM: it picks AVX, SSE or NEON itself."""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic as numba_intrinsic
+
+LANES = 64
+
+# Callers leave out an intrinsic's first parameter, which a type checker cannot know.
+intrinsic: Callable[..., Callable[..., Any]] = numba_intrinsic
+
+
+def _load(context: Any, builder: Any, signature: Any, args: Any, kind: Any, width: int) -> Any:
+    text = context.make_array(signature.args[0])(context, builder, args[0])
+    at = context.cast(builder, args[1], signature.args[1], types.intp)
+    if context.enable_boundscheck:
+        for index in (at, builder.add(at, at.type(width - 1))):
+            cgutils.do_boundscheck(context, builder, index, text.nitems, 0)
+    return builder.load(builder.bitcast(builder.gep(text.data, [at]), kind.as_pointer()), align=1)
+
+
+@intrinsic
+def byte_at(typing: Any, text: Any, at: Any) -> Any:
+    """``text[at]`` without the test for a negative index."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        byte = _load(context, builder, signature, args, ir.IntType(8), 1)
+        return builder.zext(byte, ir.IntType(64))
+
+    return types.int64(text, at), generate
+
+
+@intrinsic
+def word_at(typing: Any, text: Any, at: Any) -> Any:
+    """Eight bytes as a little-endian word."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _load(context, builder, signature, args, ir.IntType(64), 8)
+
+    return types.uint64(text, at), generate
+
+
+@intrinsic
+def matches(typing: Any, text: Any, at: Any, byte: Any) -> Any:
+    """A mask whose bit i tells whether ``text[at + i] == byte``, for LANES bytes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.VectorType(ir.IntType(8), LANES)
+        loaded = _load(context, builder, signature, args, vector, LANES)
+        wanted = context.cast(builder, args[2], signature.args[2], types.uint8)
+        first = builder.insert_element(vector(None), wanted, ir.IntType(32)(0))
+        spread = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+        return builder.bitcast(builder.icmp_unsigned("==", loaded, spread), ir.IntType(LANES))
+
+    return types.uint64(text, at, byte), generate
+
+
+@intrinsic
+def lowest_bit(typing: Any, mask: Any) -> Any:
+    """The place of the lowest set bit, or 64."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(0))
+
+    return types.int64(types.uint64), generate
+
+
+@intrinsic
+def count_bits(typing: Any, mask: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.ctpop(args[0])
+
+    return types.int64(types.uint64), generate

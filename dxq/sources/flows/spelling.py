@@ -1,0 +1,136 @@
+"""How a log spells its times, found from its first rows, and the scanner's plan for it."""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dxq.errors import Ambiguous, InputError
+from dxq.settings.flows import FlowOptions
+from dxq.sources.flows import scanner
+from dxq.sources.flows.fields import DMY, LAST_SECOND, MDY, MICRO, YMD
+from dxq.sources.flows.formats import END_NAMES
+from dxq.sources.flows.general import as_cells, is_record
+from dxq.sources.flows.layout import JSON, Layout, Row
+from dxq.sources.text import serials
+from dxq.sources.text.cells import PADDING, shown
+from dxq.sources.text.decoding import Text
+from dxq.sources.text.header import name_key
+from dxq.sources.text.times import TimeReader
+
+MAX_NUMBERED_DAYS = 1_000
+
+_SAMPLE_ROWS = 200
+_PLACES = {"count": 6, "unix s": 6, "unix ms": 3, "unix us": 0, "unix ns": -3}
+_NUMBER = re.compile(r"\d{1,20}(?:[.,]\d+)?", re.ASCII)
+_NO_DATE = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?")
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """What holds for the whole file, whichever thread reads which part."""
+
+    examples: tuple[str, ...]  # times that teach the general parser the spelling
+    numbered: bool  # times count from the start of a data set and name no date
+    places: int  # as in Plan
+    date_order: int
+    point: str
+    ends: bool  # the column of lengths holds end times
+    head: str  # a digest of the first record, which a log keeps as it grows
+    first_duration: int  # in seconds
+
+    def plan(self, layout: Layout, options: FlowOptions) -> scanner.Plan:
+        columns, json = layout.columns, layout.delimiter == JSON
+        length = columns.length if options.attribute == "spread" else None
+        sent, received = (*columns.sizes, scanner.UNUSED)[:2]
+        return scanner.Plan(
+            json=int(json),
+            delimiter=ord("," if json else layout.delimiter),
+            quoted=int(layout.quoted),
+            point=ord(self.point),
+            columns=len(columns.names),
+            time=columns.time,
+            length=scanner.UNUSED if length is None else length,
+            sent=sent,
+            received=received,
+            protocol=scanner.UNUSED if columns.protocol is None else columns.protocol,
+            ends=int(self.ends),
+            places=self.places,
+            date_order=self.date_order,
+            last_second=MAX_NUMBERED_DAYS * 86_400 if self.numbered else LAST_SECOND,
+            gaps=int(columns.format.gaps),
+        )
+
+
+def find_spelling(text: Text, layout: Layout, options: FlowOptions) -> Spelling:
+    columns = layout.columns
+    lines, rows = _first_records(text, layout)
+    times = [row[columns.time].strip(PADDING) for row in rows]
+    lengths = [] if columns.length is None else [row[columns.length].strip() for row in rows]
+    if times and all(map(_NO_DATE.fullmatch, times)):
+        remedy = "; write Unix times with `ra -u`" if columns.format.name == "argus" else ""
+        raise InputError(text.label, f"the time {shown(times[0])} has no date{remedy}", lines[0])
+
+    numbers = _numbers(times)
+    kind, order = "", YMD
+    if 2 * len(numbers) > sum(time[:1].isdigit() for time in times) or not times:
+        name = "" if columns.format.name != "table" else columns.names[columns.time]
+        kind = serials.find_kind(np.array(numbers or [0.0]), name, coarse=False)
+    elif not all(time[:4].isdigit() for time in times):
+        order = _date_order(text.label, columns.names[columns.time], times, lines, options)
+    comma = options.decimal == "comma" or (bool(kind) and any("," in time for time in times))
+    ends = columns.length is not None and (
+        name_key(columns.names[columns.length]) in END_NAMES or _are_times(lengths)
+    )
+    return Spelling(
+        examples=("1700000000",) if _PLACES.get(kind) == 6 else tuple(times),
+        numbered=kind == "count",
+        places=_PLACES.get(kind, scanner.DATED),
+        date_order=order,
+        point="," if comma and layout.delimiter not in (",", JSON) else ".",
+        ends=ends,
+        head=hashlib.blake2b(ascii(rows[:1]).encode(), digest_size=12).hexdigest(),
+        first_duration=0 if ends else int(sum(_numbers(lengths[:1]))),
+    )
+
+
+def _first_records(text: Text, layout: Layout) -> tuple[list[int], list[Row]]:
+    lines, rows = [], []
+    top = layout.skip_lines
+    for number, line in enumerate(text.head.split("\n")[top : top + _SAMPLE_ROWS], top + 1):
+        try:
+            if names := layout.header_in(line):
+                if names != layout.columns.names:
+                    break
+            elif is_record(line, layout) and len(row := layout.split(line)) >= len(
+                layout.columns.names
+            ):
+                lines.append(number)
+                rows.append(row)
+        except ValueError:
+            continue  # reading the line will name it
+    return lines, rows
+
+
+def _numbers(cells: Sequence[str]) -> list[float]:
+    return [float(cell.replace(",", ".")) for cell in cells if _NUMBER.fullmatch(cell)]
+
+
+def _are_times(cells: Sequence[str]) -> bool:
+    dated = sum(":" in cell[10:] for cell in cells)
+    return 2 * (dated + sum(number >= 1e9 for number in _numbers(cells))) > len(cells)
+
+
+def _date_order(
+    label: str, name: str, times: Sequence[str], lines: Sequence[int], options: FlowOptions
+) -> int:
+    """Let the general parser settle the order, and then ask it what it settled on."""
+    reader = TimeReader(options.date_order)
+    reader.read(as_cells(label, name, times, lines))
+    try:
+        answer = reader.read(as_cells(label, name, ["01/02/1970"], [0])).values[0]
+    except Ambiguous:
+        return YMD
+    return {31: DMY, 1: MDY}.get(int(answer) // (86_400 * MICRO), YMD)

@@ -1,0 +1,134 @@
+"""Exact sums per second, kept only for the seconds in which something happens.
+
+A tally is a table with the columns SECOND, FLOWS, BYTES and STEP. A second's volume is its BYTES
+plus the STEPs of all seconds up to it, so a flow of any duration takes at most five rows.
+"""
+
+import threading
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dxq.errors import InputError
+from dxq.sources.flows.days import DAY
+from dxq.sources.flows.fields import MICRO, leaf
+
+Table = NDArray[np.int64]
+SECOND, FLOWS, BYTES, STEP = range(4)
+MAX_SECONDS = 10_000_000
+
+_LARGEST = 2**63 - 1
+_PENDING_ROWS = 1 << 18
+
+
+def overflow(label: str, second: int) -> InputError:
+    return InputError(label, f"the bytes at time {second} add up to more than 2^63, an overflow")
+
+
+class Tally:
+    """The sums of one file. Several threads may add to it."""
+
+    def __init__(self, label: str, spread: bool) -> None:
+        self._label, self._spread = label, spread
+        self._lock = threading.Lock()
+        self._pending: list[Table] = []
+        self._pending_rows = 0
+        self._by_day: dict[int, Table] = {}  # so that adding costs the same in a file of any length
+
+    def add(self, start: Table, duration: Table, size: Table) -> None:
+        """Add flows, with times in microseconds."""
+        rows = np.empty((len(start) * (5 if self._spread else 1), 4), np.int64)
+        rows = rows[: _charge(start, duration, size, self._spread, rows)].copy()
+        with self._lock:
+            self._pending.append(rows)
+            self._pending_rows += len(rows)
+            if self._pending_rows < _PENDING_ROWS:
+                return
+            pending, self._pending, self._pending_rows = self._pending, [], 0
+        self._settle(pending)
+
+    def finish(self) -> Table:
+        """The table, in time order. It leaves the tally empty."""
+        if self._pending_rows:
+            self._settle(self._pending)
+        table = np.empty((sum(map(len, self._by_day.values())), 4), np.int64)
+        filled = 0
+        for day in sorted(self._by_day):
+            rows = self._by_day.pop(day)
+            table[filled : filled + len(rows)] = rows
+            filled += len(rows)
+        return table
+
+    def _settle(self, pending: list[Table]) -> None:
+        table = self._sum(pending)
+        midnights = np.flatnonzero(np.diff(table[:, SECOND] // DAY)) + 1
+        with self._lock:
+            for rows in np.split(table, midnights):
+                day = int(rows[0, SECOND]) // DAY
+                known = self._by_day.get(day)
+                self._by_day[day] = rows.copy() if known is None else self._sum([known, rows])
+            if sum(map(len, self._by_day.values())) > MAX_SECONDS:
+                cause = f"flows fall in more than {MAX_SECONDS:,} different seconds: split the file"
+                raise InputError(self._label, cause)
+
+    def _sum(self, tables: list[Table]) -> Table:
+        rows = np.concatenate(tables)
+        seconds = np.ascontiguousarray(rows[:, SECOND])
+        first, last = int(seconds.min()), int(seconds.max())
+        if last - first < 2 * len(rows):
+            distinct, slots = np.arange(first, last + 1), seconds - first
+        else:
+            distinct, slots = np.unique(seconds, return_inverse=True)
+        sums = np.zeros((len(distinct), 4), np.int64)
+        if (row := _add_rows(rows, slots, sums)) >= 0:
+            raise overflow(self._label, int(seconds[row]))
+        sums[:, SECOND] = distinct
+        return sums[(sums[:, FLOWS] | sums[:, BYTES] | sums[:, STEP]) != 0]
+
+
+@leaf
+def _put(rows: Table, at: int, second: int, flows: int, size: int, step: int) -> int:
+    rows[at, SECOND], rows[at, FLOWS], rows[at, BYTES], rows[at, STEP] = second, flows, size, step
+    return at + 1
+
+
+@leaf
+def _charge(start: Table, duration: Table, size: Table, spread: bool, rows: Table) -> int:
+    """Write the flows as rows, and say how many. Neighbours in one second share a row."""
+    used, second, flows, total = 0, -1, 0, 0
+    for flow in range(len(start)):
+        begin, head = start[flow], size[flow]
+        first = begin // MICRO
+        if spread and begin + duration[flow] > (first + 1) * MICRO:
+            # Part seconds at both ends get their share; the whole seconds a to b get the rest.
+            end = begin + duration[flow]
+            a, b = (begin + MICRO - 1) // MICRO, end // MICRO
+            head = np.int64(size[flow] * ((a * MICRO - begin) / duration[flow]))
+            tail = size[flow] - head
+            if b > a:
+                tail = np.int64(size[flow] * ((end - b * MICRO) / duration[flow]))
+                each, extra = divmod(size[flow] - head - tail, b - a)
+                used = _put(rows, used, a, 0, 0, each + (extra > 0))
+                used = _put(rows, used, b, 0, 0, -each)
+                if extra:
+                    used = _put(rows, used, a + extra, 0, 0, -1)
+            if tail:
+                used = _put(rows, used, b, 0, tail, 0)
+        if first != second or total > _LARGEST - head:
+            if flows:
+                used = _put(rows, used, second, flows, total, 0)
+            second, flows, total = first, 0, 0
+        flows, total = flows + 1, total + head
+    return _put(rows, used, second, flows, total, 0) if flows else used
+
+
+@leaf
+def _add_rows(rows: Table, slots: Table, sums: Table) -> int:
+    """Add each row to its slot. Gives the row at which a sum would overflow, or -1."""
+    for row in range(len(rows)):
+        for column in range(FLOWS, STEP + 1):
+            term, total = rows[row, column], sums[slots[row], column]
+            if total > _LARGEST - max(term, 0) or total < -_LARGEST - min(term, 0):
+                return row
+            sums[slots[row], column] = total + term
+    return -1
