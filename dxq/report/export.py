@@ -7,14 +7,13 @@ import unicodedata
 import pyarrow as pa
 
 from dxq.results.folder import ResultFolder
-
-_STUDY_TABLES = {"simulate": "rmse", "backtest": "backtest"}
+from dxq.results.names import main_table
 
 
 def export_csv(folder: ResultFolder) -> str:
     """The summary of a run, the errors of a simulation or the outcome of a backtest."""
-    study = _STUDY_TABLES.get(folder.record()["command"])
-    return to_csv(folder.table(study) if study else folder.summary())
+    name = main_table(folder.record()["command"])
+    return to_csv(folder.summary() if name == "summary" else folder.table(name))
 
 
 def to_csv(table: pa.Table) -> str:

@@ -21,8 +21,8 @@ function showView(view) {
 function rowFacts(row) {
   const facts = listing.columns
     .filter(({ kind, codes }) => kind !== "unit" && codes[row] >= 0)
-    .map(({ title, labels, codes }) =>
-      html("div", {}, html("dt", {}, title), html("dd", {}, labels[codes[row]])),
+    .map((column) =>
+      html("div", {}, html("dt", {}, column.title), html("dd", {}, cellText(column, row))),
     );
   return html("dl", { class: "facts card" }, ...facts);
 }

@@ -3,6 +3,12 @@
 
 const PAGE_ROWS = 50;
 
+// A cell's text with its unit, or undefined if it is empty.
+function cellText({ labels, codes, unit }, row) {
+  const label = labels[codes[row]];
+  return label && unit ? `${label} ${unit}` : label;
+}
+
 class Listing {
   constructor({ units, columns }) {
     this.units = units;
@@ -26,14 +32,15 @@ class Listing {
   // The text of one cell, found by its column's kind or title.
   cell(row, name) {
     const column = this.columns.find(({ kind, title }) => kind === name || title === name);
-    return column?.labels[column.codes[row]];
+    return column && cellText(column, row);
   }
 
   show(view) {
     this.view = view;
     if (!this.table) return;
     const heads = this.columns.map((column, position) => {
-      const head = html("th", { scope: "col", class: column.kind }, html("button", {}, column.title));
+      const words = [html("button", {}, column.title), html("small", {}, column.unit ?? "")];
+      const head = html("th", { scope: "col", class: column.kind }, ...words);
       head.addEventListener("click", () => this.sortBy(position));
       return head;
     });

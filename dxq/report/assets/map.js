@@ -162,7 +162,7 @@ class StationMap {
 
   drawStations(pen, colour, spacing) {
     const { shades } = this.atlas.views[this.view];
-    const radius = Math.min(Math.max(spacing / 5, 1), 6.5);
+    const radius = Math.min(Math.max(spacing / 4.5, 1), 6.5);
     const fills = new Map([...new Set(shades)].map((s) => [s, s < 0 ? null : colour(`shade-${s}`)]));
     Object.assign(pen, { strokeStyle: colour("muted"), lineWidth: radius / 8 });
     for (const { x, y, station } of this.spots) {

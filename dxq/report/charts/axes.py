@@ -105,7 +105,7 @@ def name_axis(names: Sequence[str], label: str = "", downwards: bool = True) -> 
 
 
 def tame(values: ArrayLike, anchors: ArrayLike, reach: float) -> Floats:
-    """The anchors, and those values that lie within `reach` times their span of them.
+    """The values that lie within `reach` times the anchors' span of the anchors.
 
     An axis made from these is not stretched by a wild fit.
     """
@@ -113,7 +113,7 @@ def tame(values: ArrayLike, anchors: ArrayLike, reach: float) -> Floats:
     if not held.size:
         return loose
     slack = reach * np.ptp(held)
-    return np.append(held, loose[(loose >= held.min() - slack) & (loose <= held.max() + slack)])
+    return loose[(loose >= held.min() - slack) & (loose <= held.max() + slack)]
 
 
 def _scale(size: float, units: str | None) -> tuple[float, str]:

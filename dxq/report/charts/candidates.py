@@ -2,39 +2,48 @@
 
 import numpy as np
 
-from dxq.report.charts.axes import finite, floats, linear_axis, name_axis, tame, value_axis
-from dxq.report.charts.model import Chart, boxes, level, points, segments, upright
+from dxq.report.charts.axes import Axis, finite, floats, linear_axis, name_axis, tame, value_axis
+from dxq.report.charts.model import Chart, Mark, boxes, level, points, segments, upright
 from dxq.report.charts.style import selector_style
 from dxq.report.quantities import format_number, format_quantity
 from dxq.report.unit import Target, UnitResult, has_fit
 
 # Below this shape the likelihood is not regular and the usual standard error does not hold.
 _REGULAR_SHAPE = -0.5
-_APART = 0.25  # of a row, so that selectors which agree do not hide each other
+_APART = 0.45  # of a row, so that selectors which agree do not hide each other
 
 
 def prediction_chart(unit: UnitResult, target: Target) -> Chart:
     names = [row["candidate"] for row in target.fits]
     predictions = [row["estimate"] for row in target.fits]
-    headline = target.headline
-    anchors = [unit.tail["extremes"][0], *(headline[c] for c in ("estimate", "lower", "upper"))]
-    x = value_axis("Prediction", tame(predictions, anchors, reach=2), unit.units)
+    selector, estimate, lower, upper = (
+        target.headline[column] for column in ("selector", "estimate", "lower", "upper")
+    )
+    anchors = [unit.tail["extremes"][0], estimate, lower, upper]
+    x = value_axis("Prediction", [estimate, *tame(predictions, anchors, reach=1)], unit.units)
     y = name_axis(names)
     tips = [f"{r['candidate']}: {format_quantity(r['estimate'], unit.units)}" for r in target.fits]
-    selector = headline["selector"]
     marks = [
-        boxes("interval", [headline["lower"]], y.start, [headline["upper"]], y.end, "Interval"),
-        upright(selector_style(selector, "line"), [headline["estimate"]], y, selector),
+        boxes("interval", [lower], y.start, [upper], y.end, "Interval"),
+        upright(selector_style(selector, "line"), [estimate], y, selector),
         *points("candidate", predictions, range(len(names)), (x, y), tips=tips),
+        *_winners(target, names, (x, y)),
     ]
-    selectors = list(dict.fromkeys(row["selector"] for row in target.scores))
-    for position, selector in enumerate(selectors):
-        winner = target.answers[selector]
-        if winner["candidate"] in names:
-            place = [names.index(winner["candidate"]) + _APART * (position - len(selectors) // 2)]
-            marks += points(selector_style(selector), [winner["estimate"]], place, (x, y), selector)
     caption = f"The {target.name} by each candidate, and each selector's choice."
     return Chart("Candidates' predictions", caption, x, y, marks, columns=3)
+
+
+def _winners(target: Target, names: list[str], axes: tuple[Axis, Axis]) -> list[Mark]:
+    scored = dict.fromkeys(row["selector"] for row in target.scores)
+    chosen = {selector: target.answers[selector]["candidate"] for selector in scored}
+    marks = []
+    for selector, name in chosen.items():
+        if name in names:
+            agreeing = [other for other in chosen if chosen[other] == name]
+            row = names.index(name) + _APART * (agreeing.index(selector) - (len(agreeing) - 1) / 2)
+            estimate = target.answers[selector]["estimate"]
+            marks += points(selector_style(selector), [estimate], [row], axes, selector)
+    return marks
 
 
 def score_chart(target: Target) -> Chart:
@@ -75,7 +84,8 @@ def shape_chart(unit: UnitResult) -> Chart:
         "Threshold", [*threshold, *(r["threshold"] for r in chosen.values())], unit.units
     )
     anchors = [-0.25, 0.25, *(row["shape"] for row in chosen.values())]
-    y = linear_axis("Shape ξ", tame([*shape, *(shape + error), *(shape - error)], anchors, 3))
+    shown = tame([*shape, *(shape + error), *(shape - error)], anchors, reach=3)
+    y = linear_axis("Shape ξ", [*anchors, *shown])
     tips = [f"{r['candidate']}: ξ = {r['shape']:.2f}, {r['n_exceed']} excesses" for r in fits]
     marks = [
         level("guide", [0], x),

@@ -71,10 +71,9 @@ def _wait(unit: UnitResult, t: Floats) -> Floats:
 
 
 def _levels(unit: UnitResult) -> Axis:
-    headlines = [target.headline["estimate"] for target in unit.targets]
+    anchors = [*unit.tail["extremes"], *(target.headline["estimate"] for target in unit.targets)]
     others = [row[column] for row in unit.summary for column in ("estimate", "lower", "upper")]
-    shown = tame(others, [*unit.tail["extremes"], *headlines], reach=4)
-    return value_axis("Level", shown, unit.units)
+    return value_axis("Level", [*anchors, *tame(others, anchors, reach=1.5)], unit.units)
 
 
 def _interval(unit: UnitResult) -> list[Mark]:

@@ -82,7 +82,8 @@ def choice_chart(title: str, shares: pd.DataFrame, columns: int) -> Chart:
 
 
 def _level_range(sweep: Sweep, rows: pd.DataFrame) -> np.ndarray:
-    return tame(rows[["lower", "upper"]], rows[["estimate", sweep.record_column]], reach=3)
+    anchors = rows[["estimate", sweep.record_column]]
+    return np.append(anchors, tame(rows[["lower", "upper"]], anchors, reach=3))
 
 
 def _links(sweep: Sweep, rows: pd.DataFrame) -> tuple[list[str], list[str]]:

@@ -70,8 +70,19 @@ def number_column(
 
 
 def quantity_column(title: str, values: pd.Series, measures: pd.Series) -> Column:
-    measure = measures.tolist()
-    return number_column(title, values, lambda row, value: format_quantity(value, measure[row]))
+    """A unit that all values share stands in the heading, and their decimal points line up."""
+    shared = measures[values.notna()].fillna("").unique()
+    if len(shared) != 1 or shared[0] == "bytes":
+        measure = measures.tolist()
+        return number_column(title, values, lambda row, value: format_quantity(value, measure[row]))
+    usual = values.abs().median()
+    decimals = 0 if usual >= 1e4 else 1 if usual >= 10 else 2 if usual >= 1 else 3
+
+    def aligned(_: int, value: float) -> str:
+        fits = 10.0 ** (1 - decimals) <= abs(value) < 1e9
+        return f"{value:,.{decimals}f}" if fits else format_number(value)
+
+    return number_column(title, values, aligned) | {"unit": shared[0]}
 
 
 def _answer_columns(target: Answers, measures: pd.Series) -> list[Column]:
