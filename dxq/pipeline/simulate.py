@@ -10,10 +10,10 @@ from dxq.engine.bag import DIED, Died, map_bag, partitioned
 from dxq.engine.cluster import Engine, connect
 from dxq.engine.preflight import check_workers
 from dxq.errors import ClusterError
-from dxq.pipeline.intake import chosen
 from dxq.pipeline.outcome import Run
 from dxq.pipeline.progress import Progress
 from dxq.pipeline.workspace import open_workspace
+from dxq.settings.base import chosen
 from dxq.settings.job import Job
 from dxq.settings.running import Cluster, Rerun
 from dxq.settings.simulation import SimulationOptions

@@ -67,7 +67,8 @@ def posterior_levels(
         return Levels(flat, flat, flat, flat, "empirical", math.nan, 0, math.nan, math.nan)
 
     posterior, logs = _fit(ladder, prior)
-    weights = weigh(ladder, logs, DEPTH_COST)
+    # Depth does its harm by way of the shape, so it costs less where a sweep has pinned that.
+    weights = weigh(ladder, logs, DEPTH_COST * min((prior or WIDE).width / WIDE.width, 1))
     quantiles = sorted_quantiles(ladder, draw_tails(posterior, weights), ranks)
     bounds = [percentile(quantiles, share) for share in _ROBUST_BOUNDS]
     robust = np.clip(_shrunk_levels(ladder, prior, logs, ranks), *bounds)

@@ -19,13 +19,11 @@ _BAND_PRIOR = np.exp(-0.5 * (_BAND_SHAPES / 0.7) ** 2)
 _BAND_PRIOR /= _BAND_PRIOR.sum()
 _TILTS = _RANKS ** (1 + _BAND_SHAPES[:, None])
 
-# The next three were chosen by simulation, over thirteen distributions and n from 65 to 86,400.
-# No tail is exactly a GPD, so the evidence counts for less than in full.
-_TEMPER = 0.75
+# The next two were chosen by simulation, over thirteen distributions and n from 65 to 86,400.
 # The log odds, before the data, that the GPD holds through one more band.
-_ONE_MORE_BAND = 1.6
+_ONE_MORE_BAND = 2.1
 # Squared bias over variance grows as k²/n, and can spoil a level before any band shows it.
-DEPTH_COST = 0.04
+DEPTH_COST = 0.08
 
 
 def log_weights(ladder: Ladder, log_evidence: np.ndarray) -> np.ndarray:
@@ -36,9 +34,9 @@ def log_weights(ladder: Ladder, log_evidence: np.ndarray) -> np.ndarray:
     counts, worth = ladder.counts, ladder.worth
     # A band's prior on its scale narrows as its size grows, or large bands would always conform.
     bands = _band_evidence(ladder) + 0.5 * np.log(worth * np.diff(counts))
-    explained = np.append(0.0, np.cumsum(_TEMPER * bands - _ONE_MORE_BAND))
+    explained = np.append(0.0, np.cumsum(bands - _ONE_MORE_BAND))
     # The factorial turns the density of the excesses into that of their order statistics.
-    return _TEMPER * (log_evidence + worth * _LOG_FACTORIALS[counts]) - explained
+    return log_evidence + worth * _LOG_FACTORIALS[counts] - explained
 
 
 def weigh(ladder: Ladder, logs: np.ndarray, depth_cost: float) -> np.ndarray:
