@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from dxq.redact import redact
 from dxq.report.page.backtest import backtest_content
+from dxq.report.page.heading import command_line
 from dxq.report.page.render import render_page
 from dxq.report.page.run import run_content
 from dxq.report.page.settings import setting_groups
@@ -25,6 +26,7 @@ def write_report(folder: ResultFolder, units: Sequence[str] = ()) -> str:
         template, content = "backtest.html", backtest_content(folder, record)
     else:
         template, content = "run.html", run_content(folder, record, units)
-    page = render_page(template, record=record, settings=setting_groups(record), **content)
+    content |= {"command": command_line(record), "settings": setting_groups(record)}
+    page = render_page(template, record=record, **content)
     folder.write_bytes(REPORT, page.encode())
     return redact(folder.path(REPORT))

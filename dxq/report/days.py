@@ -1,8 +1,6 @@
 """Units that are days of traffic: their place in time, and their alarms."""
 
-import re
 from collections.abc import Iterable
-from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -10,27 +8,22 @@ import pyarrow as pa
 
 from dxq.report.sweep import Sweep
 from dxq.report.unit import tail_probability
+from dxq.results.names import day_number
 
 
 def day_numbers(units: Iterable[str]) -> list[int] | None:
-    """Each unit's place in time, if all are named as in `day-03` or all as in `2024-05-17`."""
-    names = list(units)
-    if all(re.fullmatch(r"day-\d{1,9}", name) for name in names):
-        return [int(name.removeprefix("day-")) for name in names]
-    if not all(re.fullmatch(r"\d{4}-\d\d-\d\d", name) for name in names):
-        return None
-    try:
-        return [date.fromisoformat(name).toordinal() for name in names]
-    except ValueError:
-        return None
+    """Each unit's place in time, if all are days of one calendar."""
+    days = [day_number(unit) for unit in units]
+    places = [day[1] for day in days if day and days[0] and day[0] == days[0][0]]
+    return places if len(places) == len(days) else None
 
 
 def alarms_by_target(exceedances: pa.Table, sweep: Sweep) -> list[pd.DataFrame]:
-    """The alarms of each target, largest first.
+    """The alarms of each target.
 
     An alarm's p is that of an earlier day, so it belongs to the target whose p is nearest.
     """
-    alarms = exceedances.to_pandas().sort_values("bytes", ascending=False, kind="stable")
+    alarms = exceedances.to_pandas()
     if not sweep.targets:
         return []
     usual = np.array([target.headline["p"].median() for target in sweep.targets])

@@ -7,13 +7,11 @@ import unicodedata
 import pyarrow as pa
 
 from dxq.results.folder import ResultFolder
-from dxq.results.names import main_table
 
 
 def export_csv(folder: ResultFolder) -> str:
     """The summary of a run, the errors of a simulation or the outcome of a backtest."""
-    name = main_table(folder.record()["command"])
-    return to_csv(folder.summary() if name == "summary" else folder.table(name))
+    return to_csv(folder.main_table())
 
 
 def to_csv(table: pa.Table) -> str:

@@ -1,8 +1,6 @@
 """A run's summary, rearranged to one row per unit."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -43,11 +41,6 @@ class Sweep:
         return "name" in self.units and bool(self.units["name"].notna().any())
 
 
-def unit_noun(record: Mapping[str, Any]) -> str:
-    """What to call the units of the run that wrote this run.json."""
-    return {"ghcn": "station", "netflow": "day"}.get(record["source"], "unit")
-
-
 def arrange(summary: pa.Table, period: str) -> Sweep:
     rows = summary.to_pandas()
     units = rows.drop_duplicates("unit").set_index("unit").sort_index()
@@ -74,11 +67,14 @@ def _answers(rows: pd.DataFrame, index: pd.Index, period: str, sign: int) -> Ans
     selectors = rows["selector"].unique().tolist()
     headline = rows[rows["selector"] == HEADLINE].set_index("unit").reindex(index)
     estimates = rows.pivot(index="unit", columns="selector", values="estimate")
-    name = target_name(shared_value(rows["p"]), shared_value(rows["return_period"]), period, sign)
+    name = common_name(rows, period, sign)
     return Answers(name, headline, estimates.reindex(index=index, columns=selectors), rows)
 
 
-def shared_value(column: pd.Series) -> float | None:
-    """The value that every row has, if there is one."""
-    values = column.unique()
-    return float(values[0]) if len(values) == 1 and pd.notna(values[0]) else None
+def common_name(rows: pd.DataFrame, period: str, sign: int) -> str:
+    """A target's name from the rows of many units, which need not agree on p or the period."""
+    p, periods = rows["p"], rows["return_period"]
+    # Days that lack a second or two still share the name "2-day level".
+    agree = periods.notna().all() and periods.max() <= 1.002 * periods.min()
+    same_p = p.iloc[0] if p.nunique() == 1 else None
+    return target_name(same_p, periods.median() if agree else None, period, sign)

@@ -62,8 +62,8 @@ function layOut(chart, width) {
   const crowding = ((widest(chart.x.texts) + 10) * chart.x.texts.length) / across;
   const upended = chart.x.named && crowding > 1;
   const down = chart.y.named
-    ? Math.max(chart.y.texts.length * ROW_HEIGHT, 130)
-    : Math.max(200, Math.min(0.42 * width, chart.x.named ? 220 : 380));
+    ? Math.max(chart.y.texts.length * ROW_HEIGHT, 170)
+    : Math.max(chart.x.named ? 180 : 240, Math.min(0.42 * width, chart.x.named ? 220 : 380));
   const top = 8;
   const below = (upended ? widest(chart.x.texts) + 12 : 22) + (chart.x.label ? 20 : 0);
   return {
@@ -91,12 +91,14 @@ function axes(chart, box) {
     if (box.upended) return text(words, x, bottom + 7, "end", upright(x, bottom + 7));
     return text(words, Math.min(x, box.width - widest([words]) / 2), bottom + 13, "middle");
   };
+  // Where ticks must be left out, a power of ten is among those that stay.
+  const kept = Math.max(0, chart.x.texts.findIndex((words) => /^[0.]*1[0,]*$/.test(words)));
   const middle = box.top + box.down / 2;
   return [
     svg("path", { class: "gridline", d: grid.join("") }),
     svg("path", { class: "baseline", d: `M${box.left},${bottom}h${box.across}` }),
     ...rows.map((y, i) => text(chart.y.texts[i], box.left - 8, y, "end")),
-    ...columns.map(xTick).filter((_, i) => i % box.stride === 0),
+    ...columns.map(xTick).filter((_, i) => (i - kept) % box.stride === 0),
     text(chart.x.label, box.left + box.across / 2, box.height - 8, "middle", { class: "label" }),
     text(chart.y.label, 7, middle, "middle", { class: "label", ...upright(7, middle) }),
   ];

@@ -1,7 +1,7 @@
 // The table of all units. A column holds its distinct labels in order, and per row a code into
 // them, or -1 for none, so sorting compares codes and searching tests each label once.
 
-const PAGE_ROWS = 50;
+const PAGE_ROWS = 100;
 
 // A cell's text with its unit, or undefined if it is empty.
 function cellText({ labels, codes, unit }, row) {
@@ -87,7 +87,6 @@ class Listing {
   turn(rows) {
     this.start += rows;
     this.draw();
-    byId("units").scrollIntoView();
   }
 
   draw() {
@@ -98,6 +97,7 @@ class Listing {
     );
     this.table.tBodies[0].replaceChildren(...page.map((row) => this.drawRow(row)));
     byId("shown").textContent = page.length ? `${first} to ${last} of ${total}` : "Nothing matches";
+    this.table.parentElement.scrollTop = 0;
     byId("page-back").disabled = this.start === 0;
     byId("page-on").disabled = end === this.rows.length;
   }

@@ -29,7 +29,7 @@ def prediction_chart(unit: UnitResult, target: Target) -> Chart:
         *points("candidate", predictions, range(len(names)), (x, y), tips=tips),
         *_winners(target, names, (x, y)),
     ]
-    caption = f"The {target.name} by each candidate, and each selector's choice."
+    caption = f"For the {target.name}, with each selector's choice."
     return Chart("Candidates' predictions", caption, x, y, marks, columns=3)
 
 
@@ -67,7 +67,7 @@ def score_chart(target: Target) -> Chart:
         marks += points(
             selector_style(selector, "small"), loss, range(len(names)), axes, selector, tips
         )
-    caption = "Each selector takes its lowest. An arrowhead is off the scale."
+    caption = f"For the {target.name}; the lowest wins. Arrowheads are off the scale."
     return Chart("Candidates' scores", caption, *axes, marks, columns=3)
 
 

@@ -38,23 +38,27 @@ def timeline(
     sweep: Sweep, target: Answers, days: Sequence[int], alarms: pd.DataFrame | None
 ) -> Chart:
     rows, place = target.headline, pd.Series(days, index=sweep.units.index)
-    peaks = pd.DataFrame(columns=["max", "size"], dtype=float)
+    peaks = pd.DataFrame(columns=["peak", "size"], dtype=float)
     if alarms is not None:
-        peaks = alarms.groupby("unit")["bytes"].agg(["max", "size"]).reindex(rows.index).dropna()
-    y = value_axis("Level", [*_level_range(sweep, rows), *peaks["max"]], sweep.measure)
-    ticks = place.sort_values().iloc[:: -(-len(place) // 8)]
+        worst = "max" if sweep.sign > 0 else "min"
+        peaks = alarms.groupby("unit")["bytes"].agg(peak=worst, size="size")
+        peaks = peaks.reindex(rows.index).dropna()
+    y = value_axis("Level", [*_level_range(sweep, rows), *peaks["peak"]], sweep.measure)
+    in_order = place.sort_values().index
+    ticks = place[in_order].iloc[:: -(-len(place) // 8)]
     x = linear_axis("Day", [min(days) - 0.3, max(days) + 0.3])
     axes = (replace(x, ticks=[(day, name) for name, day in ticks.items()]), y)
     alarm_tips = [
-        f"{unit}: {count(int(size), 'alarm')}\nup to {format_quantity(peak, sweep.measure)}"
+        f"{unit}: {count(int(size), 'alarm')}\nthe worst: {format_quantity(peak, sweep.measure)}"
         for unit, peak, size in peaks.itertuples()
     ]
     alarmed = peaks.index.tolist()
     marks = [
         segments("interval-line", days, rows["lower"], days, rows["upper"], "Interval"),
+        Mark("level-line", floats(place[in_order]), floats(rows["estimate"][in_order])),
         *points("observed", days, rows[sweep.record_column], axes, "The day's record"),
         *points("level", days, rows["estimate"], axes, HEADLINE, *_links(sweep, rows)),
-        *points("alarm", place[alarmed], peaks["max"], axes, "Alarm", alarm_tips, alarmed),
+        *points("alarm", place[alarmed], peaks["peak"], axes, "Alarm", alarm_tips, alarmed),
     ]
     caption = f"Each day's {target.name}."
     if alarms is not None:

@@ -69,6 +69,7 @@ STYLES = {
     "interval": Style("area", "blue", opacity=0.13),
     "interval-line": Style("line", "blue", 4, 0.28),
     "level": Style("points", "blue", 3.6),
+    "level-line": Style("line", "blue", 1.2, 0.45),
     "alarm": Style("points", "red", 4.4, marker="up", halo=True),
     "alarm-line": Style("line", "red", 1.4, dash=(6, 3)),
     "mass": Style("area", "grey", opacity=0.75),

@@ -8,12 +8,12 @@ import pandas as pd
 
 from dxq.report.charts.model import Chart
 from dxq.report.charts.study import loss_chart, promise_chart
+from dxq.report.page.heading import unit_noun
 from dxq.report.page.listing import Column, notes_column, number_column, quantity_column
 from dxq.report.page.parts import Cell, Table, Tile, with_error
 from dxq.report.page.problems import problems
 from dxq.report.quantities import count, format_number
-from dxq.report.sweep import shared_value, unit_noun
-from dxq.report.unit import target_name
+from dxq.report.sweep import common_name
 from dxq.results.folder import ResultFolder
 from dxq.results.schema import HEADLINE
 
@@ -34,9 +34,8 @@ def backtest_content(folder: ResultFolder, record: Mapping[str, Any]) -> dict[st
     noun = unit_noun(record)
     sign = -1 if record["settings"].get("tail") == "lower" else 1
     views = []
-    for _, own in totals.groupby("target"):
-        p, return_period = (shared_value(own[column]) for column in ("p", "return_period"))
-        name = target_name(p, return_period, record["period"], sign)
+    for target, own in totals.groupby("target"):
+        name = common_name(rows[rows["target"] == target], record["period"], sign)
         tiles = _tiles(own.set_index("selector").loc[HEADLINE], count(len(units), noun))
         views.append(View(name, tiles, [promise_chart(own), loss_chart(own)], _table(own)))
     return {
@@ -50,9 +49,9 @@ def backtest_content(folder: ResultFolder, record: Mapping[str, Any]) -> dict[st
 
 def _tiles(row: pd.Series, units: str) -> list[Tile]:
     return [
-        Tile("Tested", f"{row['n_units']:,}", f"of {units}"),
+        Tile("Tested", format_number(row["n_units"]), f"of {units}"),
         Tile("Promised", format_number(row["promised"]), "values beyond the level"),
-        Tile("Observed", f"{row['exceedances']:,}", f"beyond the {HEADLINE} level"),
+        Tile("Observed", format_number(row["exceedances"]), f"beyond the {HEADLINE} level"),
         Tile("Exceedance ratio", format_number(row["exceedance_ratio"], 3), "the ideal is 1"),
     ]
 

@@ -10,9 +10,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dxq.report.charts.model import Chart
 from dxq.report.charts.panels import unit_charts
-from dxq.report.charts.traffic import clock, traffic_chart
+from dxq.report.page.day import Day, day_content
 from dxq.report.page.parts import Cell, Table
 from dxq.report.page.problems import explain_flag
 from dxq.report.page.render import pack, render_fragment
@@ -26,8 +25,7 @@ MOST_UNITS = 1500
 
 _LEAST_UNITS = 200  # whatever their size
 _UNITS_PER_BUNDLE = 20
-_LISTED_ALARMS = 20
-_FACT_UNITS = {"elevation": "m", "bin_seconds": "s"}
+_SHOWN_ELSEWHERE = {*schema.SUMMARY.names, "name"}
 
 
 @dataclass(frozen=True)
@@ -54,20 +52,16 @@ def bundles(
     """Pages for the first of the units, as many as fit in `room` bytes."""
     units = units[:MOST_UNITS]
     rows = _by_unit(summary.filter(pc.is_in(summary["unit"], pa.array(units, pa.string()))))
-    kinds = ["scores", "tails", *(k for k in ("series", "exceedances") if folder.exists(k))]
+    flows = folder.exists("series")
     for start in range(0, len(units), _UNITS_PER_BUNDLE):
         if room <= 0 and start >= _LEAST_UNITS:
             return
         names = units[start : start + _UNITS_PER_BUNDLE]
-        stored = {
-            kind: _by_unit(folder.unit_tables(kind, names)) for kind in kinds if kind != "series"
-        }
+        scores, tails = (_by_unit(folder.unit_tables(kind, names)) for kind in ("scores", "tails"))
         pages = {}
-        for name, (tail,) in stored["tails"].items():
-            unit = UnitResult(rows[name], stored["scores"].get(name, []), tail, period)
-            alarms = stored.get("exceedances", {}).get(name, [])
-            series = folder.unit_tables("series", [name]) if "series" in kinds else None
-            pages[name] = _page(unit, series, sorted(alarms, key=lambda alarm: -alarm["bytes"]))
+        for name, (tail,) in tails.items():
+            unit = UnitResult(rows[name], scores.get(name, []), tail, period)
+            pages[name] = _page(unit, day_content(folder, name, unit.sign) if flows else None)
         text = json.dumps(list(pages.values()), ensure_ascii=False)
         bundle = Bundle(list(pages), pack(gzip.compress(text.encode(), 6, mtime=0)))
         room -= len(bundle.packed)
@@ -81,45 +75,49 @@ def _by_unit(table: pa.Table) -> dict[str, list[Row]]:
     return rows
 
 
-def _page(unit: UnitResult, series: pa.Table | None, alarms: list[Row]) -> str:
+def _page(unit: UnitResult, day: Day | None) -> str:
     flags = {flag for row in unit.summary for flag in (row["flags"] or "").split(",") if flag}
     return render_fragment(
         "unit.html",
-        facts=_facts(unit),
+        sample=_sample_facts(unit),
+        source=_source_facts(unit.summary[0]),
         messages=[text for text in dict.fromkeys(row["message"] for row in unit.summary) if text],
         flags={flag: explain_flag(flag) for flag in sorted(flags)},
         targets=[(target, _answers(target, unit.units)) for target in unit.targets],
         interval=format_interval,
-        charts=[*unit_charts(unit), *_traffic(series, alarms)],
-        alarms=_alarms(alarms),
-        alarm_count=len(alarms),
+        charts=unit_charts(unit),
+        day=day,
     )
 
 
-def _facts(unit: UnitResult) -> dict[str, str]:
+def _sample_facts(unit: UnitResult) -> dict[str, str]:
     row = unit.summary[0]
     record = row["sample_max" if unit.sign > 0 else "sample_min"]
-    facts = {
+    return {
         "values": format_number(row["n"]),
         "record": format_quantity(record, unit.units),
         "extremal index": format_number(row["extremal_index"], 2),
     }
-    for name, value in row.items():
-        if name not in schema.SUMMARY.names and name != "name" and value not in (None, ""):
-            facts[name.replace("_", " ")] = _fact(name, value)
-    return facts
+
+
+def _source_facts(row: Row) -> dict[str, str]:
+    return {
+        name.replace("_", " "): _fact(name, value)
+        for name, value in row.items()
+        if name not in _SHOWN_ELSEWHERE and value not in (None, "")
+    }
 
 
 def _fact(name: str, value: str | float) -> str:
     if isinstance(value, str):
         return value
-    if name.endswith("year"):
+    if name in ("first_year", "last_year"):
         return str(value)
     if name == "coverage":
         return f"{format_number(100 * value, 3)}%"
     if name in ("latitude", "longitude"):
         return f"{value:.3f}°"
-    return format_quantity(value, "bytes" if name.endswith("bytes") else _FACT_UNITS.get(name))
+    return format_quantity(value, "m" if name == "elevation" else None)
 
 
 def _answers(target: Target, units: str | None) -> Table:
@@ -138,23 +136,3 @@ def _answers(target: Target, units: str | None) -> Table:
         for selector, row in reversed(list(target.answers.items()))
     ]
     return Table(head, rows, words=2, highlight=schema.HEADLINE)
-
-
-def _traffic(series: pa.Table | None, alarms: list[Row]) -> list[Chart]:
-    if series is None or not series.num_rows:
-        return []
-    seconds, volumes = (series[name].to_numpy().astype(float) for name in ("second", "bytes"))
-    return [traffic_chart(seconds, volumes, alarms)]
-
-
-def _alarms(alarms: list[Row]) -> Table:
-    rows: list[list[Cell | str]] = [
-        [
-            clock(alarm["second"]),
-            Cell(alarm["level_from"], unit=alarm["level_from"]),
-            format_quantity(alarm["bytes"], "bytes"),
-            format_quantity(alarm["level"], "bytes"),
-        ]
-        for alarm in alarms[:_LISTED_ALARMS]
-    ]
-    return Table(["Time into the day", "Level made from", "Traffic", "Level"], rows, words=2)

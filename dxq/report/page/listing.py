@@ -12,7 +12,7 @@ from dxq.results.schema import HEADLINE
 
 Column = dict[str, Any]
 
-_LONGEST_TEXT = 300
+_LONGEST_TEXT = 1000
 
 
 def listing(sweep: Sweep, alarms: list[pd.DataFrame]) -> dict[str, Any]:

@@ -13,11 +13,12 @@ from dxq.report.charts.overview import choice_chart, ranking_chart, timeline
 from dxq.report.days import alarms_by_target, day_numbers
 from dxq.report.page.atlas import atlas, outlines
 from dxq.report.page.detail import bundles, by_interest
+from dxq.report.page.heading import run_title, unit_noun
 from dxq.report.page.listing import listing
 from dxq.report.page.parts import Tile
 from dxq.report.page.problems import problems
 from dxq.report.quantities import count, format_quantity
-from dxq.report.sweep import Answers, Sweep, arrange, unit_noun
+from dxq.report.sweep import Answers, Sweep, arrange
 from dxq.results.folder import ResultFolder
 
 _ROOM = 13_000_000  # bytes for the table and the units' pages together
@@ -47,9 +48,11 @@ def run_content(
     room = _ROOM - len(json.dumps(data, separators=(",", ":")))
     pages = list(bundles(folder, summary, order, period, room))
     noun = unit_noun(record)
+    subject = sweep.labels().iloc[0] if len(sweep.units) == 1 else count(len(sweep.units), noun)
     return {
-        "title": _title(sweep, noun),
+        "title": run_title(record, sweep.sign, subject),
         "noun": noun,
+        "bins": sweep.units["bin_seconds"].dropna().unique().tolist() if flows else [],
         "unit_count": len(sweep.units),
         "answered": len(order),
         "plotted": sum(len(page.units) for page in pages),
@@ -59,11 +62,6 @@ def run_content(
         "packed": {f"bundle-{i}": page.packed for i, page in enumerate(pages)}
         | (outlines() if data["atlas"] else {}),
     }
-
-
-def _title(sweep: Sweep, noun: str) -> str:
-    subject = sweep.labels().iloc[0] if len(sweep.units) == 1 else count(len(sweep.units), noun)
-    return f"Extreme {'levels' if sweep.sign > 0 else 'lows'} for {subject}"
 
 
 def _views(sweep: Sweep, alarms: list[pd.DataFrame], noun: str) -> list[View]:

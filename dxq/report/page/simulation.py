@@ -48,7 +48,7 @@ def _view(name: str, rows: pd.DataFrame, choices: pd.DataFrame) -> View:
         ),
         model_chart(
             ratio,
-            "Promise kept",
+            "Keeping the promise",
             "How often the level is passed, over how often it should be.",
             "Exceedance ratio",
         ),
