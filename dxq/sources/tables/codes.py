@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from dxq.sources.text.cells import Mask
@@ -15,6 +17,7 @@ _TELLING = (*_NINES, *(-code for code in _NINES), -999, -99.9, -8888, -7777, -32
 _TELLING += (32767, -2147483648, 2147483647, 1e20, 1e30, -1e30, 9.96921e36)
 _COMMONPLACE = (999, 99.9, -99, -9.99, -9.9, -9)  # these occur in real data as well
 _CODES = np.sort([*_TELLING, *_COMMONPLACE])
+_STORED = pa.array(np.concatenate([_CODES, _CODES.astype(np.float32)]))
 
 
 def equal_to(values: Values, code: float) -> Mask:
@@ -39,8 +42,8 @@ def suspect_codes(values: Values, real: Sequence[float]) -> list[float]:
 
 
 def codes_among(values: Values, real: Sequence[float]) -> list[float]:
-    found = np.isin(_CODES, values) | np.isin(_CODES.astype(np.float32), values)
-    return [code for code in _CODES[found].tolist() if code not in real]
+    hits = pc.unique(pc.index_in(values, _STORED).drop_null()).to_numpy() % len(_CODES)
+    return [code for code in _CODES[np.unique(hits)].tolist() if code not in real]
 
 
 def _stands_apart(code: float, count: int, others: Values, counts: NDArray[np.intp]) -> bool:

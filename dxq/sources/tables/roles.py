@@ -40,6 +40,9 @@ def find_roles(table: Table, options: TableOptions) -> Roles:
     def given(name: str | None, option: str) -> int | None:
         return None if name is None else table.layout.require(name, table.file, option)
 
+    if not table.layout.sample:
+        next(table.read([0]), None)  # if there are rows that do not fit the header, this says so
+        raise InputError(table.file, "there are no rows of data")
     value, by = given(options.column, "--column"), given(options.by, "--by")
     free = [column for column in range(len(table.kinds)) if column not in (value, by)]
     notes: list[str] = []
@@ -77,13 +80,11 @@ def _find_value(table: Table, columns: list[int], notes: list[str]) -> int:
     measured = [column for column in numeric if not _is_index(table, column)]
     # With nothing better, a column of such as `12 mm` is chosen, and its error names the cell.
     damaged = [column for column in columns if table.kinds[column] == "other"]
-    found = measured or damaged or (empty if layout.sample else []) or numeric
+    found = measured or damaged or empty or numeric
     if len(found) == 1:
         if measured and empty and layout.has_header:
             notes.append(f"passed over {layout.listed(empty)}, empty in the first rows")
         return found[0]
-    if not layout.sample:
-        raise InputError(table.file, "there are no rows of data")
     if not found:
         listed = layout.listed(range(len(layout.names)))
         raise InputError(table.file, f"no column holds numbers to answer for, among {listed}")

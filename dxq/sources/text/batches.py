@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from dxq.errors import InputError
 from dxq.sources.text.cells import PADDING, Cells, as_mask, may_begin_with, shown
 from dxq.sources.text.decoding import Block, Text, count_byte
+from dxq.sources.text.header import VALUES, kind_of
 from dxq.sources.text.layout import Layout, split_rows
 
 _UNCLOSED = "a quote opens in this row and is never closed"
@@ -173,9 +174,12 @@ class BlockParser:
                 rows.tolist(), (lines[rows] - block.first_line).tolist(), strict=True
             )
             if not texts[index].strip(blank)
-            or texts[index].startswith(("# ", "```"))
+            or (texts[index].startswith(("# ", "```")) and not self._has_values(texts[index]))
             or (name and name in texts[index] and self._is_header(texts[index]))
         ]
+
+    def _has_values(self, text: str) -> bool:
+        return any(kind_of(field) in VALUES for field in self._fields(text))
 
     def _is_header(self, text: str) -> bool:
         names = [field.strip(PADDING) for field in self._fields(text)]

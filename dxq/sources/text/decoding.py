@@ -85,6 +85,8 @@ class Text:
                 block = Block(data, line, count_byte(data, "\n"))
                 line, rest = line + block.n_lines, chunk[end:]
                 yield block
+        except InputError as error:
+            raise type(error)(error.file, error.cause, error.line or line) from None
         except UnicodeError as error:
             cause = f"the text is cut short or is not in the expected encoding ({error})"
             raise InputError(self.label, f"{cause}; see --encoding") from None
@@ -93,10 +95,12 @@ class Text:
 
     def _chunks(self, stream: IO[bytes]) -> Iterator[bytes]:
         """The stream in pieces, converted to UTF-8 if it is known to be something else."""
+        # `read1` hands over what precedes damage, so that the error can name the line.
+        read = getattr(stream, "read1", stream.read)
         first = b""
-        while len(first) < 4096 and (more := stream.read(BLOCK_BYTES)):
+        while len(first) < 4096 and (more := read(BLOCK_BYTES)):
             first += more
-        chunks = itertools.chain([first], iter(lambda: stream.read(BLOCK_BYTES), b""))
+        chunks = itertools.chain([first], iter(lambda: read(BLOCK_BYTES), b""))
         encoding = _marked_encoding(first) or self._encoding or _wide_encoding(first[:4096])
         if encoding and codecs.lookup(encoding).name != "utf-8":
             return (part.encode() for part in codecs.iterdecode(chunks, encoding))

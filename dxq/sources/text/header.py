@@ -17,8 +17,9 @@ VALUES = ("number", "time")
 _DIGITS = f"(?:{SPELLING['point']}|{SPELLING['comma']})"
 _NUMBER = re.compile(rf"(?:-?{SYMBOL} ?)?{_DIGITS}(?: ?{SYMBOL})?|[+-]?inf(?:inity)?")
 CLOCK = re.compile(r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?")
+_TIME_NAME = re.compile("date|datum|(?:date)?time|timestamp|year|month|day")
 _STAMP = re.compile(STAMP)
-_UNIT = re.compile(
+UNIT = re.compile(
     r"[(\[].*[)\]]|\d+[sdn]|[ymdh]{2,4}[-/.:].*|.*/(?:s|h|d|day|sec)|°.?|deg ?[cf]|[-%$€£]|units?"
     r"|[kcmμn]?[msgwlv]|[kmgt]i?b|[kh]?pa|kwh|in|ft|cfs|min|h|sec|bytes|utc|usd|eur|gbp|"
 )
@@ -47,13 +48,18 @@ def kind_of(cell: str) -> str:
     return "other" if re.match(r"[<>~+-]?\.?\d", text) else "word"
 
 
-def column_kinds(rows: Sequence[Row], width: int) -> list[str]:
-    """The usual kind of each column's cells, `missing` only if it has no other."""
+def column_kinds(rows: Sequence[Row], width: int, favour: float = 1.01) -> list[str]:
+    """The usual kind of each column's cells, `missing` only if it has no other.
+
+    A number or a time counts `favour` times.
+    """
     kinds = []
     for column in range(width):
         found = Counter(kind_of(row[column]) for row in rows if column < len(row))
         del found["missing"]
-        kinds.append(max(found, key=lambda k: (found[k], k in VALUES), default="missing"))
+        kinds.append(
+            max(found, key=lambda k: found[k] * favour ** (k in VALUES), default="missing")
+        )
     return kinds
 
 
@@ -64,26 +70,26 @@ def find_header(rows: Sequence[Row], width: int, names: Collection[str]) -> tupl
     data, where it raises an error, and is never passed over as a title.
     """
     body = [row for row in rows if len(row) == width][-40:]
-    kinds = column_kinds(body, width)
+    kinds = column_kinds(body, width, favour=2)  # in a short table, the titles are among these
     # A short number is a column's position, and might well equal a cell.
     keys = {name_key(name) for name in names if not (name.isdigit() and len(name) < 4)}
-    named = (
+    named = [
         index
         for index, row in enumerate(rows if keys else ())
         if len(row) >= width - 1 and keys & set(map(name_key, row)) and not _is_detail(row, kinds)
-    )
-    header = next(named, None)
+    ]
+    header = _last_row_of_names(rows, kinds)
+    if named and header not in named:
+        header = max(named, key=lambda index: min(len(rows[index]), width))
     if header is None:
-        header = _last_row_of_names(rows, kinds)
-    if header is None:
-        return None, next((i for i, row in enumerate(rows) if not _is_title(row, width)), 0)
+        header = next((i for i, row in enumerate(rows) if not _is_title(row, width)), 0)
+        if not _has_numbers_for_names(rows[header], kinds):
+            return None, header
     has_units = header + 1 < len(rows) and _is_units(rows[header + 1])
     return header, header + 1 + has_units
 
 
 def _last_row_of_names(rows: Sequence[Row], kinds: list[str]) -> int | None:
-    if len(kinds) > 1 and list(rows[0]) == ["", *map(str, range(len(kinds) - 1))]:
-        return 0  # what pandas writes for columns without names
     start = next((i for i, row in enumerate(rows) if _is_data(row, kinds)), None)
     found = [i for i, row in enumerate(rows[:start]) if _is_names(row, kinds)]
     if start is None:
@@ -91,10 +97,25 @@ def _last_row_of_names(rows: Sequence[Row], kinds: list[str]) -> int | None:
     labels = {(column, cell) for row in rows[start:] for column, cell in enumerate(row) if cell}
     while len(found) > 1 and (
         (_is_units(rows[found[-1]]) and found[-2] == found[-1] - 1)
+        or all(kind_of(cell) == "missing" for cell in rows[found[-1]])
         or labels & set(enumerate(rows[found[-1]])) & _word_cells(rows[found[-1]], kinds)
     ):
         found.pop()
     return found[-1] if found else None
+
+
+def _has_numbers_for_names(row: Row, kinds: list[str]) -> bool:
+    """As in `date,03339000`, `site,2019,2020`, and the `,0,1` that pandas writes."""
+    first, *others = (cell.strip() for cell in row)
+    if not others or not all(cell.isdecimal() and len(cell) < 20 for cell in others):
+        return False
+    if kinds[0] in VALUES and _TIME_NAME.fullmatch(name_key(first)):
+        return True
+    numbers = [int(cell) for cell in others]
+    if numbers != list(range(numbers[0], numbers[0] + len(numbers))):
+        return False
+    years = len(numbers) > 1 and 1600 < numbers[0] < 2200 and kind_of(first) not in VALUES
+    return years or (not first and numbers[0] == 0)
 
 
 def _word_cells(row: Row, kinds: list[str]) -> set[tuple[int, str]]:
@@ -132,4 +153,4 @@ def _is_title(row: Row, width: int) -> bool:
 
 def _is_units(row: Row) -> bool:
     cells = [_plain(cell) for cell in row]
-    return all(map(_UNIT.fullmatch, cells)) and any(cell not in MISSING for cell in cells)
+    return all(map(UNIT.fullmatch, cells)) and (len(cells) > 1 or cells[0] not in MISSING)

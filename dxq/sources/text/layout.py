@@ -10,7 +10,7 @@ from dxq.errors import InputError
 from dxq.settings.tables import TextOptions
 from dxq.sources.text.cells import PADDING, shown
 from dxq.sources.text.decoding import Text
-from dxq.sources.text.header import VALUES, Row, find_header, kind_of, name_key
+from dxq.sources.text.header import UNIT, VALUES, Row, find_header, kind_of, name_key
 
 ONE_COLUMN = "\x1f"  # the delimiter of a file that has none
 MAX_COLUMNS = 20_000
@@ -101,6 +101,9 @@ def find_layout(text: Text, options: TextOptions, names: Collection[str] = ()) -
         quoted = start < len(found) and body[found[start][0]].startswith('"')
         titles = _fitted(rows[header], rows[start:], width, quoted)
         skip = found[start - 1][1]
+        above = rows[header - 1] if header and found[header - 1][1] == found[header][0] else ()
+        if len(above) == width and all(above):
+            notes += (f"line {top + found[header][0] + 1} was read as the header",)
     columns = tuple(name.strip(PADDING) for name in titles)
     columns = columns or tuple(str(column + 1) for column in range(width))
     sample = tuple(row for row in rows[start:] if len(row) == len(columns))
@@ -148,20 +151,29 @@ def _find_delimiter(lines: Sequence[str]) -> str:
 
 
 def _splits_numbers(lines: Sequence[str], delimiter: str, decimal: str | None) -> bool:
-    """Whether the seeming delimiter is the comma of 2,5 or the space of 1 234 in a lone column."""
+    """Whether the seeming delimiter is that of 2,5 or 1 234 or 12 ms in a lone column."""
     filled = [line for line in lines if line.strip()]
+    if delimiter == " " and sum(map(_is_quantity, filled)) > len(filled) / 2:
+        return True
     start = next((i for i, line in enumerate(filled) if kind_of(line) == "number"), None)
     if delimiter not in ", " or start is None:
         return False
     numbers = [line.strip() for line in filled[start:] if kind_of(line) == "number"]
     if len(numbers) < 0.9 * sum(kind_of(line) != "missing" for line in filled[start:]):
         return False
-    if any(kind_of(line) == "number" and "," in line for line in numbers) and delimiter == " ":
-        return True
     unsplit = sum(delimiter not in line for line in numbers[:-1])  # the last may be cut short
     if start:
         return delimiter not in filled[start - 1] or unsplit > max(1, len(numbers) // 20)
     return unsplit > 1 or (decimal == "comma" and delimiter == ",")
+
+
+def _is_quantity(line: str) -> bool:
+    number, _, unit = line.strip().partition(" ")
+    return (
+        kind_of(number) == "number"
+        and kind_of(unit) == "word"
+        and bool(UNIT.fullmatch(unit.lower()))
+    )
 
 
 def _commented_header(remarks: Sequence[str], delimiter: str, width: int) -> Row:

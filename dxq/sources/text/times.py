@@ -107,7 +107,7 @@ class TimeReader:
         clock, on_clock = _time_of_day(parts)
         offset, zoned = _offsets(parts)
         self._kind = "spelled"
-        bad = ~(valid & on_clock) & ~missing
+        bad = ~(valid & on_clock & (np.abs(offset) < DAY)) & ~missing
         expected = "a date or time" + (f" with the {_ORDER_NAMES[order]}" if self._order else "")
         return Times(cells, days * DAY + clock - offset, missing, bad, expected, zoned)
 
@@ -140,8 +140,8 @@ class TimeReader:
 
 def _clean_numbers(values: pa.Array) -> pa.Array | None:
     """The column as int64 if that is exact, else as float64, or None if it is not all numbers."""
-    decimal = is_text(values) and characters(values).max(initial=0) > ord("9")  # not 0x10
-    whole = None if decimal else try_cast(values, pa.int64())
+    lettered = is_text(values) and characters(values.drop_null()).max(initial=0) > ord("9")
+    whole = None if lettered else try_cast(values, pa.int64())  # Arrow would take 0x10 as 16
     return try_cast(values, pa.float64()) if whole is None else whole
 
 

@@ -1,0 +1,109 @@
+import gzip
+import io
+import zipfile
+from datetime import date, timedelta
+from decimal import Decimal
+
+import openpyxl
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from dxq.errors import Ambiguous, InputError
+
+DAYS = [date(2020, 1, 1) + timedelta(days) for days in range(6)]
+VALUES = [0.1, 2.0, None, 1e-7, 1234.5, 1 / 3]
+ROWS = [("date", "x"), *zip(DAYS, VALUES, strict=True)]
+
+
+def parquet(**columns):
+    out = io.BytesIO()
+    pq.write_table(pa.table(columns), out)
+    return out.getvalue()
+
+
+def workbook(**sheets):
+    book, out = openpyxl.Workbook(), io.BytesIO()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(out)
+    return out.getvalue()
+
+
+FORMS = {
+    "tsv": lambda: pd.DataFrame(ROWS).to_csv(sep="\t", header=False, index=False).encode(),
+    "parquet": lambda: parquet(date=DAYS, x=VALUES, tags=[[1]] * 6, raw=[b"\xff"] * 6),
+    "parquet text": lambda: parquet(
+        date=pa.array(map(str, DAYS), pa.large_string()),
+        x=pa.array(map(str, VALUES)).dictionary_encode(),
+    ),
+    "pandas": lambda: pd.DataFrame({"x": VALUES}, pd.to_datetime(DAYS, utc=True)).to_parquet(),
+    "excel": lambda: workbook(notes=[["Version", 2]], data=[["Title"], [], *ROWS]),
+    "excel offset": lambda: workbook(data=[[], *[(None, None, *row) for row in ROWS]]),
+}
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+@pytest.mark.parametrize("form", FORMS)
+def test_every_format_is_recognised_and_gives_the_same_sample(sample_of, form, pack):
+    sample = sample_of(pack(FORMS[form]()))
+    assert sample.values.tolist() == [value for value in VALUES if value is not None]
+    assert (sample.per_period, sample.facts["n_missing"]) == (365.25, 1)
+
+
+def test_the_format_can_be_overruled(sample_of):
+    assert sample_of("PAR1\n1\n2\n", format="csv").values.tolist() == [1, 2]
+    with pytest.raises(InputError, match="cannot be read as Parquet"):
+        sample_of("x\n1\n2\n", format="parquet")
+
+
+@pytest.mark.parametrize(
+    "stored", [Decimal("1.5"), timedelta(milliseconds=1500), pa.scalar(1.5, pa.float32())]
+)
+def test_parquet_types_that_are_numbers(sample_of, stored):
+    assert sample_of(parquet(x=[stored], postcode=["01234"])).values.tolist() == [1.5]
+
+
+def test_parquet_errors_name_the_row(sample_of):
+    with pytest.raises(InputError, match="row 2: 'inf'"):
+        sample_of(parquet(x=[1, float("inf")]))
+    with pytest.raises(Ambiguous, match=r"row 3: 99\.99"):
+        sample_of(parquet(x=pa.array([1, 2, 99.99], pa.float32())))
+
+
+def test_a_partition_folder_names_the_group(read_units, write):
+    files = [write(parquet(x=[x]), f"site=a%2Fb/part-{x}.parquet") for x in (1, 2)]
+    assert read_units(*files, by="site")["a/b"].values.tolist() == [1, 2]
+
+
+def test_several_sheets_with_data_are_listed(sample_of):
+    book = workbook(north=ROWS, south=[[value] for value in range(5)])
+    with pytest.raises(Ambiguous, match=r"'north', 'south'\. Choose one with --sheet"):
+        sample_of(book)
+    assert sample_of(book, sheet="South").values.tolist() == [0, 1, 2, 3, 4]
+    with pytest.raises(InputError, match="--sheet 'east' is none of the sheets"):
+        sample_of(book, sheet="east")
+
+
+def test_a_workbook_error_names_the_row_of_the_sheet(sample_of):
+    with pytest.raises(InputError, match="line 5: 'oops'"):
+        sample_of(workbook(data=[[], ["two\nlines"], [1], [2], ["oops"]]))
+
+
+def test_a_sheet_with_a_far_cell_is_refused_before_it_is_loaded(sample_of):
+    book, out = openpyxl.Workbook(), io.BytesIO()
+    book.active["A1"] = book.active["XFD1048576"] = 1
+    book.save(out)
+    with pytest.raises(InputError, match="limit of 50,000,000 cells"):
+        sample_of(out.getvalue())
+
+
+def test_a_zip_archive_is_no_workbook(sample_of):
+    out = io.BytesIO()
+    with zipfile.ZipFile(out, "w") as archive:
+        archive.writestr("a.csv", "1\n")
+    with pytest.raises(InputError, match="zip archive to unpack first"):
+        sample_of(out.getvalue())

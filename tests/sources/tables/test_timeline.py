@@ -1,0 +1,60 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from dxq.sources.tables.timeline import rate_of, steps_of
+
+DAYS = pd.date_range("2000-01-01", "2019-12-31")
+HOURS = pd.date_range("2019-01-01", "2019-12-31", freq="h")
+UNIFORM = np.random.default_rng(0).random(len(DAYS))
+ARRIVALS = DAYS[0] + pd.to_timedelta(np.sort(UNIFORM) * len(DAYS), unit="D")
+
+
+def micros(times):
+    return times.as_unit("us").asi8
+
+
+def without_2005_to_2011(times):
+    return times[(times.year < 2005) | (times.year > 2011)]
+
+
+@pytest.mark.parametrize(
+    ("times", "per_year", "tolerance"),
+    [
+        pytest.param(DAYS, 365.25, 1e-9, id="daily"),
+        pytest.param(without_2005_to_2011(DAYS), 365.25, 1e-9, id="long gap"),
+        pytest.param(DAYS[UNIFORM > 0.1], 365.25, 1e-9, id="scattered gaps"),
+        pytest.param(DAYS[:100].append(DAYS[1100:1200]), 365.25, 1e-9, id="two campaigns"),
+        pytest.param(DAYS.repeat(3), 3 * 365.25, 1e-9, id="three a day"),
+        pytest.param(DAYS[::7], 365.25 / 7, 1e-9, id="weekly"),
+        pytest.param(DAYS[DAYS.day == 1], 12, 1e-9, id="monthly"),
+        pytest.param(without_2005_to_2011(DAYS[DAYS.day_of_year == 1]), 1, 1e-9, id="yearly"),
+        pytest.param(DAYS[DAYS.day_of_week < 5], 365.25 * 5 / 7, 1e-3, id="weekdays"),
+        pytest.param(DAYS[DAYS.month.isin([12, 1, 2])], 90.25, 0.015, id="winters"),
+        pytest.param(
+            HOURS[(HOURS.hour // 8 == 1) & (HOURS.day_of_week < 5)], 2087, 1e-3, id="office"
+        ),
+        pytest.param(DAYS[UNIFORM < 0.3], 0.3 * 365.25, 0.03, id="wet days"),
+        pytest.param(ARRIVALS, 365.25, 0.01, id="arrivals"),
+        pytest.param(ARRIVALS.normalize(), 365.25, 0.01, id="arrivals by date"),
+        pytest.param(without_2005_to_2011(ARRIVALS), 365.25, 0.02, id="arrivals with a gap"),
+        pytest.param(ARRIVALS[::50], 365.25 / 50, 0.02, id="rare arrivals"),
+    ],
+)
+def test_values_per_year_count_observed_time(times, per_year, tolerance):
+    assert rate_of(micros(times)).per_year == pytest.approx(per_year, rel=tolerance)
+
+
+def test_gaps_and_irregular_times_are_reported():
+    assert rate_of(micros(without_2005_to_2011(DAYS))).gap_share == pytest.approx(0.35, abs=0.001)
+    assert not rate_of(micros(ARRIVALS)).regular
+    assert rate_of(micros(DAYS[:1].repeat(2))) is None
+
+
+def test_steps_skip_gaps_and_always_rise():
+    assert steps_of(micros(DAYS[[0, 1, 1, 2, 3, 10]])).tolist() == [0, 1, 2, 3, 4, 11]
+
+
+def test_half_the_values_missing_do_not_change_a_daily_rate(sample_of):
+    frame = pd.DataFrame({"date": DAYS, "x": np.where(UNIFORM < 0.5, np.nan, UNIFORM)})
+    assert sample_of(frame.to_csv(index=False)).per_period == pytest.approx(365.25)
