@@ -121,7 +121,7 @@ def _field_fault(line: Bytes, length: int) -> int:
         at = _HEAD + _FIELD * day
         pattern = 0
         for offset in range(5):
-            pattern = 4 * pattern + _IN_NUMBER[line[at + offset]]
+            pattern = 4 * pattern + int(_IN_NUMBER[line[at + offset]])
         sound = _IS_NUMBER[pattern]
         for offset in range(5, _FIELD):
             if day < 30 or at + offset < length:
@@ -137,7 +137,7 @@ def _number(line: Bytes, start: int, stop: int) -> int:
     size, negative = 0, False
     for at in range(start, stop):
         negative |= line[at] == _MINUS
-        size = 10 * size + (line[at] & 15) * (line[at] != _MINUS)  # a blank, 0x20, gives 0
+        size = 10 * size + int((line[at] & 15) * (line[at] != _MINUS))  # a blank, 0x20, gives 0
     return -size if negative else size
 
 

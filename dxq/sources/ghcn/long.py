@@ -21,7 +21,7 @@ _POSITIONS = {"station": 0, "date": 1, "element": 2, "value": 3, "flag": 5}
 
 def is_long(layout: Layout) -> bool:
     if layout.has_header:
-        return layout.find("ELEMENT") is not None
+        return layout.find("ELEMENT", *VALUE_NAMES) is not None
     return len(layout.names) >= 4 and any(
         re.fullmatch(STATION_ID, row[0].strip()) and re.fullmatch(_ELEMENT, row[2].strip())
         for row in layout.sample
@@ -46,7 +46,7 @@ def read_long(table: Table, options: StationOptions) -> Iterator[Readings]:
 
 def _columns(table: Table) -> dict[str, int | None]:
     layout = table.layout
-    if layout.has_header and is_long(layout):
+    if layout.find(*ID_NAMES, *DATE_NAMES) is not None:
         columns = {
             "station": layout.find(*ID_NAMES),
             "date": layout.find(*DATE_NAMES),

@@ -22,7 +22,7 @@ CONVERTED = 2  # it comes from inches or °F, and so is known less finely than i
 IMPOSSIBLE = 4  # it lies on a day that its month lacks
 
 # Readings held before they are handed on. Regrouping them takes about 50 bytes for each.
-HELD_READINGS = 6_000_000
+HELD_READINGS = 4_000_000
 
 
 @dataclass(frozen=True)

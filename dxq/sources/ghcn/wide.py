@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow.compute as pc
 
 from dxq.errors import Ambiguous, InputError
 from dxq.settings.stations import StationOptions
@@ -23,7 +24,7 @@ _TEMPERATURES = ("TMAX", "TMIN", "TAVG", "TOBS")
 _POSITION = ("LATITUDE", "LONGITUDE", "ELEVATION")
 _ACCESS_HEADER = ["station", "date", "latitude", "longitude", "elevation", "name"]
 _EXPORT_MISSING = (MISSING, -999.9, 99.99, 999.9, 9999, 9999.9)  # a field filled with nines
-_NAME_ENDING = re.compile(r",(?: (\w\w))? (\w\w)$")  # ", CA US" or ", UK"
+_NAME_ENDING = re.compile(r",(?:\s(\w\w))?\s\w\w$")  # ", CA US" or ", UK"
 
 
 def is_wide(layout: Layout) -> bool:
@@ -78,7 +79,7 @@ class _Reader:
         if "value" not in rows.cells:
             none = np.empty(0, np.int32)
             return Readings(ids, none, none, none, none.astype(np.uint8), places)
-        given = self._converter.numbers.floats(rows.cells["value"])
+        given = self._converter.numbers.floats(_unpadded(rows.cells["value"]))
         system, remarks = self._system(rows, given)
         codes = (MISSING,) if system == "stored" else _EXPORT_MISSING
         stored = replace(
@@ -97,7 +98,9 @@ class _Reader:
         self._weigh(rows, values)
         if self._options.format == "access" or told == "stored" or self._is_access(rows):
             return "stored", {}
-        if not self._element.exported and len(values):
+        if not len(values):
+            return told or "metric", {}
+        if not self._element.exported:
             cause = f"the units in which {self._options.element} is exported are not documented"
             raise InputError(self._table.label, f"{cause}: use NOAA's own files, or --units stored")
         if told and told in evidence.against:
@@ -128,7 +131,7 @@ class _Reader:
         if "stored" in against or self._options.format == "cdo":
             return False
         header = [name_key(name) for name in self._table.layout.names[:6]]
-        text = rows.cells["value"].values.cast("string")
+        text = rows.cells["value"].values.cast("string").unique()
         padded = matches(text, r" +-?\d+") & matches(text, ".{5}")
         unpadded = matches(text, r" *-?\d+") & ~matches(text, ".{5}")
         return bool(padded.sum() > unpadded.sum()) or (
@@ -139,7 +142,7 @@ class _Reader:
         """A column that only informs. What cannot be read in it is NaN."""
         try:
             reader = NumberReader(self._options.decimal, self._table.layout.delimiter)
-            return reader.floats(column).values
+            return reader.floats(_unpadded(column)).values
         except Ambiguous:
             return np.full(len(column), np.nan)
 
@@ -155,6 +158,12 @@ class _Reader:
             ids[station]: _named(name) | position(*map(float, numbers))
             for station, name, *numbers in zip(rows.station[first], names, *positions, strict=True)
         }
+
+
+def _unpadded(column: Cells) -> Cells:
+    """Without padding and empty cells, numbers take the fast way through Arrow."""
+    text = column.trimmed()
+    return replace(column, values=pc.if_else(pc.equal(text, ""), None, text))
 
 
 def _known(values: Values) -> Values:

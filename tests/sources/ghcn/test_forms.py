@@ -116,12 +116,13 @@ def test_a_bad_row_fails_its_file_or_is_counted(tmp_path, row, message):
         ),
         (f"STATION,DATE,PRCP\n{ONE},2020-01,55.1\n{ONE},2020-02,5.1\n", "summary by month"),
         ("time,bytes\n1,2\n3,4\n", "no known form"),
+        (f"ID,DATE,DATA_VALUE\n{ONE},20200101,5\n", "no element column"),
         ("<html>Not found</html>", "no known form"),
         ("STATION,DATE,PRCP\n", "no sound row"),
         (bytes(range(256)) * 9, "not text"),
         (files.parquet(ROWS)[:-9], "Parquet"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_other_files_are_refused(tmp_path, content, message):
     with pytest.raises(InputError, match=message):

@@ -1,0 +1,71 @@
+"""A 2 MB station from file to saved result, against pandas.read_fwf merely reading it.
+
+    python -m benchmarks.stations [FILE.dly]
+
+Without a file, a synthetic station is used. One core, compiled code warm, best of several.
+"""
+
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import pandas as pd
+
+from dxq.pipeline.answering import Answerer
+from dxq.pipeline.ledger import Unit
+from dxq.pipeline.reading import FileTask, Reader
+from dxq.pipeline.samples import Sampler
+from dxq.results.folder import ResultFolder
+from dxq.settings.question import Question
+from dxq.settings.stations import StationOptions
+from dxq.sources.base import InputFile
+from dxq.sources.ghcn.source import StationSource
+from dxq.synthetic.stations import station_id, write_station
+
+TARGET = 25
+WIDTHS = [11, 4, 2, 4, *[5, 1, 1, 1] * 31]
+YEARS = 210  # of three elements, which makes 2 MB
+
+
+def best_seconds(work: Callable[[], object], repeats: int) -> float:
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def answer(path: Path, out: Path) -> None:
+    """The two tasks that a worker runs for a station."""
+    folder, source = ResultFolder(str(out)), StationSource(StationOptions())
+    folder.make_folder(folder.scratch)
+    file = InputFile(str(path), path.stat().st_size)
+    receipt = Reader(source, folder)(FileTask(file, "pieces/station"))
+    if receipt.error:
+        sys.exit(str(receipt.error))
+    answerer = Answerer(Sampler(source, folder, "key"), Question(), None, "benchmark", force=True)
+    outcome = answerer(Unit(receipt.pieces[0].unit, tuple(receipt.pieces)))
+    if outcome.status != "ok":
+        sys.exit(outcome.message)
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        if sys.argv[1:]:
+            path = Path(sys.argv[1]).resolve()
+        else:
+            path = Path(scratch, "synthetic.dly")
+            write_station(path, station_id(1), YEARS, seed=0, temperatures=True)
+        peer = best_seconds(lambda: pd.read_fwf(path, widths=WIDTHS, header=None), 3)
+        ours = best_seconds(lambda: answer(path, Path(tempfile.mkdtemp(dir=scratch))), 30)
+        print(f"{path.name}, {path.stat().st_size / 1e6:.1f} MB")
+    print(f"pandas.read_fwf, reading only  {1000 * peer:7.1f} ms")
+    print(f"dxq, file to saved result      {1000 * ours:7.1f} ms")
+    print(f"ratio {peer / ours:.1f} (target {TARGET})")
+
+
+if __name__ == "__main__":
+    main()
