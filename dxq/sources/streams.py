@@ -6,6 +6,7 @@ import lzma
 import sys
 from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from typing import Any, BinaryIO
 
 from isal import igzip_lib
@@ -65,7 +66,11 @@ def unpack(stored: Any, label: str, threads: int = 1) -> io.BufferedReader:
         head = stored.read(_MAGIC_BYTES)
     kind = packing(head)
     chunks = _pieces(head, stored)
-    if kind:
+    if kind == "bz2" and find_spec("fbz"):  # it has no wheel for some platforms
+        from dxq.sources import bzip2
+
+        chunks = bzip2.decode(chunks, threads)
+    elif kind:
         chunks = _decode(chunks, _DECODERS[kind])
     return chunk_stream(chunks, label, kind)
 

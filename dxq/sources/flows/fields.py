@@ -4,11 +4,12 @@ Each returns a value that is not negative, or MISSING, or ODD to leave the line 
 parser. They may load up to 64 bytes on either side of the field.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-from dxq.jit import kernel
-from dxq.sources.flows.simd import byte_at, lowest_bit, matches, word_at
+from dxq.sources.flows.simd import byte_at, helper, inlined, lowest_bit, matches, word_at
 
 Text = NDArray[np.uint8]
 ODD, MISSING = -1, -2
@@ -17,17 +18,15 @@ MICRO = 1_000_000
 LAST_YEAR = 2199
 LAST_SECOND = 7_258_118_400  # the end of LAST_YEAR
 
-# Without numba's runtime, handing an array to a helper costs no reference counting.
-leaf = kernel(_nrt=False)
-
 _U = np.uint64
+_I: Any = np.int64
 _POWERS = 10 ** np.arange(19)
 _MONTH_DAYS = np.array([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 _DAYS_BEFORE = np.cumsum(_MONTH_DAYS) - _MONTH_DAYS
 _SPACE, _QUOTE, _PLUS, _DASH, _DOT, _SLASH, _COLON, _QUERY, _T, _Z, _CR = b' "+-./:?TZ\r'
 
 
-@leaf
+@inlined
 def _eight_digits(text: Text, b: int, count: int) -> int:
     """The one to eight digits before b, all at once in one word."""
     keep = _U(0xFFFFFFFFFFFFFFFF) << _U(64 - 8 * count)
@@ -36,14 +35,17 @@ def _eight_digits(text: Text, b: int, count: int) -> int:
         return ODD
     word = (word * _U(10 * 2**8 + 1)) >> _U(8) & _U(0x00FF00FF00FF00FF)
     word = (word * _U(100 * 2**16 + 1)) >> _U(16) & _U(0x0000FFFF0000FFFF)
-    return np.int64((word * _U(10_000 * 2**32 + 1)) >> _U(32))
+    return _I((word * _U(10_000 * 2**32 + 1)) >> _U(32))
 
 
-@leaf
+@inlined
 def digits(text: Text, a: int, b: int) -> int:
     """One to eighteen digits, so that two such numbers can be added without overflow."""
-    if 0 < b - a <= 8:
-        return _eight_digits(text, b, b - a)
+    return _eight_digits(text, b, b - a) if 0 < b - a <= 8 else _many_digits(text, a, b)
+
+
+@helper
+def _many_digits(text: Text, a: int, b: int) -> int:
     if not 0 < b - a <= 18:
         return ODD
     value, count = 0, (b - a - 1) % 8 + 1
@@ -55,7 +57,7 @@ def digits(text: Text, a: int, b: int) -> int:
     return value
 
 
-@leaf
+@helper
 def trim(text: Text, a: int, b: int, quoted: int) -> tuple[int, int]:
     while a < b and byte_at(text, a) == _SPACE:
         a += 1
@@ -66,12 +68,12 @@ def trim(text: Text, a: int, b: int, quoted: int) -> tuple[int, int]:
     return a, b
 
 
-@leaf
+@helper
 def is_unset(text: Text, a: int, b: int) -> bool:
     return a == b or (b - a == 1 and (byte_at(text, a) == _DASH or byte_at(text, a) == _QUERY))
 
 
-@leaf
+@helper
 def count(text: Text, a: int, b: int, point: int) -> int:
     """A whole number, also as pandas writes one in a column with gaps: 12.0."""
     if b - a > 2 and byte_at(text, b - 2) == point and byte_at(text, b - 1) == 48:
@@ -79,7 +81,7 @@ def count(text: Text, a: int, b: int, point: int) -> int:
     return digits(text, a, b)
 
 
-@leaf
+@helper
 def _fraction(text: Text, a: int, b: int, places: int) -> int:
     """The digits after a decimal point, cut or filled to `places`."""
     kept = min(b - a, places)
@@ -89,7 +91,7 @@ def _fraction(text: Text, a: int, b: int, places: int) -> int:
     return value * _POWERS[places - kept] if value >= 0 else ODD
 
 
-@leaf
+@helper
 def microseconds(text: Text, a: int, b: int, point: int, places: int) -> int:
     """A decimal number times 10**places: 6 for seconds, down to -3 for nanoseconds."""
     if places < 0:
@@ -102,7 +104,7 @@ def microseconds(text: Text, a: int, b: int, point: int, places: int) -> int:
     return whole * _POWERS[places] + part
 
 
-@leaf
+@helper
 def _day_number(text: Text, a: int, order: int) -> int:
     """Days since 1970 of 2024-05-17, 17.05.2024, 05/17/2024 and the like."""
     one, two = (a + 4, a + 7) if order == YMD else (a + 2, a + 5)
@@ -121,7 +123,7 @@ def _day_number(text: Text, a: int, order: int) -> int:
     return (year - 1970) * 365 + leap_days + _DAYS_BEFORE[month] + day - 1
 
 
-@leaf
+@helper
 def _clock(text: Text, a: int, colon: int) -> int:
     """The seconds in 12:30, or in 1230 where `colon` is 0."""
     hour, minute = _eight_digits(text, a + 2, 2), _eight_digits(text, a + 4 + colon, 2)
@@ -130,7 +132,7 @@ def _clock(text: Text, a: int, colon: int) -> int:
     return hour * 3600 + minute * 60
 
 
-@leaf
+@helper
 def timestamp(text: Text, a: int, b: int, order: int) -> tuple[int, bool]:
     """Microseconds of 2024-05-17 12:30:00[.25][Z|+02:00|+0200], and whether it lacks a zone."""
     if b - a < 19 or byte_at(text, a + 16) != _COLON:

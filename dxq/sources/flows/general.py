@@ -9,10 +9,20 @@ from numpy.typing import ArrayLike
 
 from dxq.errors import InputError
 from dxq.settings.flows import FlowOptions
-from dxq.sources.flows import scanner
 from dxq.sources.flows.fields import LAST_SECOND, LAST_YEAR, MICRO
 from dxq.sources.flows.layout import JSON, Layout, Row
-from dxq.sources.flows.scanner import MAX_DURATION_DAYS, Lines, Numbers, Plan
+from dxq.sources.flows.plan import (
+    BLANK,
+    FLOW,
+    LOCAL,
+    MAX_DURATION,
+    MAX_DURATION_DAYS,
+    NO_VALUE,
+    UNUSED,
+    Lines,
+    Numbers,
+    Plan,
+)
 from dxq.sources.text.cells import PADDING, Cells, Mask, Parsed, shown
 from dxq.sources.text.numbers import NumberReader
 from dxq.sources.text.times import TimeReader
@@ -56,7 +66,7 @@ class GeneralParser:
                     rows[index] = row
             except ValueError as error:
                 misfits[index] = f"{error}: {shown(line)}"
-        lines.state[list(odd)] = scanner.BLANK
+        lines.state[list(odd)] = BLANK
         bad, errors = self._convert(rows, lines, first_line, layout, plan) if rows else (0, [])
         if misfits:
             errors.append(InputError(self._label, misfits[min(misfits)], first_line + min(misfits)))
@@ -90,21 +100,21 @@ class GeneralParser:
         refuse(parts[0], size < 0, "takes the flow's bytes past 2^63")
         missing = times.missing | np.all([part.missing for part in parts], axis=0)
 
-        if plan.length != scanner.UNUSED:
+        if plan.length != UNUSED:
             if plan.ends:
                 length: Parsed = self._time_reader().read(cells(plan.length))
                 duration = np.where(length.missing | times.missing, 0, given(length) - start)
             else:
                 length = self._number_reader("duration", layout).floats(cells(plan.length))
                 duration = np.rint(given(length).clip(-1, LAST_SECOND) * MICRO).astype(np.int64)
-            too_long = duration > MAX_DURATION_DAYS * 86_400 * MICRO
+            too_long = duration > MAX_DURATION * MICRO
             refuse(length, duration < 0, "makes the flow end before it starts")
             refuse(length, too_long, f"makes the flow last more than {MAX_DURATION_DAYS} days")
             lines.duration[at] = duration
 
         lines.start[at], lines.size[at] = start, size
-        states = [scanner.BLANK, scanner.NO_VALUE, scanner.FLOW]
-        lines.state[at] = np.select([bad, missing, times.zoned], states, scanner.LOCAL)
+        states = [BLANK, NO_VALUE, FLOW]
+        lines.state[at] = np.select([bad, missing, times.zoned], states, LOCAL)
         return int(bad.sum()), errors
 
     def _time_reader(self) -> TimeReader:

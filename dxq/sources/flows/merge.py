@@ -123,7 +123,7 @@ def _holds_same_flows(own: Volumes, total: Volumes) -> bool:
     """As where two exports overlap in time, or a joined log stands beside its parts."""
     both = (own > 0) & (total > 0)
     equal = own[both & (own == total)]
-    return 2 * len(equal) > int(both.sum()) and len(np.unique(equal)) >= VARIED
+    return 2 * len(equal) > int(both.sum()) and len(set(equal.tolist())) >= VARIED
 
 
 def _sample(volumes: Volumes, rows: int, facts: DayFacts, kept: Sequence[Piece]) -> Sample:

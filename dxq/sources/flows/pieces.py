@@ -55,7 +55,7 @@ def make_piece(unit: str, origin: str, table: Table, facts: Facts) -> Piece:
 
 def digest(table: Table) -> str:
     """Equal for the same flows in any order. Empty where the sums could agree by chance."""
-    sums = np.unique(table[:100_000, BYTES:])
+    sums = set(table[:1_000, BYTES:].ravel().tolist())
     return hashlib.sha256(table.data).hexdigest()[:24] if len(sums) > VARIED else ""
 
 

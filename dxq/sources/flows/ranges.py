@@ -14,8 +14,9 @@ from typing import Any
 from dxq.errors import InputError
 from dxq.sources.base import InputFile
 from dxq.sources.flows.layout import Layout
+from dxq.sources.flows.plan import PADDING
 from dxq.sources.flows.reader import BlockReader, Findings
-from dxq.sources.flows.scanner import PADDING, Scanner
+from dxq.sources.flows.scanner import Scanner
 from dxq.sources.streams import open_stored, reading
 from dxq.sources.text.decoding import MAX_LINE_BYTES, Text
 

@@ -6,12 +6,22 @@ import numpy as np
 
 from dxq.errors import InputError
 from dxq.settings.flows import FlowOptions
-from dxq.sources.flows import scanner
 from dxq.sources.flows.days import LocalClock
 from dxq.sources.flows.fields import MICRO
 from dxq.sources.flows.general import GeneralParser
 from dxq.sources.flows.layout import Layout
-from dxq.sources.flows.scanner import PADDING, Lines, Numbers, Scanner
+from dxq.sources.flows.members import pack_keys
+from dxq.sources.flows.plan import (
+    BLANK,
+    LOCAL,
+    NO_VALUE,
+    ODD_LINE,
+    PADDING,
+    UNUSED,
+    Lines,
+    Numbers,
+)
+from dxq.sources.flows.scanner import Scanner
 from dxq.sources.flows.spelling import Spelling
 from dxq.sources.flows.tally import Tally
 
@@ -47,8 +57,8 @@ class BlockReader:
     def _use(self, layout: Layout) -> None:
         self._layout, self._plan = layout, self._spelling.plan(layout, self._options)
         roles = (self._plan.time, self._plan.length, self._plan.sent, self._plan.received)
-        names = [layout.columns.names[at] if at != scanner.UNUSED else "" for at in roles]
-        self._keys = scanner.pack_keys([name.encode(errors="replace") for name in names])
+        names = [layout.columns.names[at] if at != UNUSED else "" for at in roles]
+        self._keys = pack_keys([name.encode(errors="replace") for name in names])
 
     def read_bytes(self, data: bytes, using: Scanner) -> None:
         padding = bytes(PADDING)
@@ -68,14 +78,14 @@ class BlockReader:
         odd: dict[int, str] = {}
         headers: list[int] = []
         changed = None
-        for index in np.flatnonzero(lines.state == scanner.ODD_LINE).tolist():
+        for index in np.flatnonzero(lines.state == ODD_LINE).tolist():
             raw = buffer[lines.edges[index] + 1 : lines.edges[index + 1]]
             line = raw.decode(errors="replace").rstrip("\r").replace("\ufeff", "")
             if (names := self._layout.header_in(line)) is None:
                 odd[index] = line
                 continue
             headers.append(index)
-            lines.state[index] = scanner.BLANK
+            lines.state[index] = BLANK
             if names != self._layout.columns.names:
                 changed, lines = names, lines.first(index + 1)
                 break
@@ -101,21 +111,21 @@ class BlockReader:
         self.findings.first_bad = self.findings.first_bad or first
 
     def _to_utc(self, lines: Lines, first_line: int) -> None:
-        if not len(local := np.flatnonzero(lines.state == scanner.LOCAL)):
+        if not len(local := np.flatnonzero(lines.state == LOCAL)):
             return
         lines.start[local], skipped = self._clock.to_utc(lines.start[local])
         self.findings.met_repeated_hour = self._clock.met_repeated_hour
         if len(wrong := local[skipped]):
-            lines.state[wrong] = scanner.BLANK
+            lines.state[wrong] = BLANK
             cause = f"clocks in {self._clock.timezone} skipped this time; see --file-timezone"
             self._reject(len(wrong), InputError(self._label, cause, first_line + int(wrong[0])))
 
     def _add(self, lines: Lines, headers: list[int]) -> None:
         start, duration, size = lines.start, lines.duration, lines.size
         cuts: list[int] = []
-        if lines.state.max() > scanner.LOCAL:
-            self.findings.missing_rows += int(np.count_nonzero(lines.state == scanner.NO_VALUE))
-            flows = np.flatnonzero(lines.state <= scanner.LOCAL)
+        if lines.state.max() > LOCAL:
+            self.findings.missing_rows += int(np.count_nonzero(lines.state == NO_VALUE))
+            flows = np.flatnonzero(lines.state <= LOCAL)
             start, duration, size = start[flows], duration[flows], size[flows]
             cuts = np.searchsorted(flows, headers).tolist()
         self._note_order(start, cuts)

@@ -4,66 +4,41 @@ A first pass finds every separator, 64 bytes at a time. A second reads only the 
 It never guesses: a line that is in any way unusual is marked ODD_LINE for the general parser.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
-
 import numpy as np
-from numpy.typing import NDArray
 
 from dxq.sources.flows import fields
-from dxq.sources.flows.fields import LAST_SECOND, MICRO, MISSING, ODD, Text, leaf
-from dxq.sources.flows.simd import LANES, byte_at, count_bits, lowest_bit, matches, word_at
-
-PADDING = 2 * LANES  # bytes that must exist on both sides of the lines
-MAX_DURATION_DAYS = 400
-UNUSED = -1
-DATED = 99  # in place of `places`: times are dates, not numbers
-
-# What became of a line. LOCAL is a flow whose time names no zone; BLANK is no record at all.
-FLOW, LOCAL, NO_VALUE, BLANK, ODD_LINE = range(5)
-
-Numbers = NDArray[np.int64]
-Places = NDArray[np.int32]
+from dxq.sources.flows.fields import LAST_SECOND, MICRO, MISSING, ODD, Text
+from dxq.sources.flows.lanl import is_like_lanl, scan_lanl
+from dxq.sources.flows.members import find_members
+from dxq.sources.flows.plan import (
+    DATED,
+    FLOW,
+    LOCAL,
+    MAX_DURATION,
+    NO_VALUE,
+    ODD_LINE,
+    PADDING,
+    UNUSED,
+    Lines,
+    Numbers,
+    Places,
+    Plan,
+)
+from dxq.sources.flows.simd import (
+    LANES,
+    bare_kernel,
+    byte_at,
+    count_bits,
+    helper,
+    inlined,
+    lowest_bit,
+    matches,
+    word_at,
+)
 
 _U = np.uint64
-_NEWLINE, _QUOTE, _BACKSLASH, _OPEN, _CLOSE, _COLON, _SPACE, _HASH = b'\n"\\{}: #'
+_NEWLINE, _QUOTE, _BACKSLASH, _OPEN, _HASH = b'\n"\\{#'
 _MAN, _EVENT = (int.from_bytes(name, "little") for name in (b"man", b"evt"))
-_MAX_DURATION = MAX_DURATION_DAYS * 86_400 * MICRO
-
-
-class Plan(NamedTuple):
-    """A layout as the kernels need it. Columns are numbered from 0, or UNUSED."""
-
-    json: int
-    delimiter: int
-    quoted: int
-    point: int
-    columns: int
-    time: int
-    length: int  # the duration, or the end time if `ends`
-    sent: int
-    received: int
-    protocol: int  # in which Argus marks its management records
-    ends: int
-    places: int  # times are numbers, to be multiplied by 10**places; or DATED
-    date_order: int
-    last_second: int
-    gaps: int  # whether a value may be missing
-
-
-@dataclass(frozen=True)
-class Lines:
-    """One entry per line. Times are in microseconds."""
-
-    state: NDArray[np.uint8]
-    start: Numbers
-    duration: Numbers
-    size: Numbers
-    edges: Places  # line i is text[edges[i] + 1 : edges[i + 1]]
-
-    def first(self, count: int) -> "Lines":
-        start, duration, size = (part[:count] for part in (self.start, self.duration, self.size))
-        return Lines(self.state[:count], start, duration, size, self.edges[: count + 1])
 
 
 class Scanner:
@@ -78,25 +53,21 @@ class Scanner:
         self._values = np.empty((3, room), np.int64)
 
     def scan(self, text: Text, a: int, b: int, plan: Plan, keys: Text) -> Lines:
-        """Read text[a:b], which ends with a newline. `keys` come from `pack_keys`."""
+        """Read some or all of the whole lines in text[a:b]. `keys` come from `pack_keys`."""
         # Every byte may be a newline. Pages that are never touched cost nothing.
         if len(self._marks) < b - a + PADDING:
             self._allocate((b - a) * 9 // 8 + PADDING)
         marks, ends, edges = self._marks, self._ends, self._edges
-        count = _split(text, a, b, plan, marks, ends, self._state)
-        _convert(text, count, plan, keys, marks, ends, edges, self._state, self._values)
+        count = scan_lanl(text, a, b, plan, edges, self._values) if is_like_lanl(plan) else 0
+        self._state[:count] = FLOW
+        if not count:
+            count = _split(text, a, b, plan, marks, ends, self._state)
+            _convert(text, count, plan, keys, marks, ends, edges, self._state, self._values)
         start, duration, size = self._values
         return Lines(self._state, start, duration, size, edges).first(count)
 
 
-def pack_keys(names: list[bytes]) -> Text:
-    """The JSON keys of time, length, sent and received, each in LANES bytes after its length."""
-    quoted = [b'"%s":' % name if 0 < len(name) < LANES - 4 else b"" for name in names]
-    packed = b"".join((bytes([len(key)]) + key).ljust(LANES, b"\0") for key in quoted)
-    return np.frombuffer(bytearray(packed), np.uint8)
-
-
-@leaf
+@bare_kernel
 def _split(text: Text, a: int, b: int, plan: Plan, marks: Places, ends: Places, state: Text) -> int:
     """Put the place of each separator in `marks`, and each newline's index among them in `ends`."""
     marks[0], ends[0] = a - 1, 0
@@ -148,7 +119,7 @@ def _split(text: Text, a: int, b: int, plan: Plan, marks: Places, ends: Places, 
     return lines
 
 
-@leaf
+@helper
 def _time(text: Text, a: int, b: int, plan: Plan) -> tuple[int, bool]:
     a, b = fields.trim(text, a, b, plan.quoted)
     if fields.is_unset(text, a, b):
@@ -158,7 +129,7 @@ def _time(text: Text, a: int, b: int, plan: Plan) -> tuple[int, bool]:
     return fields.microseconds(text, a, b, plan.point, plan.places), False
 
 
-@leaf
+@helper
 def _duration(text: Text, a: int, b: int, plan: Plan, start: int, local: bool) -> int:
     if plan.ends:
         end, end_local = _time(text, a, b, plan)
@@ -169,65 +140,26 @@ def _duration(text: Text, a: int, b: int, plan: Plan, start: int, local: bool) -
     return fields.microseconds(text, a, b, plan.point, 6)
 
 
-@leaf
+@helper
 def _size(text: Text, a: int, b: int, plan: Plan) -> int:
     a, b = fields.trim(text, a, b, plan.quoted)
     return MISSING if fields.is_unset(text, a, b) else fields.count(text, a, b, plan.point)
 
 
-@leaf
+@helper
 def _is_management(text: Text, a: int, b: int, plan: Plan) -> bool:
     a, b = fields.trim(text, a, b, plan.quoted)
     name = word_at(text, a) & _U(0xFFFFFF)
     return b - a == 3 and (name == _U(_MAN) or name == _U(_EVENT))
 
 
-@leaf
-def _has_key(text: Text, a: int, keys: Text, role: int) -> int:
-    """The length of the role's key if the text has it at a, else 0."""
-    length = byte_at(keys, role * LANES)
-    for offset in range(0, length, 8):
-        difference = word_at(text, a + offset) ^ word_at(keys, role * LANES + 1 + offset)
-        if difference << _U(8 * max(0, offset + 8 - length)):
-            return 0
-    return length
-
-
-@leaf
-def _find_members(text: Text, keys: Text, marks: Places, first: int, last: int) -> tuple:
-    """Where the values of the four keys begin and end in a flat JSON object. Absent is empty."""
-    a, b = fields.trim(text, marks[first] + 1, marks[last], 0)
-    whole = byte_at(text, a) == _OPEN and byte_at(text, b - 1) == _CLOSE
-    time = length = sent = received = (a, a)
-    for mark in range(first, last):
-        begin = a + 1 if mark == first else marks[_U(mark)] + 1
-        end = b - 1 if mark + 1 == last else marks[_U(mark + 1)]
-        begin += byte_at(text, begin) == _SPACE
-        # A member that is spaced in another way might hide a key, so the line is not trusted.
-        key_end = begin + 1 + lowest_bit(matches(text, begin + 1, _QUOTE))
-        whole &= byte_at(text, begin) == _QUOTE and key_end + 1 < end
-        whole &= byte_at(text, key_end + 1) == _COLON
-        value, size = (key_end + 2, end), key_end + 2 - begin
-        if not whole:
-            break
-        if size == byte_at(keys, 0) and _has_key(text, begin, keys, 0):
-            time = value
-        if size == byte_at(keys, LANES) and _has_key(text, begin, keys, 1):
-            length = value
-        if size == byte_at(keys, 2 * LANES) and _has_key(text, begin, keys, 2):
-            sent = value
-        if size == byte_at(keys, 3 * LANES) and _has_key(text, begin, keys, 3):
-            received = value
-    return whole, time, length, sent, received
-
-
-@leaf
+@inlined
 def _field(marks: Places, first: int, column: int) -> tuple:
     at = first + max(column, 0)
     return np.int64(marks[_U(at)]) + 1, np.int64(marks[_U(at + 1)])
 
 
-@leaf
+@bare_kernel
 def _convert(
     text: Text,
     count: int,
@@ -241,12 +173,12 @@ def _convert(
 ) -> None:
     edges[0] = marks[0]
     for line in range(count):
-        first, last = np.int64(ends[line]), np.int64(ends[line + 1])
+        first, last = ends[line], ends[line + 1]
         edges[line + 1] = marks[_U(last)]
         plain = state[line] == FLOW and byte_at(text, edges[line] + 1) != _HASH
         state[line] = ODD_LINE
         if plain and plan.json:
-            plain, time, length, sent, received = _find_members(text, keys, marks, first, last)
+            plain, time, length, sent, received = find_members(text, keys, marks, first, last)
         elif plain and last - first == plan.columns:
             time, length = _field(marks, first, plan.time), _field(marks, first, plan.length)
             sent, received = _field(marks, first, plan.sent), _field(marks, first, plan.received)
@@ -275,7 +207,7 @@ def _convert(
         if plan.length != UNUSED:
             duration = _duration(text, length[0], length[1], plan, start, local)
 
-        if start >= plan.last_second * MICRO or duration > _MAX_DURATION:
+        if start >= plan.last_second * MICRO or duration > MAX_DURATION * MICRO:
             continue
         if start | out | back | duration < 0:
             if ODD in (start, out, back, duration) or not plan.gaps:

@@ -1,17 +1,27 @@
 """Machine operations that numba lacks, as portable LLVM: it picks AVX, SSE or NEON itself."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic as numba_intrinsic
+from numba.extending import register_jitable
+
+from dxq.jit import kernel
 
 LANES = 64
 
 # Callers leave out an intrinsic's first parameter, which a type checker cannot know.
 intrinsic: Callable[..., Callable[..., Any]] = numba_intrinsic
+
+# Without numba's runtime, handing over an array costs no reference counting. A helper is compiled
+# as part of its kernel, which is quicker than as a kernel of its own.
+bare_kernel = kernel(_nrt=False)
+helper = register_jitable(_nrt=False, error_model="numpy")
+inlined = register_jitable(_nrt=False, error_model="numpy", forceinline=True)
 
 
 def _load(context: Any, builder: Any, signature: Any, args: Any, kind: Any, width: int) -> Any:
@@ -44,19 +54,33 @@ def word_at(typing: Any, text: Any, at: Any) -> Any:
     return types.uint64(text, at), generate
 
 
+def _compare(relation: str, context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    vector = ir.VectorType(ir.IntType(8), LANES)
+    loaded = _load(context, builder, signature, args, vector, LANES)
+    wanted = context.cast(builder, args[2], signature.args[2], types.uint8)
+    first = builder.insert_element(vector(None), wanted, ir.IntType(32)(0))
+    spread = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+    return builder.bitcast(builder.icmp_unsigned(relation, loaded, spread), ir.IntType(LANES))
+
+
 @intrinsic
 def matches(typing: Any, text: Any, at: Any, byte: Any) -> Any:
     """A mask whose bit i tells whether ``text[at + i] == byte``, for LANES bytes."""
+    return types.uint64(text, at, byte), partial(_compare, "==")
 
+
+@intrinsic
+def below(typing: Any, text: Any, at: Any, byte: Any) -> Any:
+    """As `matches`, for ``text[at + i] < byte``."""
+    return types.uint64(text, at, byte), partial(_compare, "<")
+
+
+@intrinsic
+def leading_zeros(typing: Any, mask: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = ir.VectorType(ir.IntType(8), LANES)
-        loaded = _load(context, builder, signature, args, vector, LANES)
-        wanted = context.cast(builder, args[2], signature.args[2], types.uint8)
-        first = builder.insert_element(vector(None), wanted, ir.IntType(32)(0))
-        spread = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
-        return builder.bitcast(builder.icmp_unsigned("==", loaded, spread), ir.IntType(LANES))
+        return builder.ctlz(args[0], ir.IntType(1)(0))
 
-    return types.uint64(text, at, byte), generate
+    return types.int64(types.uint64), generate
 
 
 @intrinsic

@@ -9,11 +9,15 @@ import numpy as np
 
 from dxq.errors import Ambiguous, InputError
 from dxq.settings.flows import FlowOptions
-from dxq.sources.flows import scanner
 from dxq.sources.flows.fields import DMY, LAST_SECOND, MDY, MICRO, YMD
 from dxq.sources.flows.formats import END_NAMES
 from dxq.sources.flows.general import as_cells, is_record
 from dxq.sources.flows.layout import JSON, Layout, Row
+from dxq.sources.flows.plan import (
+    DATED,
+    UNUSED,
+    Plan,
+)
 from dxq.sources.text import serials
 from dxq.sources.text.cells import PADDING, shown
 from dxq.sources.text.decoding import Text
@@ -41,21 +45,21 @@ class Spelling:
     head: str  # a digest of the first record, which a log keeps as it grows
     first_duration: int  # in seconds
 
-    def plan(self, layout: Layout, options: FlowOptions) -> scanner.Plan:
+    def plan(self, layout: Layout, options: FlowOptions) -> Plan:
         columns, json = layout.columns, layout.delimiter == JSON
         length = columns.length if options.attribute == "spread" else None
-        sent, received = (*columns.sizes, scanner.UNUSED)[:2]
-        return scanner.Plan(
+        sent, received = (*columns.sizes, UNUSED)[:2]
+        return Plan(
             json=int(json),
             delimiter=ord("," if json else layout.delimiter),
             quoted=int(layout.quoted),
             point=ord(self.point),
             columns=len(columns.names),
             time=columns.time,
-            length=scanner.UNUSED if length is None else length,
+            length=UNUSED if length is None else length,
             sent=sent,
             received=received,
-            protocol=scanner.UNUSED if columns.protocol is None else columns.protocol,
+            protocol=UNUSED if columns.protocol is None else columns.protocol,
             ends=int(self.ends),
             places=self.places,
             date_order=self.date_order,
@@ -87,7 +91,7 @@ def find_spelling(text: Text, layout: Layout, options: FlowOptions) -> Spelling:
     return Spelling(
         examples=("1700000000",) if _PLACES.get(kind) == 6 else tuple(times),
         numbered=kind == "count",
-        places=_PLACES.get(kind, scanner.DATED),
+        places=_PLACES.get(kind, DATED),
         date_order=order,
         point="," if comma and layout.delimiter not in (",", JSON) else ".",
         ends=ends,

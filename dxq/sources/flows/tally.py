@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from dxq.errors import InputError
 from dxq.sources.flows.days import DAY
-from dxq.sources.flows.fields import MICRO, leaf
+from dxq.sources.flows.fields import MICRO
+from dxq.sources.flows.simd import bare_kernel, inlined
 
 Table = NDArray[np.int64]
 SECOND, FLOWS, BYTES, STEP = range(4)
@@ -86,13 +87,13 @@ class Tally:
         return sums[(sums[:, FLOWS] | sums[:, BYTES] | sums[:, STEP]) != 0]
 
 
-@leaf
+@inlined
 def _put(rows: Table, at: int, second: int, flows: int, size: int, step: int) -> int:
     rows[at, SECOND], rows[at, FLOWS], rows[at, BYTES], rows[at, STEP] = second, flows, size, step
     return at + 1
 
 
-@leaf
+@bare_kernel
 def _charge(start: Table, duration: Table, size: Table, spread: bool, rows: Table) -> int:
     """Write the flows as rows, and say how many. Neighbours in one second share a row."""
     used, second, flows, total = 0, -1, 0, 0
@@ -122,7 +123,7 @@ def _charge(start: Table, duration: Table, size: Table, spread: bool, rows: Tabl
     return _put(rows, used, second, flows, total, 0) if flows else used
 
 
-@leaf
+@bare_kernel
 def _add_rows(rows: Table, slots: Table, sums: Table) -> int:
     """Add each row to its slot. Gives the row at which a sum would overflow, or -1."""
     for row in range(len(rows)):
