@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, field_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator
 
 from dxq.settings.base import Options, Several
 from dxq.settings.tables import TextOptions
@@ -119,18 +119,11 @@ class StationOptions(TextOptions, StationChoice):
         "fail", description="Whether a malformed row fails its file, or is counted and skipped."
     )
 
-    @field_validator("months")
+    @field_validator("months", "years")
     @classmethod
-    def _check_months(cls, text: str | None) -> str | None:
+    def _check_spans(cls, text: str | None, field: ValidationInfo) -> str | None:
         if text is not None:
-            _months(text)
-        return text
-
-    @field_validator("years")
-    @classmethod
-    def _check_years(cls, text: str | None) -> str | None:
-        if text is not None:
-            _years(text)
+            (_months if field.field_name == "months" else _years)(text)
         return text
 
     @property
