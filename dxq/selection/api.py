@@ -92,7 +92,7 @@ def select(
     Example:
         >>> import numpy as np
         >>> result = select(np.random.default_rng(1).exponential(size=5000), p=0.9999)
-        >>> result["calibrated"].lower < -np.log(0.0001) < result["calibrated"].upper
+        >>> result["robust"].lower < 9.21 < result["robust"].upper  # the true quantile
         True
     """
     entrants = as_candidates(DEFAULT_SET if candidates is None else candidates)

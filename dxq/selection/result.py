@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from dxq.errors import UsageError
 from dxq.results.schema import SCORES, SUMMARY, to_table
@@ -16,6 +16,7 @@ from dxq.selection.tables import curve_probabilities, scores_table, summary_tabl
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,15 +76,20 @@ class Result:
         """A row per target, scoring selector and candidate, with its fit to the whole sample."""
         return to_table(scores_table(self._analysis), SCORES).to_pandas()
 
-    def plot(self, path: str | PathLike[str] | None = None) -> Any:
-        """Draw the diagnostic plots as a matplotlib figure; save it if given a PNG or SVG path."""
+    def plot(
+        self, path: str | PathLike[str] | None = None, *, period: str = "period", units: str = ""
+    ) -> "Figure":
+        """Draw the diagnostic plots, and save them if given a PNG, SVG or PDF path.
+
+        `period` and `units`, such as "year" and "mm", label the axes.
+        """
         from dxq.report.figure import plot_unit
 
         curve_t = curve_probabilities(self._analysis)
         levels = self._analysis.levels(curve_t)
         tails = tails_table(self._analysis, self._per_period, curve_t, levels)
         row = {name: column[0] for name, column in tails.items()}
-        return plot_unit(self.summary, self.scores, row, path)
+        return plot_unit(self.summary.assign(units=units), self.scores, row, path, period)
 
     def __repr__(self) -> str:
         return as_text(self._analysis, self.answers)

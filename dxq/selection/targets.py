@@ -53,4 +53,5 @@ def resolve(question: Question, sample: Prepared, per_period: float | None) -> l
         targets.append(Target(1 - 1 / (values * share), period, 1 / values))
     if min(target.t for target in targets) < RAREST * share:
         raise Unusable(f"the target is too rare: its tail probability is below {RAREST:g}")
-    return targets
+    # A p and a return period may be one target, and the tables tell targets apart by p.
+    return list({target.p: target for target in targets}.values())

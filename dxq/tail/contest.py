@@ -80,7 +80,7 @@ def compete(
     `t` holds the targets' tail probabilities, and `seed` lies in [0, 2**64). The ranking that is
     returned holds at least the `depth` largest values.
     """
-    values, t = np.ascontiguousarray(values, np.float64), np.array(t, np.float64)
+    values, t = np.require(values, np.float64, ["C", "W"]), np.array(t, np.float64)
     n, field = len(values), _split(tuple(candidates))
     plans = {
         selector: [plan(folds, selector, n, one) for one in t.tolist()]
@@ -88,9 +88,9 @@ def compete(
         if selector in selectors
     }
     ranking = rank(values, max(depth, _depth(field.rules, n, max(t.tolist()), plans)))
-    origin = float(ranking.top[-1])
-    total = float((values - origin).sum())
-    fits, predictions, losses = scoring.score_whole(ranking.top, n, origin, total, field.rules, t)
+    fits, predictions, losses = scoring.score_whole(
+        values, ranking.top, ranking.origin, field.rules, t
+    )
     if field.others:
         more_fits, more_predictions, more_losses = general.score_whole(field.others, values, t)
         fits = np.vstack([fits, more_fits])[field.order]
@@ -110,7 +110,7 @@ def _cross_validate(
     seed: int,
 ) -> dict[str, Floats]:
     scores = {selector: np.zeros((len(t), len(field.order))) for selector in plans}
-    origin = float(ranking.top[-1])
+    origin = ranking.origin
     for k in sorted({k for by_target in plans.values() for one in by_target for k in one.weights}):
         labels = assign(scheme, len(values), k, seed)
         sizes, totals = scoring.fold_totals(values, labels, k, origin)
@@ -119,10 +119,10 @@ def _cross_validate(
             if not targets:
                 continue
             trial = np.array([trial_probability(selector, t[j], k) for j in targets])
-            task = (sizes, totals, origin, field.rules, trial, selector == "cv1")
+            task = (labels, sizes, totals, origin, field.rules, trial, selector == "cv1")
             while True:
                 losses = np.zeros((len(targets), len(field.rules)))
-                if scoring.score_folds(ranking.top, labels[ranking.positions], *task, losses):
+                if scoring.score_folds(ranking.top, ranking.positions, *task, losses):
                     break
                 # Some fold has few of the largest values, as blocks of a quiet spell do.
                 ranking = rank(values, 4 * len(ranking.top))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dxq.jit import kernel
+from dxq.tail.inline import inlined
 from dxq.tail.predict import SNAP
 from dxq.tail.scoring import Labels
 
@@ -67,7 +68,7 @@ def assign(scheme: str, n: int, k: int, seed: int) -> Labels:
     return (positions % k if scheme == "interleaved" else positions * k // n).astype(np.int16)
 
 
-@kernel(no_cpython_wrapper=True, forceinline=True)
+@inlined
 def _mix(state: np.uint64) -> np.uint64:
     """The output function of SplitMix64 (Steele, Lea and Flood 2014)."""
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

@@ -16,17 +16,19 @@ peak that it finds.
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dxq.jit import kernel
+from dxq.tail.candidates import Floats
+from dxq.tail.inline import inlined
 from dxq.tail.lanes import WIDTH, Lanes, fill, lane, log, pack, sign_drops, total
-
-Floats = NDArray[np.float64]
 
 # The scan is even in log(1 + θ), in which the likelihood is analytic within π of the real line,
 # so peaks are several steps wide. It keeps half a step away from θ = 0, where the slope is 0/0.
 _STEP = 0.6
 _LAST = WIDTH - 1
+_SPAN = _LAST * _STEP
+_FIRST = -4.5 * _STEP  # one span from here settles most fits
+_LOWEST = -29.0  # any lower, and 1 + θ would be lost to rounding
 _RATIOS = tuple(math.exp(_STEP * i) for i in range(WIDTH))
 _LOG_RANGE = 650.0  # a product within exp(±650) neither overflows nor underflows
 
@@ -35,10 +37,8 @@ _LOG_RANGE = 650.0  # a product within exp(±650) neither overflows nor underflo
 _NODES = tuple((1 - math.cos(math.pi * i / _LAST)) / 2 for i in range(WIDTH))
 _WEIGHTS = tuple((-1.0) ** i / (2 if i in (0, _LAST) else 1) for i in range(WIDTH))
 
-_inner = kernel(no_cpython_wrapper=True, forceinline=True)
 
-
-@_inner
+@inlined
 def _profile(top: Floats, m: int, u: float, theta: Lanes, reach: float) -> tuple[Lanes, Lanes]:
     """The means of log(1 + θz) and of 1/(1 + θz), given that |log(1 + θ)| ≤ reach."""
     unit = 1.0 / (top[0] - u)
@@ -59,13 +59,13 @@ def _profile(top: Floats, m: int, u: float, theta: Lanes, reach: float) -> tuple
     return logs * (1.0 / m), inverses * (1.0 / m)
 
 
-@_inner
+@inlined
 def _interpolate(heights: Lanes, x: float) -> float:
     weights = pack(_WEIGHTS) / (x - pack(_NODES))
     return total(weights * heights) / total(weights)
 
 
-@_inner
+@inlined
 def _root(slopes: Lanes, node: int) -> float:
     """Where the interpolated slope is zero, strictly between this node and the next."""
     low, high = _NODES[node], _NODES[node + 1]
@@ -83,7 +83,7 @@ def _root(slopes: Lanes, node: int) -> float:
     return x
 
 
-@_inner
+@inlined
 def _climb(
     top: Floats, m: int, u: float, low: float, high: float, reach: float
 ) -> tuple[float, float, float]:
@@ -107,15 +107,25 @@ def _climb(
     return best
 
 
-@_inner
-def _falls_forever(theta: float, shape: float, inverse: float, smallest: float) -> bool:
-    """Whether the likelihood has no peak beyond θ.
+@inlined
+def _ceiling_below(theta: float, shape: float, m: int) -> float:
+    """A bound on loglik/m at any peak below this θ < 0, where the shape is lower still.
+
+    A peak has 0 < 1 + shape ≤ m(1 + θ), and then it beats the edge only if 1 + θ > 1/m².
+    """
+    if shape <= -1.0 or (1.0 + theta) * m * m <= 1.0:
+        return 0.0
+    return -(math.log(-shape) + shape + 1.0)
+
+
+@inlined
+def _falls_forever(point: tuple[float, float, float], smallest: float) -> bool:
+    """Whether the likelihood has no peak beyond a point (θ > 0, shape, mean inverse).
 
     At rθ the shape is at most log r higher, and the mean inverse is lower at least by the factor
     1 + b(r - 1) that holds for the smallest excess. The worst r is inverse/b, or else 1.
     """
-    if theta <= 0.0:
-        return False
+    theta, shape, inverse = point
     b = theta * smallest / (1.0 + theta * smallest)
     room = 1.0 - (1.0 + shape) * inverse
     return room > (inverse * math.log(inverse / b) - inverse + b if inverse > b else 0.0)
@@ -129,11 +139,10 @@ def fit_likelihood(top: Floats, m: int, u: float) -> tuple[float, float]:
         return -1.0, largest
     smallest = (top[m - 1] - u) / largest
     best = (0.0, -1.0, 1.0)
-    # A peak has 1 + shape ≤ m(1 + θ), and then it beats the edge only if 1 + θ > 1/m².
-    start = (math.floor(-2.0 * math.log(m) / _STEP - 0.5) + 0.5) * _STEP
-    while start < _LOG_RANGE:
-        stop = start + _LAST * _STEP
-        reach = max(-start, stop)
+    start = lowest = highest = _FIRST
+    ceiling, may_rise = math.inf, True
+    while True:
+        reach = max(-start, start + _SPAN)
         theta = pack(_RATIOS) * math.exp(start) - 1.0
         shapes, inverses = _profile(top, m, u, theta, reach)
         peaks, cell = sign_drops((shapes + 1.0) * inverses - 1.0), 0
@@ -143,10 +152,17 @@ def fit_likelihood(top: Floats, m: int, u: float) -> tuple[float, float]:
                 if peak[0] > best[0]:
                     best = peak
             peaks, cell = peaks >> 1, cell + 1
-        if _falls_forever(lane(theta, _LAST), lane(shapes, _LAST), lane(inverses, _LAST), smallest):
-            break
-        start = stop
-    return best[1], best[2] * largest
+        if start == lowest:
+            ceiling = _ceiling_below(lane(theta, 0), lane(shapes, 0), m)
+        if start == highest:
+            last = (lane(theta, _LAST), lane(shapes, _LAST), lane(inverses, _LAST))
+            may_rise = not _falls_forever(last, smallest)
+        if may_rise and highest < _LOG_RANGE:
+            start = highest = highest + _SPAN
+        elif ceiling > best[0] and lowest > _LOWEST:
+            start = lowest = lowest - _SPAN
+        else:
+            return best[1], best[2] * largest
 
 
 @kernel()

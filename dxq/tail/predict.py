@@ -20,13 +20,12 @@ from dxq.tail.candidates import (
     Candidate,
     Floats,
 )
+from dxq.tail.inline import inlined
 
 _EMPIRICAL, _TOP, _QUANTILE, _PWM, _HILL = range(len(COMPILED_FAMILIES))
 
 # Counts such as n·t are compared with whole numbers, which rounding must not push them past.
 SNAP = 1e-9
-
-_inner = kernel(no_cpython_wrapper=True, forceinline=True)
 
 
 @kernel()
@@ -38,7 +37,7 @@ def depth_needed(rules: Floats, size: int, t: float) -> int:
     return int(min(float(size), depth + 3.0))
 
 
-@_inner
+@inlined
 def _value_at(top: Floats, rank: float) -> float:
     """Interpolate at a rank counted from 0, the maximum."""
     below = math.ceil(rank - SNAP)
@@ -47,7 +46,7 @@ def _value_at(top: Floats, rank: float) -> float:
     return top[below] + (below - rank) * (top[below - 1] - top[below])
 
 
-@_inner
+@inlined
 def _threshold(top: Floats, size: int, family: float, parameter: float) -> tuple[float, int]:
     """A candidate's threshold, and the number of values strictly above it."""
     rank = (size - 1) * (1.0 - parameter) if family == _QUANTILE else min(parameter, size - 1.0)

@@ -12,16 +12,16 @@ from numpy.typing import NDArray
 
 from dxq.jit import kernel
 from dxq.tail.candidates import FIT_COLUMNS, Floats
+from dxq.tail.inline import inlined
 from dxq.tail.predict import SNAP, depth_needed, fit_all, predict_all
 
 Labels = NDArray[np.int16]
 Counts = NDArray[np.int64]
 
 _FIT_WIDTH = len(FIT_COLUMNS)
-_inner = kernel(no_cpython_wrapper=True, forceinline=True)
 
 
-@_inner
+@inlined
 def _mean_loss(
     q: float, t: float, size: int, total: float, above: int, total_above: float
 ) -> float:
@@ -36,11 +36,14 @@ def _mean_loss(
 
 @kernel()
 def score_whole(
-    top: Floats, size: int, origin: float, total: float, rules: Floats, t: Floats
+    values: Floats, top: Floats, origin: float, rules: Floats, t: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """The fits to the whole sample; and by target and candidate, the predictions and their loss."""
     fits = np.empty((len(rules), _FIT_WIDTH))
     predictions, scores = np.empty((len(t), len(rules))), np.empty((len(t), len(rules)))
+    size, total = len(values), 0.0
+    for i in range(size):
+        total += values[i] - origin
     fit_all(top, size, rules, fits)
     for j in range(len(t)):
         predict_all(top, size, fits, t[j], predictions[j])
@@ -53,7 +56,7 @@ def score_whole(
     return fits, predictions, scores
 
 
-@_inner
+@inlined
 def _gather(top: Floats, top_labels: Labels, fold: int, inside: bool, part: Floats) -> bool:
     """Fill `part` with the largest values inside or outside a fold, if `top` has enough."""
     found = 0
@@ -65,7 +68,7 @@ def _gather(top: Floats, top_labels: Labels, fold: int, inside: bool, part: Floa
     return False
 
 
-@_inner
+@inlined
 def _passing(
     top: Floats, top_labels: Labels, fold: int, inside: bool, q: float, origin: float
 ) -> tuple[int, float]:
@@ -83,9 +86,7 @@ def _passing(
 @kernel()
 def fold_totals(values: Floats, labels: Labels, k: int, origin: float) -> tuple[Counts, Floats]:
     """Each fold's size and total."""
-    sizes, totals = np.empty(k, np.int64), np.empty(k)
-    for fold in range(k):
-        sizes[fold], totals[fold] = 0, 0.0
+    sizes, totals = np.zeros(k, np.int64), np.zeros(k)
     for i in range(len(values)):
         label = np.uint16(labels[i])
         sizes[label] += 1
@@ -96,7 +97,8 @@ def fold_totals(values: Floats, labels: Labels, k: int, origin: float) -> tuple[
 @kernel()
 def score_folds(
     top: Floats,
-    top_labels: Labels,
+    positions: Counts,
+    labels: Labels,
     sizes: Counts,
     totals: Floats,
     origin: float,
@@ -114,6 +116,9 @@ def score_folds(
         n, total = n + sizes[fold], total + totals[fold]
     for j in range(len(trial)):
         deepest = max(deepest, trial[j])
+    top_labels = np.empty(len(top), np.int16)
+    for i in range(len(top)):
+        top_labels[i] = labels[positions[i]]
     fits, predictions = np.empty((len(rules), _FIT_WIDTH)), np.empty(len(rules))
     for fold in range(len(sizes)):
         size = sizes[fold] if train_on_one else n - sizes[fold]

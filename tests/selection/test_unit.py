@@ -1,0 +1,68 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dxq
+from dxq.errors import Unusable
+from dxq.results.schema import SCORES, SUMMARY, TAILS, to_table
+from dxq.selection.unit import answer_unit, unit_evidence
+from dxq.settings.question import Question
+
+X = np.random.default_rng(0).exponential(size=2000)
+
+
+def test_a_unit_gets_what_select_gives_under_its_name():
+    tables = answer_unit("day-03", X, Question(return_period=10, seed=4), per_period=300.0)
+    result = dxq.select(X, return_period=10, per_period=300, seed=4, unit="day-03")
+    pd.testing.assert_frame_equal(to_table(tables.summary, SUMMARY).to_pandas(), result.summary)
+    pd.testing.assert_frame_equal(to_table(tables.scores, SCORES).to_pandas(), result.scores)
+
+
+def test_each_unit_has_folds_of_its_own():
+    first, second = (answer_unit(name, X, Question()).scores["score"] for name in "ab")
+    assert first != second
+
+
+@pytest.mark.parametrize(("tail", "sign"), [("upper", 1), ("lower", -1)])
+def test_the_tails_row_is_in_the_datas_own_sign(tail, sign):
+    values = sign * X
+    (row,) = to_table(answer_unit("a", values, Question(tail=tail)).tails, TAILS).to_pylist()
+    assert row["extremes"][:3] == list(sign * np.sort(X)[:-4:-1])
+    assert row["bin_counts"] == np.histogram(values, row["bin_edges"])[0].tolist()
+    assert (np.diff(row["curve_t"]) < 0).all()
+    assert (sign * np.diff(row["curve_calibrated"]) > 0).all()
+    assert (
+        np.diff([row["curve_lower"], row["curve_robust"], row["curve_upper"]], axis=0) >= 0
+    ).all()
+
+
+def test_a_return_period_without_a_rate_is_unusable():
+    with pytest.raises(Unusable, match="values per period"):
+        answer_unit("a", X, Question(return_period=100))
+
+
+def test_values_far_apart_in_time_are_separate_clusters():
+    values, question = X.repeat(2), Question(decluster=1)
+    apart = answer_unit("a", values, question, steps=np.arange(4000) * 2)
+    assert apart.summary["message"][0] == "declustered to 400 peaks"
+    assert apart.tails["extremes"][0][:2] == [X.max()] * 2
+    assert answer_unit("a", values, question).tails["extremes"][0][1] < X.max()
+
+
+def test_evidence_is_about_the_tail_asked_for():
+    upper = unit_evidence(X, Question())
+    np.testing.assert_array_equal(unit_evidence(-X, Question(tail="lower")), upper)
+    assert not np.allclose(unit_evidence(-X, Question()), upper)
+    assert unit_evidence(X[:99], Question()) is None
+
+
+def test_answering_imports_no_pandas():
+    code = (
+        "import sys, numpy, dxq.selection.unit as u;"
+        "u.answer_unit('a', numpy.arange(200.0), u.Question());"
+        "sys.exit('pandas' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

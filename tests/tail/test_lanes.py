@@ -1,0 +1,35 @@
+import numba
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dxq.tail.lanes import WIDTH, fill, lane, log, pack, sign_drops, total
+
+
+def sixteen(low, high):
+    return st.tuples(*[st.floats(low, high)] * WIDTH)
+
+
+@numba.njit
+def logarithms(numbers):
+    lanes = log(pack(numbers))
+    return [lane(lanes, i) for i in range(WIDTH)]
+
+
+@numba.njit
+def arithmetic(a, b):
+    lanes = (pack(a) * 3.0 - pack(b)) / (1.0 + pack(b) * pack(b)) + fill(0.5)
+    return total(lanes), sign_drops(pack(a))
+
+
+@given(sixteen(1e-300, 1e300) | sixteen(0.5, 2))
+def test_log_agrees_with_numpy(numbers):
+    np.testing.assert_allclose(logarithms(numbers), np.log(numbers), rtol=1e-15)
+
+
+@given(sixteen(-9, 9), sixteen(-9, 9))
+def test_arithmetic_and_signs_agree_with_numpy(a, b):
+    summed, drops = arithmetic(a, b)
+    a, b = np.array(a), np.array(b)
+    np.testing.assert_allclose(summed, ((3 * a - b) / (1 + b * b) + 0.5).sum(), atol=1e-12)
+    assert drops == sum(1 << i for i in range(WIDTH - 1) if a[i] > 0 >= a[i + 1])
