@@ -1,4 +1,4 @@
-"""`exceedances/`: the seconds of each day that passed the calibrated level of an earlier day."""
+"""`exceedances/`: the seconds of each day that passed the calibrated level of earlier days."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,7 +19,8 @@ from dxq.results.names import day_number
 _MADE_FROM = "dxq.made_from"
 # A day observed for less than this shows too little of the daily cycle to set a level.
 _ENOUGH_COVERAGE = 0.5
-_KEPT_COLUMNS = ("unit", "estimate", "p", "return_period", "tail", "coverage")
+_DAYS_BACK = 7
+_COLUMNS = ["unit", "selector", "estimate", "p", "return_period", "tail", "coverage"]
 
 Row = dict[str, Any]
 
@@ -72,22 +73,26 @@ def write_alarms(engine: Engine, folder: ResultFolder, progress: Progress) -> in
 
 
 def _days_with_levels(folder: ResultFolder) -> Iterator[tuple[str, list[Row]]]:
-    """Each day with the levels of the latest day before it, passing over thin days if it can."""
+    """Each day that has a series, with a level for each target from the days before it."""
     levels: dict[str, list[Row]] = {}
-    for row in folder.table("summary").to_pylist():
-        if row["status"] != "failed":
-            own = levels.setdefault(row["unit"], [])
-            if row["selector"] == schema.HEADLINE:
-                own.append({key: row[key] for key in _KEPT_COLUMNS})
+    for row in folder.table("summary").select(_COLUMNS).to_pylist():
+        own = levels.setdefault(row["unit"], [])
+        if row["selector"] == schema.HEADLINE:
+            own.append(row)
     with_series = set(folder.listing("series"))
-    latest: dict[str, list[Row]] = {}
+    answered: dict[str, list[list[Row]]] = {}
     for (calendar, _), unit in sorted((day, unit) for unit in levels if (day := day_number(unit))):
-        before = latest.get(calendar, [])
+        before = answered.setdefault(calendar, [])
         if f"{names.file_stem(unit)}.parquet" in with_series:
-            yield unit, before
-        if levels[unit] and (_is_full(levels[unit]) or not _is_full(before)):
-            latest[calendar] = levels[unit]
+            yield unit, _middle_levels(before[-_DAYS_BACK:])
+        if levels[unit]:
+            before.append(levels[unit])
 
 
-def _is_full(levels: list[Row]) -> bool:
-    return bool(levels) and levels[0]["coverage"] >= _ENOUGH_COVERAGE
+def _middle_levels(days: list[list[Row]]) -> list[Row]:
+    """The median day's level, so that one day's attack does not hide the next day's."""
+    full = [day for day in days if day[0]["coverage"] >= _ENOUGH_COVERAGE]
+    return [
+        sorted(rows, key=lambda row: row["estimate"])[(len(rows) - 1) // 2]
+        for rows in zip(*(full or days), strict=True)
+    ]

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
-from dxq.pipeline.pieces import Stored
+from dxq.pipeline.pieces import Entry, Stored
 
 
 @dataclass(frozen=True)
@@ -24,16 +24,19 @@ class Ledger:
         self._db = sqlite3.connect("")
         self._db.executescript(
             """
-            CREATE TABLE pieces (unit, file, start, end, digest, auxiliary, url, growing);
-            CREATE INDEX in_order ON pieces (unit, url, start);
+            CREATE TABLE files (number INTEGER PRIMARY KEY, url, file, growing);
+            CREATE TABLE pieces (unit, start, end, digest, auxiliary, number);
+            CREATE INDEX by_unit ON pieces (unit);
             CREATE TABLE units (unit PRIMARY KEY) WITHOUT ROWID;
             """
         )
 
-    def add(self, url: str, pieces: Sequence[Stored], growing: bool) -> None:
-        rows = [(*piece, url, growing) for piece in pieces]
-        self._db.executemany("INSERT INTO pieces VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
-        self.include(piece.unit for piece in pieces if not piece.auxiliary)
+    def add(self, url: str, file: str, index: Sequence[Entry], growing: bool) -> None:
+        """Enter the pieces, stored in `file`, that were read from `url`."""
+        query = "INSERT INTO files (url, file, growing) VALUES (?, ?, ?)"
+        number = self._db.execute(query, (url, file, growing)).lastrowid
+        self._db.executemany(f"INSERT INTO pieces VALUES (?, ?, ?, ?, ?, {number})", index)
+        self.include(entry[0] for entry in index if not entry[-1])
 
     def include(self, units: Iterable[str]) -> None:
         """Count these as units of the run, even with no piece from its files."""
@@ -48,12 +51,13 @@ class Ledger:
 
     def __iter__(self) -> Iterator[Unit]:
         rows = self._db.execute(
-            "SELECT unit, file, start, end, digest, auxiliary, growing"
-            " FROM units LEFT JOIN pieces USING (unit) ORDER BY unit, url, start"
+            "SELECT unit, file, start, end, digest, growing"
+            " FROM units LEFT JOIN pieces USING (unit) LEFT JOIN files USING (number)"
+            " ORDER BY unit, url, start"
         )
         for name, group in groupby(rows, key=lambda row: row[0]):
             own = [row for row in group if row[1] is not None]
-            pieces = tuple(Stored(*row[:-1]) for row in own)
+            pieces = tuple(Stored(*row[1:-1]) for row in own)
             yield Unit(name, pieces, any(row[-1] for row in own))
 
     def close(self) -> None:

@@ -1,11 +1,12 @@
 """Pieces on disk, between the two bags and between runs.
 
-A file of pieces holds compressed pieces one after another, then a JSON index, then the index's
+A file of pieces holds pieces one after another, then a JSON index, then the index's
 length in eight bytes. It is a cache, private to dxq, and may be deleted.
 """
 
 import json
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -17,52 +18,62 @@ from dxq.results.folder import ResultFolder
 from dxq.sources.base import Piece
 
 _LENGTH_BYTES = 8
+_WORTH_COMPRESSING = 1000
+
+# A piece's unit, start, end and digest, and whether it is auxiliary. NOAA's station list alone
+# gives 130,000 of these, which as plain tuples are several times quicker to send.
+Entry = tuple[str, int, int, str, bool]
 
 
 class Stored(NamedTuple):
     """Where one piece lies."""
 
-    unit: str
     file: str
     start: int
     end: int
     digest: str
-    auxiliary: bool
 
 
-def store(folder: ResultFolder, name: str, pieces: Iterable[Piece]) -> list[Stored]:
-    compressor = zstandard.ZstdCompressor(level=1, write_checksum=True)
-    index: list[Stored] = []
+def store(folder: ResultFolder, name: str, pieces: Iterable[Piece]) -> list[Entry]:
+    compressor = zstandard.ZstdCompressor(level=1)
+    index: list[Entry] = []
     end = 0
     with folder.create(name) as append:
         for piece in pieces:
-            data = compressor.compress(_encode(piece))
+            data = _encode(piece)
+            if len(data) > _WORTH_COMPRESSING:
+                data = compressor.compress(data)
             append(data)
             start, end = end, end + len(data)
-            index.append(Stored(piece.unit, "", start, end, digest(data), piece.auxiliary))
+            index.append((piece.unit, start, end, digest(data), piece.auxiliary))
         footer = json.dumps(index).encode()
         append(footer + len(footer).to_bytes(_LENGTH_BYTES))
-    return [entry._replace(file=name) for entry in index]
+    return index
 
 
-def read_index(folder: ResultFolder, name: str) -> list[Stored] | None:
+def read_index(folder: ResultFolder, name: str) -> list[Entry] | None:
     """None if the file is missing or damaged."""
     try:
         length = int.from_bytes(folder.read_bytes(name, -_LENGTH_BYTES))
         footer = folder.read_bytes(name, -_LENGTH_BYTES - length)[:-_LENGTH_BYTES]
-        return [Stored(*entry)._replace(file=name) for entry in json.loads(footer)]
+        return list(map(tuple, json.loads(footer)))
     except (OSError, ValueError, TypeError, OverflowError):
         return None
 
 
+def locate_all(name: str, index: Iterable[Entry]) -> tuple[Stored, ...]:
+    return tuple(Stored(name, start, end, check) for _, start, end, check, _ in index)
+
+
 def load(folder: ResultFolder, stored: Stored) -> Piece:
-    try:
-        data = zstandard.decompress(folder.read_bytes(stored.file, stored.start, stored.end))
-    except (FileNotFoundError, zstandard.ZstdError):
+    data = b""
+    with suppress(FileNotFoundError):
+        data = folder.read_bytes(stored.file, stored.start, stored.end)
+    if digest(data) != stored.digest:
         folder.remove(stored.file)
         cause = "this cached copy of the input was damaged and is now removed; repeat the run"
-        raise InputError(f"{folder.label}/{stored.file}", cause) from None
-    return _decode(data)
+        raise InputError(f"{folder.label}/{stored.file}", cause)
+    return _decode(zstandard.decompress(data) if data.startswith(zstandard.FRAME_HEADER) else data)
 
 
 def _encode(piece: Piece) -> bytes:

@@ -5,12 +5,11 @@ from dataclasses import dataclass, field
 
 from dxq.engine.bag import DIED, Died, map_bag
 from dxq.engine.cluster import Engine, usable_cores
-from dxq.errors import Ambiguous, DxqError, InputError, NotData, WriteError, describe
+from dxq.errors import Ambiguous, InputError, NotData, WriteError, describe
 from dxq.pipeline import pieces
 from dxq.pipeline.digest import digest
 from dxq.pipeline.discover import restamp
 from dxq.pipeline.ledger import Ledger
-from dxq.pipeline.pieces import Stored
 from dxq.pipeline.progress import Progress, log
 from dxq.results import names
 from dxq.results.folder import ResultFolder
@@ -39,17 +38,17 @@ class FileTask:
 
 @dataclass(frozen=True)
 class Receipt:
-    pieces: Sequence[Stored] = ()
+    index: Sequence[pieces.Entry] = ()
     was_read: bool = False
     growing: bool = False
-    error: DxqError | None = None
+    error: InputError | None = None
 
 
 @dataclass(frozen=True)
 class Failure:
     file: InputFile
     unit: str
-    error: DxqError
+    error: InputError
 
 
 @dataclass
@@ -93,12 +92,12 @@ def _has_changed(file: InputFile) -> bool:
         return True
 
 
-def _explain(file: InputFile, error: Exception) -> DxqError:
-    if not isinstance(error, DxqError):
+def _explain(file: InputFile, error: Exception) -> InputError:
+    """A fresh error, because what caused the old one may not survive the way to the client."""
+    if not isinstance(error, InputError):
         return InputError(file.label, describe(error))
-    if isinstance(error, InputError) and _has_changed(file):
-        return type(error)(error.file, f"{error.cause} (the file is still changing)", error.line)
-    return error
+    changing = " (the file is still changing)" if _has_changed(file) else ""
+    return type(error)(error.file, redact(error.cause) + changing, error.line)
 
 
 def plan_files(
@@ -159,7 +158,7 @@ def read_files(
             elif receipt.error:
                 reading.failures.append(Failure(file, reader.source.unit_name(file), receipt.error))
             else:
-                ledger.add(file.label, receipt.pieces, receipt.growing)
+                ledger.add(file.label, task.store, receipt.index, receipt.growing)
                 reading.read += receipt.was_read
             if receipt.was_read:
                 log.debug("read %s", file.label, extra={"event": "read", "file": file.label})

@@ -27,7 +27,8 @@ class Sampler:
         current = [pieces.load(self.folder, stored) for stored in unit.pieces]
         if error := next((piece.error for piece in current if piece.error), ""):
             raise DxqError(error)
-        kept = pieces.read_index(self.folder, self._kept(unit.name)) or []
+        name = self._kept(unit.name)
+        kept = pieces.locate_all(name, pieces.read_index(self.folder, name) or ())
         earlier = [pieces.load(self.folder, stored) for stored in kept]
         return self.source.merge(unit.name, current, earlier)
 

@@ -187,8 +187,10 @@ class ResultFolder:
         try:
             yield
         except OSError as error:
-            cause = error.strerror or str(error)
-            raise WriteError(redact(f"cannot write {self.path(name)}: {cause}")) from None
+            raise self._cannot_write(name, error) from None
+
+    def _cannot_write(self, name: str, error: OSError) -> WriteError:
+        return WriteError(redact(f"cannot write {self.path(name)}: {error.strerror or error}"))
 
     @contextmanager
     def create(self, name: str) -> Iterator[Callable[[bytes], None]]:
@@ -199,8 +201,10 @@ class ResultFolder:
             file = open(draft, "wb")  # noqa: SIM115  (closed below, where a failure is reported)
 
         def append(data: bytes) -> None:
-            with self.writing(name):
+            try:
                 file.write(data)
+            except OSError as error:
+                raise self._cannot_write(name, error) from None
 
         try:
             yield append
