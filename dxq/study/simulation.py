@@ -11,8 +11,9 @@ from dxq.settings.simulation import SimulationOptions
 from dxq.study.models import MODELS
 from dxq.tail.candidates import DEFAULT, EMPIRICAL, SET_A, SET_B
 from dxq.tail.contest import SCORED, compete
-from dxq.tail.dependence import decluster, extremal_index
+from dxq.tail.dependence import decluster
 from dxq.tail.folds import Folds
+from dxq.tail.posterior.clusters import local_extremal_index
 from dxq.tail.posterior.levels import posterior_levels, top_size
 
 _ALL = "AB"
@@ -88,8 +89,9 @@ def run_replicate(options: SimulationOptions, task: tuple[str, int]) -> Replicat
         estimates[name, "median"] = float(np.median(finite))
         estimates[name, "random"] = float(finite[rng.integers(finite.size)])
 
-    clustering = 1.0 if options.decluster else extremal_index(values, contest.ranking)
-    levels = posterior_levels(contest.ranking.top, n, np.array([t]), extremal_index=clustering)
+    top = contest.ranking.top
+    clustering = local_extremal_index(top, contest.ranking.positions, n)
+    levels = posterior_levels(top, n, np.array([t]), extremal_index=clustering)
     estimates[_ALL, "robust"] = float(levels.robust[0])
     estimates[_ALL, "calibrated"] = float(levels.calibrated[0])
     return Replicate(estimates, winners, float(levels.lower[0]), float(levels.upper[0]))

@@ -10,7 +10,7 @@ _FEWEST_EXCESSES = 10
 _FEWEST_FITTED = 4
 _STEP = 1.5
 # An extremal index above this is within the noise of its estimate on independent values.
-_INDEPENDENT = 0.7
+_INDEPENDENT = 0.85
 _LEAST_WORTH = 0.15
 _CAP_CELL = 1e-7
 _LARGEST = float(np.finfo(float).max)

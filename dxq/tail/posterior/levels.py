@@ -57,7 +57,7 @@ def posterior_levels(
 
     ``top`` holds at least ``top_size(n, max(t))`` values. ``prior`` is one learnt from a sweep,
     or None for a lone series. ``level`` is the coverage of the interval. A low
-    ``extremal_index`` says that the values come in clusters, and so tell less than their number.
+    ``extremal_index``, from ``local_extremal_index``, makes the sample count for less.
     """
     top = np.asarray(top, dtype=float)
     ranks = (n + 1) * np.atleast_1d(np.asarray(t, dtype=float))

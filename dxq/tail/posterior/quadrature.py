@@ -17,7 +17,7 @@ from dxq.tail.posterior.prior import Prior
 NODES = 32
 # The grid is even in log(1 + θ·max y). It starts this wide and closes in on the posterior.
 _LOWEST, _HIGHEST = -24.0, 100.0
-_NEGLIGIBLE = 14.0
+_NEGLIGIBLE = 12.0
 _MOST_ZOOMS = 8
 
 
@@ -62,32 +62,39 @@ def _integrate(
 ) -> None:
     """Fill ``nodes`` with θ, log mass, gamma shape and mean λ."""
     sums, products = np.empty(NODES), np.empty(NODES)
+    low, high = _LOWEST, _HIGHEST
     for row in range(counts.size):
         m, size = counts[row], worth * counts[row]
         theta, log_mass = nodes[0, row], nodes[1, row]
         largest = max(values[0] - values[m], 1e-300)
-        low, high = _LOWEST, _HIGHEST
-        for _ in range(_MOST_ZOOMS):
+        for attempt in range(_MOST_ZOOMS):
             step = (high - low) / (NODES - 1)
             for i in range(NODES):
-                theta[i] = math.expm1(low + i * step)
+                theta[i] = math.exp(low + i * step) - 1
                 if abs(theta[i]) < 1e-7:
                     theta[i] = 1e-7
             _sum_logs(values, m, largest, theta, sums, products)
-            peak = -math.inf
+            log_cell, peak = math.log(step) - size * math.log(largest), -math.inf
             for i in range(NODES):
                 log_area, shape, mean = _fit_gamma(size, theta[i], worth * sums[i], centre, width)
-                log_mass[i] = log_area + low + i * step + math.log(step) - size * math.log(largest)
+                log_mass[i] = log_area + low + i * step + log_cell
                 nodes[2, row, i], nodes[3, row, i] = shape, mean / largest
                 theta[i] /= largest
                 peak = max(peak, log_mass[i])
             first, last = NODES - 1, 0
             for i in range(NODES):
                 if log_mass[i] >= peak - _NEGLIGIBLE:
-                    first, last = min(first, max(i - 1, 0)), min(i + 1, NODES - 1)
-            if last - first >= NODES * 2 // 3:
+                    first, last = min(first, i), i
+            spills = (first == 0 and low > _LOWEST) or (last == NODES - 1 and high < _HIGHEST)
+            if attempt == 0 and spills:
+                low, high = _LOWEST, _HIGHEST
+                continue
+            low, high = low + max(first - 1, 0) * step, low + min(last + 1, NODES - 1) * step
+            if last - first >= NODES // 2:
                 break
-            low, high = low + first * step, low + last * step
+        # The next threshold's posterior is usually narrower than this one's and close to it.
+        margin = 0.2 * (high - low)
+        low, high = max(low - margin, _LOWEST), min(high + margin, _HIGHEST)
 
 
 @kernel()

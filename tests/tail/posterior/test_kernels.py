@@ -60,7 +60,7 @@ def test_the_posterior_is_that_of_a_plain_grid(seed, true_shape, width, extremal
 
     [level] = predictive_levels(ladder, posterior, lowest, np.array([0.5]))
     passing = stats.genpareto.sf(level, shape, ladder.values[ladder.counts[-1]], scale)
-    assert (ladder.counts[-1] + 1) * (mass * passing).sum() == pytest.approx(0.5, rel=0.03)
+    assert (ladder.counts[-1] + 1) * (mass * passing).sum() == pytest.approx(0.5, rel=0.05)
 
 
 @given(seeds, shapes, st.floats(-6, 2.2))

@@ -77,7 +77,7 @@ def test_a_higher_coverage_widens_the_interval_and_moves_no_level():
 def test_clustering_widens_the_interval_but_noise_in_its_estimate_does_not():
     values = np.random.default_rng(0).exponential(size=3000)
     plain, noisy, unknown, clustered = (
-        table(answer(values, 1e-4, extremal_index=index))[:, 0] for index in (1, 0.8, np.nan, 0.2)
+        table(answer(values, 1e-4, extremal_index=index))[:, 0] for index in (1, 0.9, np.nan, 0.2)
     )
     assert plain.tolist() == noisy.tolist() == unknown.tolist()
     assert clustered[2] - clustered[0] > 1.5 * (plain[2] - plain[0])
