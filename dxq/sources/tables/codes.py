@@ -15,7 +15,7 @@ _NINES = (99.99, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 9
 # Then the ends of 16 and 32 bits, and the fill values of climate models and netCDF.
 _TELLING = (*_NINES, *(-code for code in _NINES), -999, -99.9, -8888, -7777, -32768, -32767)
 _TELLING += (32767, -2147483648, 2147483647, 1e20, 1e30, -1e30, 9.96921e36)
-_COMMONPLACE = (999, 99.9, -99, -9.99, -9.9, -9)  # these occur in real data as well
+_COMMONPLACE = (999, 99.9, -99, -9.99, -9.9, -9, -1)  # these occur in real data as well
 _CODES = np.sort([*_TELLING, *_COMMONPLACE])
 _STORED = pa.array(np.concatenate([_CODES, _CODES.astype(np.float32)]))
 
@@ -52,10 +52,12 @@ def _stands_apart(code: float, count: int, others: Values, counts: NDArray[np.in
         return code in _TELLING
     low, high = float(others[0]), float(others[-1])
     beyond = max(low - code, code - high)
-    if code in _TELLING:
-        if beyond > 0.01 * min(abs(code), high - low):
-            return True
-    elif beyond > (high - low) / (1 if count == 1 else 4) or (code < 0 <= low and count > 1):
+    if code < 0 <= low and count > 1 and (beyond > 1 or (others % 1).any()):
+        return True  # not the next step down from 0, as -1 is for whole degrees
+    if code == -1:
+        return False
+    telling = code in _TELLING or (count > 1 and abs(code) >= 99)
+    if beyond > (0.01 * min(abs(code), high - low) if telling else high - low):
         return True
     place = int(np.searchsorted(others, code))
     neighbours = counts[max(0, place - 10) : place + 10]

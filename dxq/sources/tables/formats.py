@@ -32,7 +32,7 @@ def open_table(file: InputFile, options: TableOptions, threads: int) -> Iterator
             if kind == "parquet":
                 yield parquet_table(seekable, file.label)
             else:
-                text = sheet_as_text(seekable, file.label, options.sheet)
+                text = sheet_as_text(seekable, file.label, options.sheet, options.decimal)
                 yield text_table(text, options.model_copy(update={"delimiter": ","}), threads)
 
 

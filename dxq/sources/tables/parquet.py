@@ -42,7 +42,7 @@ def parquet_table(stream: IO[bytes], label: str) -> Table:
     def read(columns: Sequence[int]) -> Iterator[Batch]:
         return _batches(parquet, label, [names[column] for column in columns])
 
-    return Table(label, Layout(",", names, sample=sample), kinds, read)
+    return Table(label, Layout(",", names, sample=sample), kinds, read, in_text=False)
 
 
 def _batches(parquet: pq.ParquetFile, label: str, names: list[str]) -> Iterator[Batch]:
@@ -86,8 +86,10 @@ def _simplified(values: pa.Array) -> pa.Array:
     if pa.types.is_duration(values.type):
         ticks = values.cast(pa.int64()).to_numpy(zero_copy_only=False)
         return pa.array(ticks / _PER_SECOND[values.type.unit])
+    if pa.types.is_decimal(values.type) and values.type.scale > 0:
+        return values.cast(pa.string()).cast(pa.float64())  # through text, the nearest float
     if pa.types.is_decimal(values.type) or not _kind(values.type):
-        return values.cast(pa.string())  # through text, a decimal becomes the nearest float
+        return values.cast(pa.string())
     return values
 
 

@@ -65,7 +65,7 @@ def _code_error(
                 f"a code for a missing value: give --missing {code:.10g} to drop it, "
                 f"or --not-missing {code:.10g} if it is real"
             )
-            if rows.in_text:
+            if table.in_text:
                 return Ambiguous(table.file, cause, int(lines[0]))
             return Ambiguous(table.file, f"row {lines[0]}: {cause}")
     return None

@@ -57,7 +57,8 @@ def find_roles(table: Table, options: TableOptions) -> Roles:
         alone = _kinds(table, parts) == ["number"] and set(_kinds(table, others)) <= {"word"}
         if alone and options.time_column in (None, "none"):
             others, parts = free, ()
-        value = _find_value(table, others, notes)
+        apart = [column for column in others if not (parts and _repeats_date(table, column))]
+        value = _find_value(table, apart if _numeric(table, apart) else others, notes)
     if value == by:
         raise InputError(table.file, "--by and --column name the same column")
     if options.time_column == "none" or (time is not None and _is_clock(table, time)):
@@ -109,19 +110,30 @@ def _is_index(table: Table, column: int) -> bool:
     return bool(_ROW_NUMBER_NAME.fullmatch(key) and (np.diff(numbers) == 1).all())
 
 
+def _repeats_date(table: Table, column: int) -> bool:
+    return name_key(table.layout.names[column]) in ("year", "month", "week", "day", "doy", "hour")
+
+
 def _is_clock(table: Table, column: int) -> bool:
     cells = [cell.lower() for cell in table.sample(column) if kind_of(cell) == "time"]
     return table.kinds[column] == "time" and bool(cells) and all(map(CLOCK.fullmatch, cells))
 
 
 def _find_time(table: Table, columns: list[int], notes: list[str]) -> int | None:
-    dated = [c for c in columns if table.kinds[c] == "time" and not _is_clock(table, c)]
+    dated = [column for column in columns if _spells_dates(table, column)]
     if len(dated) > 1:
         name = shown(table.layout.names[dated[0]])
         notes.append(f"times are from {name}, the first column of dates (see --time-column)")
     numeric = _numeric(table, columns)
     found = dated or [column for column in numeric if _holds_dates(table, column)]
     return next(iter(found or [column for column in numeric if _counts_time(table, column)]), None)
+
+
+def _spells_dates(table: Table, column: int) -> bool:
+    if table.kinds[column] != "time" or _is_clock(table, column):
+        return False
+    like_version = any(re.fullmatch(r"\d+\.\d\.\d\d", cell) for cell in table.sample(column))
+    return not like_version or bool(_DATE_NAME.search(name_key(table.layout.names[column])))
 
 
 def _holds_dates(table: Table, column: int) -> bool:

@@ -36,7 +36,6 @@ class Rows:
     lines: NDArray[np.int64]
     names: list[str]
     errors: dict[int, InputError]  # each group's first bad cell
-    in_text: bool
     dated: bool
     symbol: str
     notes: list[str]
@@ -80,7 +79,7 @@ def read_rows(table: Table, roles: Roles, options: TableOptions) -> Rows:
     times = _Column(lambda cells: _times(clock, cells), NO_TIME)
     names: dict[str, int] = {"": 0} if roles.by is None else {}
     notes: list[str] = []
-    groups, lines, in_text = [], [], True
+    groups, lines = [], []
     for batch in _batches(table, roles, notes):
         cells, *others = batch.columns
         if roles.by is None:
@@ -88,7 +87,6 @@ def read_rows(table: Table, roles: Roles, options: TableOptions) -> Rows:
         else:
             groups.append(_group_numbers(others.pop(0), names))
         lines.append(cells.lines)
-        in_text = cells.in_text
         values.add(cells, groups[-1])
         if roles.time:
             times.add(_as_one(others[: len(roles.time)]), groups[-1])
@@ -101,22 +99,25 @@ def read_rows(table: Table, roles: Roles, options: TableOptions) -> Rows:
         np.concatenate(lines),
         list(names),
         times.errors | values.errors,
-        in_text,
         clock.dated,
         numbers.symbol,
         [*table.notes, *table.layout.notes, *roles.notes, *numbers.notes, *clock.notes, *notes],
     )
     if numbers.traces:
         rows.notes.append("T, for a trace, was read as 0")
-    return _without_total(rows) if in_text and ends_in_total(rows.values) else rows
+    return _without_total(rows) if table.in_text and ends_in_total(rows.values) else rows
 
 
 def _batches(table: Table, roles: Roles, notes: list[str]) -> Iterator[Batch]:
     """The value, the group if any, the time's parts, and the column that may label a total."""
     columns = [roles.value, *([] if roles.by is None else [roles.by]), *roles.time]
     label = 0 if roles.value or "word" not in table.kinds else list(table.kinds).index("word")
+    if table.in_text:
+        batches = without_footer(table.read([*columns, label]), notes)
+    else:
+        batches = table.read(columns)
     count = 0
-    for batch in without_footer(table.read([*columns, label]), notes):
+    for batch in batches:
         if (count := count + len(batch)) > MAX_ROWS:
             raise InputError(table.file, TOO_MANY_ROWS)
         if len(batch):

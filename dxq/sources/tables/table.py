@@ -24,6 +24,7 @@ class Table:
     kinds: Sequence[str]  # of each column; see `kind_of`
     read: Callable[[Sequence[int]], Iterator[Batch]]  # the given columns; may be called once
     notes: Sequence[str] = ()  # grows while the table is read
+    in_text: bool = True  # else it has rows but no lines, and no footer
 
     def sample(self, column: int) -> list[str]:
         """The column's first cells."""

@@ -25,7 +25,8 @@ _DIMENSION = re.compile(rb'dimension ref="[A-Z]+\d+:([A-Z]{1,3})(\d{1,9})"')
 _FEW_ROWS = 5  # a sheet of notes may hold a few numbers too
 
 
-def sheet_as_text(stream: IO[bytes], label: str, wanted: str | None) -> Text:
+def sheet_as_text(stream: IO[bytes], label: str, wanted: str | None, decimal: str | None) -> Text:
+    """Numbers are written with the `decimal` mark that the cells of text are said to have."""
     with _reading(label):
         _check_size(stream, label)
         stream.seek(0)
@@ -34,7 +35,9 @@ def sheet_as_text(stream: IO[bytes], label: str, wanted: str | None) -> Text:
         lines = io.StringIO()
         writer = csv.writer(lines, lineterminator="\n")
         for row in sheet.to_python(skip_empty_area=False):
-            cells = [_as_text(cell) for cell in row[sheet.start[1] if sheet.start else 0 :]]
+            cells = [
+                _as_text(cell, decimal) for cell in row[sheet.start[1] if sheet.start else 0 :]
+            ]
             writer.writerow(cells if any(cells) else ())
     text = Text(io.BytesIO(lines.getvalue().encode()), label)
     if not wanted and len(book.sheet_names) > 1:
@@ -106,7 +109,7 @@ def _rows_with_numbers(sheet: CalamineSheet) -> int:
     return sum(any(kind_of(_as_text(cell)) == "number" for cell in row) for row in rows)
 
 
-def _as_text(cell: Any) -> str:
+def _as_text(cell: Any, decimal: str | None = None) -> str:
     if isinstance(cell, float):
-        return repr(cell).removesuffix(".0")
+        return repr(cell).removesuffix(".0").replace(".", "," if decimal == "comma" else ".")
     return " ".join(str(cell).splitlines())

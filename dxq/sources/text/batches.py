@@ -147,7 +147,8 @@ class BlockParser:
     def _is_harmless(self, text: str) -> bool:
         if text.startswith(("#", "```")) or not text.strip(PADDING + self.layout.delimiter):
             return True
-        return self.ignore is not None and self.ignore(text)
+        is_rule = "---" in text and not text.strip("-+| ")
+        return is_rule or (self.ignore is not None and self.ignore(text))
 
     def _misfit_error(self, line: int, text: str) -> InputError:
         found, expected = len(self._fields(text)), len(self.layout.names)

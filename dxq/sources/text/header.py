@@ -105,7 +105,10 @@ def _last_row_of_names(rows: Sequence[Row], kinds: list[str]) -> int | None:
 
 
 def _has_numbers_for_names(row: Row, kinds: list[str]) -> bool:
-    """As in `date,03339000`, `site,2019,2020`, and the `,0,1` that pandas writes."""
+    """As in `24h rain`, `date,03339000`, `site,2019,2020`, and the `,0,1` that pandas writes."""
+    typed = [_plain(cell) for cell, kind in zip(row, kinds, strict=False) if kind == "number"]
+    if typed and all(re.match(r"\d+[ _-]?[^\W\d]\D\D", cell) for cell in typed):
+        return not any(kind_of(cell) in VALUES for cell in row)
     first, *others = (cell.strip() for cell in row)
     if not others or not all(cell.isdecimal() and len(cell) < 20 for cell in others):
         return False

@@ -33,6 +33,7 @@ def _spelling(decimal: str, thousands: str) -> str:
 
 SPELLING = {"point": _spelling(".", ","), "comma": _spelling(",", ".")}
 _SEPARATORS = {"point": "[, '’]", "comma": "[. '’]"}
+_BEYOND_CHANCE = 70
 
 
 class NumberReader:
@@ -126,22 +127,29 @@ class NumberReader:
         either = point & matches(text, ".*[.,].*")
         if not either.any():
             return "point"
-        # Every mark has three digits after it. Beside numbers such as 987 it may well group them.
+        self._decimal = self._decimal_by_custom(cells, text, either)
+        return self._decimal
+
+    def _decimal_by_custom(self, cells: Cells, text: pa.Array, either: Mask) -> str:
+        """Every mark has three digits after it. Beside numbers such as 987 it may group them."""
         row = int(either.argmax())
         example = text[row].as_py()
         beside_whole = bool(matches(text, r"[+-]?[1-9]\d{0,2}").any())
-        if "." in example:
-            usual = self._delimiter == "," or not beside_whole
+        # A writer that drops the zeros of 987.000 would drop that of one in ten other numbers.
+        many = len(text.filter(pa.array(either)).unique()) >= _BEYOND_CHANCE
+        groups = many and matches(text, r"[+-]?[1-9]\d\d").sum() >= 3
+        in_csv = self._delimiter == ","
+        if "." in example and (in_csv or not beside_whole):
+            decimal, reading = "point", example
+        elif groups or (in_csv and beside_whole):
+            decimal = "comma" if "." in example else "point"
+            reading = example.replace(",", "").replace(".", "")
         else:
-            usual = self._delimiter == "," and beside_whole
-        if not usual:
             cause = "has either a decimal mark or a thousands separator"
             raise cells.error(row, f"{cause}: give --decimal point or --decimal comma", Ambiguous)
-        if "," in example or self._delimiter == ";":
-            reading = example.replace(",", "")
+        if reading != example or self._delimiter == ";":
             self.notes.append(f"{shown(example)} was read as {reading} (see --decimal)")
-        self._decimal = "point"
-        return self._decimal
+        return decimal
 
 
 def _clean_integers(text: pa.Array) -> pa.Array | None:

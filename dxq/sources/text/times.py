@@ -161,12 +161,13 @@ def _clean_stamps(values: pa.Array) -> pa.Array | None:
 
 
 def _from_arrow(cells: Cells, stamps: pa.Array) -> Times:
-    zone = getattr(stamps.type, "tz", None)
-    micros = stamps.cast(pa.timestamp("us", zone), safe=False).cast(pa.int64())
-    values = (micros.fill_null(0) if micros.null_count else micros).to_numpy()
-    bad = (values < serials.EARLIEST) | (values >= serials.LATEST)
-    zoned = np.full(len(cells), zone is not None)
-    return Times(cells, values, as_mask(stamps.is_null()), bad, "a date or time", zoned)
+    if pa.types.is_date(stamps.type):
+        stamps = stamps.cast(pa.timestamp("ms"))
+    ticks = stamps.cast(pa.int64())
+    ticks = ticks.fill_null(0) if ticks.null_count else ticks
+    values, valid = serials.to_times(ticks.to_numpy(), f"unix {stamps.type.unit}")
+    zoned = np.full(len(cells), stamps.type.tz is not None)
+    return Times(cells, values, as_mask(stamps.is_null()), ~valid, "a date or time", zoned)
 
 
 def _integers(digits: pa.Array) -> NDArray[np.int64]:

@@ -35,7 +35,7 @@ def workbook(**sheets):
 
 FORMS = {
     "tsv": lambda: pd.DataFrame(ROWS).to_csv(sep="\t", header=False, index=False).encode(),
-    "parquet": lambda: parquet(date=DAYS, x=VALUES, tags=[[1]] * 6, raw=[b"\xff"] * 6),
+    "parquet": lambda: parquet(raw=[b"\xff"] * 6, date=DAYS, tags=[[1]] * 6, **{"x.1": VALUES}),
     "parquet text": lambda: parquet(
         date=pa.array(map(str, DAYS), pa.large_string()),
         x=pa.array(map(str, VALUES)).dictionary_encode(),
@@ -65,6 +65,12 @@ def test_the_format_can_be_overruled(sample_of):
 )
 def test_parquet_types_that_are_numbers(sample_of, stored):
     assert sample_of(parquet(x=[stored], postcode=["01234"])).values.tolist() == [1.5]
+
+
+def test_the_decimal_option_leaves_stored_numbers_alone(sample_of):
+    assert sample_of(parquet(x=[Decimal("1.234")]), decimal="comma").values.tolist() == [1.234]
+    book = workbook(data=[[1.234], ["1.234"], ["2,5"]])
+    assert sample_of(book, decimal="comma").values.tolist() == [1.234, 1234, 2.5]
 
 
 def test_parquet_errors_name_the_row(sample_of):

@@ -32,6 +32,11 @@ def test_real_tables_need_no_option(shared, read_units, name, column, per_year):
         ("id,x\n1,5\n2,7.5\n3,6\n", None),
         ("t,x\n0,5\n10,7.5\n20,6\n", None),
         ("time,x\n23:59,5\n00:00,7.5\n00:01,6\n", None),
+        ("v,x\n1.2.12,5\n1.2.11,7.5\n1.2.10,6\n", None),
+        (
+            "date,year,x\n2001-05-01,2001,5\n2002-05-01,2002,7.5\n2003-05-01,2003,6\n",
+            "2001-05-01T00:00:00",
+        ),
         ("1923,5\n1924,7.5\n1925,6\n", "1923-01-01T00:00:00"),
         ("x,Water Year\n6,1925\n5,1923\n7.5,1924\n", "1923-01-01T00:00:00"),
         ("ts,x\n1700000060,7.5\n1700000000,5\n1700000120,6\n", "2023-11-14T22:13:20"),
@@ -132,6 +137,12 @@ def test_a_code_within_the_range_shows_by_its_frequency(sample_of):
     assert len(sample_of(f"x\n{BODY}99.99\n999\n1200\n").values) == 202
     with pytest.raises(Ambiguous, match=r"\(5 times\)"):
         sample_of(f"x\n{BODY}1200\n" + "99.99\n" * 5)
+
+
+def test_minus_one_is_a_code_only_where_it_is_no_next_step(sample_of):
+    assert len(sample_of("x\n-1\n-1\n0\n1\n2\n").values) == 5
+    with pytest.raises(Ambiguous, match="--missing -1 "):
+        sample_of(f"x\n{BODY}-1\n-1\n")
 
 
 def test_a_word_can_be_a_code(sample_of):

@@ -72,6 +72,10 @@ def test_a_bad_row_far_into_a_file_is_named_or_counted(threads):
     assert sum(batch.bad_rows for batch in batches) == 1
 
 
+def test_a_rule_under_the_header_is_passed_over():
+    assert rows_of("a,b\n---+---\n1,2\n") == [(3, "1", "2")]
+
+
 def test_a_trailer_can_be_ignored():
     assert rows_of("a,b\n1,2\nSummary\n", ignore=lambda line: line == "Summary") == [(2, "1", "2")]
 

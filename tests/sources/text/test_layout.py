@@ -47,6 +47,8 @@ def layout_of(text, names=(), **options):
         ("0\n1,5\n0\n2,5\n3,5\n", ONE_COLUMN, ("1",), 0),
         ("1 234\n2 345\n12\n5\n7 000\n", ONE_COLUMN, ("1",), 0),
         ("Sea level\n1.5\n2\n", ONE_COLUMN, ("Sea level",), 1),
+        ("24h rain\n1.5\n2\n", ONE_COLUMN, ("24h rain",), 1),
+        ("site,5min\nA,1\nB,2\n", ",", ("site", "5min"), 1),
         ("rain\nT\n1.5\n", ONE_COLUMN, ("rain",), 1),
         ("T\n21.5\n20\n", ONE_COLUMN, ("T",), 1),
         ("#N/A\n1.5\n2\n", ONE_COLUMN, ("1",), 0),

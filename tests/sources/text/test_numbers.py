@@ -71,6 +71,14 @@ def test_an_open_decimal_mark_is_settled_by_the_option_or_a_later_batch(written,
     assert reader.floats(column).values[1] == comma
 
 
+@pytest.mark.parametrize("mark", ",.")
+def test_many_groups_of_three_beside_hundreds_are_thousands(mark):
+    numbers, reader = range(700, 9000, 97), NumberReader(None, ";")
+    parsed = reader.floats(cells(*(f"{number:,}".replace(",", mark) for number in numbers)))
+    assert parsed.checked().tolist() == list(numbers)
+    assert reader.notes == [f"'1{mark}088' was read as 1088 (see --decimal)"]
+
+
 def test_a_decimal_mark_taken_by_custom_is_noted():
     reader = NumberReader(None, ";")
     reader.floats(cells("1.234", "5.678"))

@@ -109,6 +109,11 @@ def test_a_bad_time_is_named_with_its_line(good, bad):
         reader.read(column(good, bad)).checked()
 
 
+def test_a_stored_time_past_the_calendar_does_not_wrap_around():
+    stamps = Cells("f", "when", pa.array([0, 2**62], pa.timestamp("ms")), np.arange(2))
+    assert TimeReader().read(stamps).bad.tolist() == [False, True]
+
+
 def test_the_name_tells_spreadsheet_dates_from_plain_numbers():
     dates, counts = TimeReader(), TimeReader()
     assert moments(dates.read(column("45322.5", name="Date"))) == [datetime(2024, 1, 31, 12)]
