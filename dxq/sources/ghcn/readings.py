@@ -69,18 +69,26 @@ def _pieces(held: list[Readings], origin: str, options: StationOptions) -> Itera
     remarks = {flag: text for batch in held for flag, text in batch.remarks.items()}
     bad_rows = sum(batch.bad_rows for batch in held)
 
-    found = np.bincount(station, minlength=len(numbers))
-    wanted = np.flatnonzero(in_window(day, options))
-    wanted = wanted[np.argsort(station[wanted], kind="stable")]
-    bounds = np.searchsorted(station[wanted], np.arange(len(numbers) + 1))
+    if len(numbers) > 1:
+        order = np.argsort(station, kind="stable")
+        station, day, value, marks = station[order], day[order], value[order], marks[order]
+    edges = np.arange(len(numbers) + 1, dtype=np.int32)
+    found = np.diff(np.searchsorted(station, edges)).tolist()
+    if options.months or options.years:
+        wanted = in_window(day, options)
+        station, day, value, marks = station[wanted], day[wanted], value[wanted], marks[wanted]
+    bounds = np.searchsorted(station, edges).tolist()
     for name, number in numbers.items():
         if chosen_by_id(name, options):
-            rows = wanted[bounds[number] : bounds[number + 1]]
-            arrays = {"day": day[rows], "value": value[rows], "marks": marks[rows]}
-            facts = {"found": int(found[number]), "bad_rows": bad_rows, "remarks": remarks}
+            rows = slice(bounds[number], bounds[number + 1])
+            # Each day is kept as the step from the one before, which packs to almost nothing.
+            step = day[rows].copy()
+            step[1:] -= day[rows][:-1]
+            arrays = {"step": step, "value": value[rows], "marks": marks[rows]}
+            facts = {"found": found[number], "bad_rows": bad_rows, "remarks": remarks}
             yield Piece(name, origin, arrays, {**places.get(name, {}), **facts})
 
 
 def _renumber(batch: Readings, numbers: dict[str, int]) -> NDArray[np.int32]:
     own = [numbers.setdefault(name, len(numbers)) for name in batch.ids]
-    return np.array(own, np.int32)[batch.station]
+    return np.array(own, np.int32).take(batch.station)

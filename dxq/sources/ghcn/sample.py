@@ -76,18 +76,18 @@ def _place(pieces: Sequence[Piece]) -> dict[str, Any]:
 
 
 def _join(data: Sequence[Piece], element: Element) -> _Record:
-    day, value, marks = (
-        np.concatenate([piece.arrays[name] for piece in data]) for name in ("day", "value", "marks")
-    )
+    day = np.concatenate([piece.arrays["step"].cumsum(dtype=np.int32) for piece in data])
+    value = np.concatenate([piece.arrays["value"] for piece in data])
+    marks = np.concatenate([piece.arrays["marks"] for piece in data])
     possible = marks & IMPOSSIBLE == 0
     if element.dry_days:
         possible &= (value >= 0) | (marks & FLAGGED != 0)
-    rows = np.flatnonzero(possible)
-    impossible = len(day) - len(rows)
+    impossible = len(day) - int(np.count_nonzero(possible))
     if not impossible and (day[1:] > day[:-1]).all():
         return _Record(day, value, marks & FLAGGED != 0, 0, 0)
 
     # Among the copies of a day, one that was never converted comes first, and is the one used.
+    rows = np.flatnonzero(possible)
     rows = rows[np.lexsort((marks[rows] & CONVERTED, day[rows]))]
     opens = np.ones(len(rows), bool)
     opens[1:] = np.diff(day[rows]) != 0
@@ -108,7 +108,7 @@ def _conflict(
     value: NDArray[np.float64],
     units: str,
 ) -> InputError:
-    ends = np.cumsum([len(piece.arrays["day"]) for piece in data])
+    ends = np.cumsum([len(piece.arrays["value"]) for piece in data])
     one, other = (data[index].origin for index in np.searchsorted(ends, pair, side="right"))
     first, second = (f"{value[row]:g} {units}".strip() for row in pair)
     where = "on another row. Correct the file" if one == other else f"in {other}. Give only one"
@@ -135,9 +135,9 @@ def _sample(
         return Sample(np.empty(0), element.units, facts=facts, skip=_why_empty(data, options))
 
     drop_zeros = options.zeros == "drop" if options.zeros else element.dry_days
-    dry = value == 0 if drop_zeros else np.zeros(len(day), bool)
-    time = coverage(day, dry if drop_zeros and element.dry_days else None, options.season)
-    values, steps = value[~dry] / element.per_unit, day[~dry].astype(np.int64)
+    kept = np.flatnonzero(value != 0) if drop_zeros else np.arange(len(day))
+    values, steps = value[kept] / element.per_unit, day[kept].astype(np.int64)
+    time = coverage(day, steps if drop_zeros and element.dry_days else None, options.season)
     first_year, last_year = season_years(day[[0, -1]], options.season).tolist()
     first_row, last_row = np.searchsorted(record.day, day[[0, -1]])
     facts |= {
@@ -165,7 +165,7 @@ def _sample(
 def _why_empty(data: Sequence[Piece], options: StationOptions) -> str:
     if not any(piece.facts["found"] for piece in data):
         return f"the station has no {options.element} values"
-    if any(len(piece.arrays["day"]) for piece in data):
+    if any(len(piece.arrays["value"]) for piece in data):
         return f"every {options.element} value failed a quality check"
     return f"the station has no {options.element} values in the chosen months and years"
 

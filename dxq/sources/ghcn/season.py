@@ -66,21 +66,20 @@ def season_years(day: NDArray[np.integer], season: tuple[int, ...]) -> NDArray[n
 
 
 def coverage(
-    day: NDArray[np.integer], dry: NDArray[np.bool_] | None, season: tuple[int, ...]
+    day: NDArray[np.integer], wet_day: NDArray[np.integer] | None, season: tuple[int, ...]
 ) -> Coverage:
-    """Measure the time that the sorted days cover. `dry` marks zeros that will be dropped."""
-    month = month_of(day)
-    first, last = int(month[0]), int(month[-1])
-    reported = np.bincount(month - first)
-    observed: NDArray[np.integer] = reported
-    if dry is not None:
-        dry_days = np.bincount(month[dry] - first, minlength=len(reported))
-        observed = _with_unreported_dry_days(reported, dry_days, MONTH_LENGTHS[first : last + 1])
+    """Measure the time that the sorted days cover. Give `wet_day` if dry ones will be dropped."""
+    first, last = month_of(day[[0, -1]]).tolist()
+    starts = MONTH_STARTS[first : last + 2]
+    observed: NDArray[np.integer] = np.diff(np.searchsorted(day, starts))
+    if wet_day is not None:
+        wet = np.diff(np.searchsorted(wet_day, starts))
+        observed = _with_unreported_dry_days(observed, wet, np.diff(starts))
 
     chosen = np.array(season) - 1
     of_year = np.arange(first, last + 1) % 12
     by_month = np.bincount(of_year, observed, minlength=12)[chosen] / _MEAN_LENGTHS[chosen]
-    possible = np.bincount(of_year, MONTH_LENGTHS[first : last + 1], minlength=12)[chosen].sum()
+    possible = np.bincount(of_year, np.diff(starts), minlength=12)[chosen].sum()
     possible -= (day[0] - MONTH_STARTS[first]) + (MONTH_STARTS[last + 1] - 1 - day[-1])
     return Coverage(
         seasons=float(observed.sum() / _MEAN_LENGTHS[chosen].sum()),
@@ -91,7 +90,7 @@ def coverage(
 
 
 def _with_unreported_dry_days(
-    reported: NDArray[np.integer], dry: NDArray[np.integer], lengths: NDArray[np.integer]
+    reported: NDArray[np.integer], wet: NDArray[np.integer], lengths: NDArray[np.integer]
 ) -> NDArray[np.integer]:
     """Days observed per month, where observers may have written down the wet days only.
 
@@ -99,8 +98,7 @@ def _with_unreported_dry_days(
     is taken for such a month if, at the station's usual rate, that many days picked at random
     would seldom all be wet. A few such months prove nothing and change little, so they are left.
     """
-    wet = reported - dry
-    doubtful = (dry == 0) & (reported > 0) & (reported < lengths)
+    doubtful = (wet == reported) & (reported > 0) & (reported < lengths)
     plain_days = reported[~doubtful].sum()
     usual_rate = wet[~doubtful].sum() / plain_days if plain_days else 0.0
     wet_only = doubtful & (usual_rate**wet < 0.1)

@@ -62,7 +62,7 @@ def test_a_file_too_large_to_hold_gives_several_pieces(tmp_path, monkeypatch):
     monkeypatch.setattr(table, "_ROWS", 100)
     monkeypatch.setattr(readings, "HELD_READINGS", 200)
     year = {"a": long_csv(sorted(BOTH, key=lambda row: row.day))}
-    sizes = [len(piece.arrays["day"]) for piece in files.read_pieces(tmp_path, year)]
+    sizes = [len(piece.arrays["value"]) for piece in files.read_pieces(tmp_path, year)]
     assert max(sizes) < 200 < sum(sizes)
     assert samples(tmp_path, year)[ONE].values.tolist() == usable(ROWS)
 
