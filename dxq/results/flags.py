@@ -6,8 +6,8 @@ FLAGS = {
     "most extreme value does.",
     "far_beyond_data": "The target is passed less than once in 100 samples of this size.",
     "small_sample": "The sample has fewer than 100 values.",
-    "clustered": "Extremes come in clusters (extremal index below 0.5), so the sample holds fewer "
-    "separate events than it seems. Consider --decluster or --folds blocked.",
+    "clustered": "Extremes come in clusters (extremal index below 0.5), as in storms or at the "
+    "peak of a daily cycle. Consider --decluster or --folds blocked.",
     "declustered": "Each cluster was counted once. A return period is the mean time between "
     "clusters, and p is still the probability for a single value.",
     "folds_dropped": "Some numbers of folds were left out: their trial level would not be "

@@ -16,6 +16,7 @@ from dxq.tail.candidates import DEFAULT, Candidate, Custom, Floats
 from dxq.tail.contest import SCORED, Contest, compete
 from dxq.tail.dependence import extremal_index
 from dxq.tail.folds import Folds
+from dxq.tail.posterior.clusters import local_extremal_index
 from dxq.tail.posterior.levels import Levels, Prior, posterior_levels, top_size
 
 
@@ -35,9 +36,9 @@ class Analysis:
 
     def levels(self, t: Floats) -> Levels:
         """The robust and calibrated levels and the interval, at targets or any rarer t."""
-        top, n = self.contest.ranking.top, len(self.sample.observed)
-        index = self.sample.fitted_index(self.extremal_index)
-        return posterior_levels(top, n, t, self.prior, self.question.level, index)
+        ranking, n = self.contest.ranking, len(self.sample.observed)
+        index = local_extremal_index(ranking.top, ranking.positions, n)
+        return posterior_levels(ranking.top, n, t, self.prior, self.question.level, index)
 
     @property
     def t(self) -> Floats:

@@ -27,10 +27,6 @@ class Prepared:
     def fitted(self) -> Floats:
         return self.observed if self.declustered is None else self.declustered.values
 
-    def fitted_index(self, observed_index: float) -> float:
-        """The extremal index to allow for in `fitted`, given that of `observed`."""
-        return 1.0 if self.declustered or math.isnan(observed_index) else observed_index
-
 
 def _refuse_huge(values: Floats) -> None:
     positions = np.flatnonzero(np.abs(values) > LARGEST)

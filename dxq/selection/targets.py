@@ -26,6 +26,16 @@ def _tail_probability(p: float, tail: str) -> float:
     return min(float(1 - Decimal(repr(p))), 1 - RAREST)
 
 
+def _check_reach(t: float, share: float, sample: Prepared) -> None:
+    if t < RAREST * share:
+        raise Unusable(f"the target is too rare: its tail probability is below {RAREST:g}")
+    if sample.declustered and 0 < sample.declustered.clusters <= t * len(sample.observed):
+        raise Unusable(
+            f"the target lies below all {sample.declustered.clusters:,} cluster peaks; "
+            "ask for a rarer one, or leave out --decluster"
+        )
+
+
 def resolve(question: Question, sample: Prepared, per_period: float | None) -> list[Target]:
     """The question's targets, for a sample that keeps `per_period` values per period."""
     share = sample.declustered.peak_share if sample.declustered else 1.0
@@ -51,7 +61,7 @@ def resolve(question: Question, sample: Prepared, per_period: float | None) -> l
                 f"{per_period:.4g} values per period; it must exceed {1 / (per_period * share):.4g}"
             )
         targets.append(Target(1 - 1 / (values * share), period, 1 / values))
-    if min(target.t for target in targets) < RAREST * share:
-        raise Unusable(f"the target is too rare: its tail probability is below {RAREST:g}")
+    for target in targets:
+        _check_reach(target.t, share, sample)
     # A p and a return period may be one target, and the tables tell targets apart by p.
     return list({target.p: target for target in targets}.values())

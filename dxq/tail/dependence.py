@@ -41,7 +41,7 @@ def extremal_index(values: Floats, ranking: Ranking | None = None) -> float:
 
 @dataclass(frozen=True, slots=True)
 class Declustered:
-    """A sample in which only the peak of each cluster is still high.
+    """The peak of each cluster, with every other value set to the clusters' threshold.
 
     It is as long as the original, so a return period keeps its tail probability. A level that
     single values pass with probability t is passed here with probability `peak_share` · t.
@@ -68,8 +68,8 @@ def decluster(values: Floats, run: int, steps: NDArray[np.int64] | None = None) 
     cluster = np.searchsorted(starts, np.arange(len(high)), side="right")
     peaks = high[np.lexsort((-values[high], cluster))[starts]]
 
-    thinned = values.copy()
-    thinned[high] = values.min()
+    # Kept, the lower values would make the density jump at the threshold and wreck fits across it.
+    thinned = np.full(n, ranking.top[count])
     thinned[peaks] = values[peaks]
     # Clusters shrink as the level rises, so the share is measured among the very largest values.
     cut = ranking.top[min(len(high), _PEAK_SHARE_DEPTH) - 1]

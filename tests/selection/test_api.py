@@ -46,13 +46,12 @@ def test_answers_follow_a_shift_and_a_rescaling(seed, shape, scale, shift, decim
 @given(
     st.lists(WILD_FLOATS | st.sampled_from([0.0, 1.0]), min_size=2, max_size=150),
     st.sampled_from([1, 1, 30]),
-    st.sampled_from([None, 1e-9, 0.5, 0.9, 0.999, 1 - 1e-15]),
+    st.sampled_from([{}, {"decluster": 2}, *({"p": p} for p in (1e-9, 0.5, 0.9, 1 - 1e-15))]),
     st.sampled_from(["upper", "lower"]),
-    st.sampled_from([None, 2]),
 )
 @pytest.mark.filterwarnings("error")
-def test_any_sample_that_varies_gets_finite_answers(values, copies, p, tail, decluster):
-    options = {"p": p, "tail": tail, "decluster": decluster, "candidates": EVERY_KIND, "k": [3, 5]}
+def test_any_sample_that_varies_gets_finite_answers(values, copies, target, tail):
+    options = {**target, "tail": tail, "candidates": EVERY_KIND, "k": [3, 5]}
     result = dxq.select([*values * copies, 0.25, 0.5], min_size=1, **options)
     assert np.isfinite(estimates(result)).all()
     assert {flag for answer in result.answers for flag in answer.flags} <= set(FLAGS)
@@ -185,6 +184,7 @@ def test_bad_values_say_why(values, error, message):
         ({"return_period": 100}, "needs per_period"),
         ({"return_period": 100, "per_period": 0}, "above 0"),
         ({"return_period": 1, "per_period": 1}, "too short"),
+        ({"p": 0.8, "decluster": 1}, "below all 1[0-9]+ cluster peaks"),
         ({"return_period": 1e30, "per_period": 1}, "too rare"),
     ],
 )

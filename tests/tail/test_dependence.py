@@ -35,10 +35,9 @@ def test_declustering_keeps_the_first_peak_of_each_run(seed, run):
         if not clusters or steps[i] - steps[clusters[-1][-1]] > run:
             clusters.append([])
         clusters[-1].append(i)
-    expected = values.copy()
-    for cluster in clusters:
-        cluster.remove(max(cluster, key=values.__getitem__))
-        expected[cluster] = values.min()
+    peaks = [max(cluster, key=values.__getitem__) for cluster in clusters]
+    expected = np.full(600, np.sort(values)[-61])
+    expected[peaks] = values[peaks]
     found = decluster(values, run, steps)
     np.testing.assert_array_equal(found.values, expected)
     assert found.clusters == len(clusters)
