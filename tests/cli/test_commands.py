@@ -1,0 +1,85 @@
+import json
+import os
+import pty
+import subprocess
+import sys
+from contextlib import suppress
+
+import pandas as pd
+import pytest
+
+from dxq.settings.job import COMMANDS
+from tests.harness import DXQ, assert_same_results, cli
+
+
+def imported_by(code):
+    code = f"import sys\n{code}\nprint(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    return set(done.stdout.split())
+
+
+def test_help_and_import_load_nothing_heavy():
+    heavy = {"numpy", "numba", "pandas", "pyarrow", "dask", "distributed"}
+    assert not imported_by("import dxq, dxq.cli.main") & {*heavy, "pydantic"}
+    assert not imported_by("import dxq.cli.commands") & heavy
+    assert not imported_by("import dxq; dxq.select(range(500))") & {"dask", "distributed"}
+
+
+@pytest.mark.parametrize("command", [*COMMANDS, "run"])
+def test_every_command_has_help(command):
+    assert f"Usage: dxq {command}" in cli(*command.split(), "--help").stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("ghcn nowhere --out out", "no input: nowhere not found"),
+        ("ghcn . --out out", "holds no data file"),
+        ("ghcn .", "--out is required"),
+        ("ghcn . --out out --p 99", "for 99% give 0.99"),
+        ("ghcn . --out out --workers 0", "--workers: should be greater"),
+        ("ghcn . --out out --month 3", "--months"),
+        ("run none.toml", "none.toml: No such file"),
+        ("status .", "not a result folder"),
+        ("report .", "not a result folder"),
+    ],
+)
+def test_wrong_usage_exits_with_2_and_leaves_nothing(arguments, message, tmp_path):
+    said = cli(*arguments.split(), status=2, cwd=tmp_path)
+    assert message in said.stderr
+    assert not said.stdout
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_config_says_what_a_command_says_and_logs_json(answered_days, tmp_path):
+    config = f'command = "netflow"\npaths = ["{answered_days}/in"]\nout = "out"\nreport = true\n'
+    (tmp_path / "job.toml").write_text(config)
+    said = cli("run", "job.toml", "--log-format", "json", cwd=tmp_path)
+    assert_same_results(tmp_path / "out", answered_days / "out")
+    assert (tmp_path / "out/report.html").exists()
+    lines = [json.loads(line) for line in said.stderr.splitlines()]
+    units = sorted(line["unit"] for line in lines if line["event"] == "unit")
+    assert units == ["day-02", "day-03", "day-04"]
+    assert lines[-1]["exit_status"] == 0
+
+
+def test_a_terminal_gets_a_bar_with_the_time_left(answered_days, tmp_path):
+    screen, terminal = pty.openpty()
+    job = [*DXQ, "netflow", answered_days / "in", "--out", tmp_path]
+    env = {**os.environ, "TERM": "xterm", "COLUMNS": "80"}
+    run = subprocess.Popen(job, stdout=subprocess.DEVNULL, stderr=terminal, env=env)
+    os.close(terminal)
+    shown = b""
+    with open(screen, "rb", buffering=0) as output, suppress(OSError):  # the terminal's end
+        while chunk := output.read(4096):
+            shown += chunk
+    assert run.wait() == 0
+    assert all(word in shown for word in (b"reading", b"100%", b"left"))
+
+
+def test_export_writes_the_summary(answered_days, tmp_path):
+    cli("export", answered_days / "out", "--to", tmp_path / "new/levels.csv")
+    exported = pd.read_csv(tmp_path / "new/levels.csv")
+    stored = pd.read_parquet(answered_days / "out/summary.parquet")
+    assert exported["estimate"].tolist() == pytest.approx(stored["estimate"].tolist())
+    assert cli("export", answered_days / "out", "--to", "-").stdout.startswith("unit,status")
