@@ -2,11 +2,16 @@
 
 import csv
 import io
-import unicodedata
+import re
 
 import pyarrow as pa
 
 from dxq.results.folder import ResultFolder
+
+# Where a cell may start, and a formula with it. A spreadsheet passes over leading blanks, may take
+# full-width signs for the plain ones, and in many locales splits at semicolons or tabs.
+_SIGN = "[-=+@－＝＋＠]"
+_FORMULA = re.compile(rf'^(?=[\t\r\n]|\s*{_SIGN})|(?<=[;\t])(?="*{_SIGN})')
 
 
 def export_csv(folder: ResultFolder) -> str:
@@ -26,8 +31,4 @@ def to_csv(table: pa.Table) -> str:
 
 
 def _as_text(cell: object) -> object:
-    if not isinstance(cell, str):
-        return cell
-    # Spreadsheets pass over leading blanks, and some take a full-width ＝ for =.
-    first = unicodedata.normalize("NFKC", cell.lstrip()[:1])
-    return f"'{cell}" if first in ("=", "+", "-", "@") or cell[:1] in ("\t", "\r", "\n") else cell
+    return _FORMULA.sub("'", cell) if isinstance(cell, str) else cell

@@ -14,6 +14,8 @@ Floats = NDArray[np.float64]
 _MARGIN = 0.05
 _MOST_TICKS = 6
 _OFF_AXIS = 3  # in lengths of the axis
+_OFF_LOG_AXIS = 1e6  # as a factor
+_LARGEST = 1e200  # no axis goes further, so that its margins stay finite
 _LOG_BEYOND = 60  # values that span more than this factor get a logarithmic axis
 
 
@@ -30,13 +32,14 @@ class Axis:
         """How far along the axis each value lies: 0 at its start and 1 at its end."""
         if not self.log:
             return (values - self.start) / (self.end - self.start)
-        return np.log(values / self.start) / math.log(self.end / self.start)
+        start, end = math.log(self.start), math.log(self.end)
+        return (np.log(values) - start) / (end - start)
 
     def near(self, values: Floats) -> Floats:
         """The values, those far off the axis drawn in to where they cannot overflow a renderer."""
         low, high = sorted((self.start, self.end))
         if self.log:
-            return values.clip(low * (low / high) ** _OFF_AXIS, high * (high / low) ** _OFF_AXIS)
+            return values.clip(low / _OFF_LOG_AXIS, high * _OFF_LOG_AXIS)
         return values.clip(low - _OFF_AXIS * (high - low), high + _OFF_AXIS * (high - low))
 
 
@@ -47,7 +50,7 @@ def floats(values: ArrayLike | Sequence[float | None]) -> Floats:
 
 def finite(values: ArrayLike | Sequence[float | None]) -> Floats:
     array = floats(values)
-    return array[np.isfinite(array)]
+    return array[np.abs(array) < _LARGEST]
 
 
 def linear_axis(label: str, values: ArrayLike, units: str | None = None) -> Axis:

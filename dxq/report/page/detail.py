@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dxq.errors import InputError
 from dxq.report.charts.panels import unit_charts
 from dxq.report.page.day import Day, day_content
 from dxq.report.page.parts import Cell, Table
@@ -32,6 +33,7 @@ _SHOWN_ELSEWHERE = {*schema.SUMMARY.names, "name"}
 class Bundle:
     units: Sequence[str]
     packed: str  # a JSON list of their pages
+    unreadable: Sequence[str]  # units whose files are missing or damaged
 
 
 def by_interest(sweep: Sweep, alarmed: Sequence[str], wanted: Sequence[str]) -> list[str]:
@@ -57,15 +59,27 @@ def bundles(
         if room <= 0 and start >= _LEAST_UNITS:
             return
         names = units[start : start + _UNITS_PER_BUNDLE]
-        scores, tails = (_by_unit(folder.unit_tables(kind, names)) for kind in ("scores", "tails"))
+        scores, tails = (_readable(folder, kind, names) for kind in ("scores", "tails"))
         pages = {}
-        for name, (tail,) in tails.items():
-            unit = UnitResult(rows[name], scores.get(name, []), tail, period)
+        for name in (name for name in names if name in tails and name in scores):
+            unit = UnitResult(rows[name], scores[name], tails[name][0], period)
             pages[name] = _page(unit, day_content(folder, name, unit.sign) if flows else None)
         text = json.dumps(list(pages.values()), ensure_ascii=False)
-        bundle = Bundle(list(pages), pack(gzip.compress(text.encode(), 6, mtime=0)))
-        room -= len(bundle.packed)
-        yield bundle
+        packed = pack(gzip.compress(text.encode(), 6, mtime=0))
+        room -= len(packed)
+        yield Bundle(list(pages), packed, [name for name in names if name not in pages])
+
+
+def _readable(folder: ResultFolder, kind: str, units: Sequence[str]) -> dict[str, list[Row]]:
+    """Each unit's rows. A damaged file costs only its own unit's plots."""
+    try:
+        return _by_unit(folder.unit_tables(kind, units))
+    except InputError:
+        if len(units) == 1:
+            return {}
+        return {
+            name: rows for unit in units for name, rows in _readable(folder, kind, [unit]).items()
+        }
 
 
 def _by_unit(table: pa.Table) -> dict[str, list[Row]]:

@@ -18,6 +18,7 @@ from dxq.report.charts.style import COLOURS, MARKERS, STYLES
 from dxq.report.quantities import format_number, format_quantity
 
 _SCRIPTS = ("dom.js", "chart.js", "listing.js", "map.js", "app.js")
+_OPTIONAL = ("label", "tips", "units", "marker")
 _STEPS = 2000  # along an axis: finer than a pixel, and short to write
 
 
@@ -61,7 +62,7 @@ def _environment() -> jinja2.Environment:
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     environment.filters |= {
-        "drawing": _drawing,
+        "drawing": drawing,
         "number": format_number,
         "quantity": format_quantity,
         "capital": lambda text: re.sub(r"^[a-z]", lambda first: first[0].upper(), text),
@@ -69,7 +70,7 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
-def _drawing(chart: Chart) -> dict[str, Any]:
+def drawing(chart: Chart) -> dict[str, Any]:
     """A chart for chart.js, which so needs to know nothing of scales or units."""
     marks = [
         {
@@ -81,9 +82,6 @@ def _drawing(chart: Chart) -> dict[str, Any]:
         for mark in chart.marks
     ]
     return {"steps": _STEPS, "x": _axis(chart.x), "y": _axis(chart.y), "marks": marks}
-
-
-_OPTIONAL = ("label", "tips", "units", "marker")
 
 
 def _axis(axis: Axis) -> dict[str, Any]:

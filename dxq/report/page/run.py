@@ -56,6 +56,7 @@ def run_content(
         "unit_count": len(sweep.units),
         "answered": len(order),
         "plotted": sum(len(page.units) for page in pages),
+        "unreadable": [unit for page in pages for unit in page.unreadable],
         "views": _views(sweep, alarms, noun),
         "problems": problems(sweep.units),
         "data": data | {"bundles": [page.units for page in pages]},
