@@ -15,6 +15,7 @@ import pandas as pd
 
 from dxq.pipeline.answering import Answerer
 from dxq.pipeline.ledger import Unit
+from dxq.pipeline.pieces import locate_all
 from dxq.pipeline.reading import FileTask, Reader
 from dxq.pipeline.samples import Sampler
 from dxq.results.folder import ResultFolder
@@ -42,12 +43,12 @@ def answer(path: Path, out: Path) -> None:
     """The two tasks that a worker runs for a station."""
     folder, source = ResultFolder(str(out)), StationSource(StationOptions())
     folder.make_folder(folder.scratch)
-    file = InputFile(str(path), path.stat().st_size)
-    receipt = Reader(source, folder)(FileTask(file, "pieces/station"))
+    task = FileTask(InputFile(str(path), path.stat().st_size), "pieces/station")
+    receipt = Reader(source, folder)(task)
     if receipt.error:
         sys.exit(str(receipt.error))
     answerer = Answerer(Sampler(source, folder, "key"), Question(), None, "benchmark", force=True)
-    outcome = answerer(Unit(receipt.pieces[0].unit, tuple(receipt.pieces)))
+    outcome = answerer(Unit(path.stem, locate_all(task.store, receipt.index)))
     if outcome.status != "ok":
         sys.exit(outcome.message)
 

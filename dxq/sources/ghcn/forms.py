@@ -1,4 +1,7 @@
-"""Recognise a stream's form from its content, and read it into pieces."""
+"""Recognise a stream's form from its content, and read it into pieces.
+
+Each reader is imported when it is needed, since one loads numba and the others load Arrow.
+"""
 
 import io
 import re
@@ -8,7 +11,6 @@ from dxq.errors import InputError, NotData
 from dxq.settings.stations import STATION_ID, StationOptions
 from dxq.sources.base import Piece
 from dxq.sources.ghcn.choice import chosen_by_id
-from dxq.sources.ghcn.dly import read_dly
 from dxq.sources.ghcn.places import INVENTORY_LINE, STATION_LINE, read_station_list
 from dxq.sources.ghcn.readings import Readings, regroup
 from dxq.sources.text.decoding import Text
@@ -50,6 +52,8 @@ def read_stream(
     if any(map(STATION_LINE.fullmatch, first)):
         return _read_places(text, options)
     if options.format == "dly" or (not options.format and any(map(_DLY_LINE.match, first))):
+        from dxq.sources.ghcn.dly import read_dly
+
         batches = read_dly(text, options.element, options.on_bad_rows == "skip")
         return regroup(_of_one_station(batches, label), label, options)
     from dxq.sources.ghcn.tabular import read_csv
