@@ -54,6 +54,12 @@ class GeneralParser:
         self._times: TimeReader | None = None
         self._numbers: dict[str, NumberReader] = {}
 
+    @property
+    def notes(self) -> list[str]:
+        """What had to be assumed."""
+        readers = (self._times, *self._numbers.values())
+        return [note for reader in readers if reader for note in reader.notes]
+
     def parse(
         self, odd: dict[int, str], lines: Lines, first_line: int, layout: Layout, plan: Plan
     ) -> tuple[int, InputError | None]:

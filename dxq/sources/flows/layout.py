@@ -34,7 +34,9 @@ class Layout:
     def split(self, line: str) -> Row:
         """A line's fields. Raises ValueError with the cause."""
         if self.delimiter != JSON:
-            return _split(line, self.delimiter) if self.quoted else line.split(self.delimiter)
+            cells = line.split(self.delimiter)
+            is_plain = len(cells) == len(self.columns.names) and '"' not in line
+            return cells if is_plain or not self.quoted else _split(line, self.delimiter)
         record = _json_record(line)
         return [_json_text(record.get(name)) for name in self.columns.names]
 

@@ -1,21 +1,28 @@
 """Find the members in use in a flat JSON object, whose commas the scanner has marked."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dxq.sources.flows import fields
 from dxq.sources.flows.fields import Text
-from dxq.sources.flows.plan import Places
+from dxq.sources.flows.plan import UNUSED, Places, Plan
 from dxq.sources.flows.simd import LANES, byte_at, helper, inlined, lowest_bit, matches, word_at
 
 _U = np.uint64
 _QUOTE, _OPEN, _CLOSE, _COLON, _SPACE = b'"{}: '
 
 
-def pack_keys(names: list[bytes]) -> Text:
-    """The JSON keys of time, length, sent and received, each in LANES bytes after its length."""
-    quoted = [b'"%s":' % name if 0 < len(name) < LANES - 4 else b"" for name in names]
+def pack_keys(plan: Plan, names: Sequence[str]) -> Text:
+    """The keys of time, length, sent and received, each in LANES bytes after its length."""
+    roles = (plan.time, plan.length, plan.sent, plan.received)
+    quoted = [_key(names[at]) if plan.json and at != UNUSED else b"" for at in roles]
     packed = b"".join((bytes([len(key)]) + key).ljust(LANES, b"\0") for key in quoted)
     return np.frombuffer(bytearray(packed), np.uint8)
+
+
+def _key(name: str) -> bytes:
+    return f'"{name}":'.encode(errors="replace")[: LANES - 8]
 
 
 @inlined
@@ -41,7 +48,7 @@ def find_members(text: Text, keys: Text, marks: Places, first: int, last: int) -
         begin += byte_at(text, begin) == _SPACE
         # A member that is spaced in another way might hide a key, so the line is not trusted.
         key_end = begin + 1 + lowest_bit(matches(text, begin + 1, _QUOTE))
-        whole &= byte_at(text, begin) == _QUOTE and key_end + 1 < end
+        whole &= byte_at(text, begin) == _QUOTE and key_end + 1 < min(end, begin + LANES - 8)
         whole &= byte_at(text, key_end + 1) == _COLON
         value, size = (key_end + 2, end), key_end + 2 - begin
         if not whole:

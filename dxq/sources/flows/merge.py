@@ -1,5 +1,6 @@
 """Join the pieces of a day into its sample."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,9 +9,8 @@ from numpy.typing import NDArray
 
 from dxq.errors import InputError
 from dxq.sources.base import Piece, Sample
-from dxq.sources.flows.pieces import VARIED, DayFacts, facts_of
+from dxq.sources.flows.facts import VARIED, DayFacts, facts_of, overflow
 from dxq.sources.flows.repeats import split_copies, still_valid
-from dxq.sources.flows.tally import overflow
 
 COLUMNS = {
     "coverage": float,
@@ -31,7 +31,7 @@ def merge_day(current: Sequence[Piece], earlier: Sequence[Piece], bin: int | Non
     kept = sorted([*current, *still_valid(earlier, current)], key=lambda piece: piece.origin)
     pieces, copies = split_copies(kept)
     facts = _joined_facts(pieces, bin)
-    volumes, rows, overlapping = _add_up(pieces, *facts["day"])
+    volumes, rows, overlapping = _add_up(pieces, facts["day"], facts["bin"])
     repeats = [f"{_name(copy)} repeats {_name(original)}" for copy, original in copies]
     repeats += [f"{_name(piece)} repeats flows of other files" for piece in overlapping]
     notes = [f"{repeat}: counted once" for repeat in repeats] + facts["notes"]
@@ -79,21 +79,40 @@ def _union(spans: list[list[int]]) -> list[list[int]]:
     return joined
 
 
-def _add_up(pieces: Sequence[Piece], start: int, end: int) -> tuple[Volumes, int, list[Piece]]:
-    """The day's bytes per second, its number of flows, and the pieces that overlap others."""
-    volumes, flows = np.zeros((2, end - start), np.int64)
-    overlapping = []
+def _add_up(pieces: Sequence[Piece], day: list[int], bin: int) -> tuple[Volumes, int, list[Piece]]:
+    """The day's bytes per bucket, its number of flows, and the pieces that overlap others."""
+    start, end = day
+    grain = math.lcm(*(facts_of(piece)["bin"] for piece in pieces))  # the finest that all have
+    volumes, flows = np.zeros(-((start - end) // grain), np.int64), np.zeros(end - start, np.int64)
+    stored_rows, overlapping = 0, []
     for piece in pieces:
         first, own = _expand(piece, start, end)
-        total = volumes[first - start : first - start + len(own)]
+        at, lead = divmod(first - start, grain)
+        own = _binned(np.pad(own, (lead, 0)), grain, piece, first - lead)
+        total = volumes[at : at + len(own)]
         join: np.ufunc = np.add
+        new_share = 1.0
         if _holds_same_flows(own, total):
-            join = np.maximum
+            join, new_share = (
+                np.maximum,
+                (own - total).clip(0).sum(dtype=float) / own.sum(dtype=float),
+            )
             overlapping.append(piece)
-        _check(join(total, own, out=total), piece, first)
-        at = piece.arrays["second"] - start
-        flows[at] = join(flows[at], piece.arrays["flows"])
-    return volumes, int(flows.sum()), overlapping
+        _check(join(total, own, out=total), piece, first - lead, grain)
+        seconds = piece.arrays["second"] - start
+        flows[seconds] = join(flows[seconds], piece.arrays["flows"])
+        stored_rows += round(new_share * facts_of(piece)["stored_rows"])
+    volumes = _binned(volumes, bin // grain, pieces[0], start, grain)
+    return volumes, int(flows.sum()) + stored_rows, overlapping
+
+
+def _binned(volumes: Volumes, size: int, piece: Piece, first: int, grain: int = 1) -> Volumes:
+    """The sums of each `size` volumes, which are of `grain` seconds from the second `first` on."""
+    if size == 1:
+        return volumes
+    running = np.pad(volumes, (0, -len(volumes) % size)).reshape(-1, size).cumsum(axis=1)
+    _check(running.min(axis=1), piece, first, size * grain)
+    return running[:, -1]
 
 
 def _expand(piece: Piece, start: int, end: int) -> tuple[int, Volumes]:
@@ -128,10 +147,6 @@ def _holds_same_flows(own: Volumes, total: Volumes) -> bool:
 
 def _sample(volumes: Volumes, rows: int, facts: DayFacts, kept: Sequence[Piece]) -> Sample:
     (start, end), bin = facts["day"], facts["bin"]
-    if bin > 1:
-        running = np.pad(volumes, (0, -len(volumes) % bin)).reshape(-1, bin).cumsum(axis=1)
-        _check(running.min(axis=1), kept[0], start, bin)
-        volumes = running[:, -1]
     observed = np.zeros(len(volumes), bool)
     for first, last in facts["spans"]:
         observed[(first - start) // bin : (last - 1 - start) // bin + 1] = True

@@ -16,10 +16,11 @@ from dxq.errors import InputError
 from dxq.settings.flows import FlowOptions
 from dxq.sources.base import InputFile, Piece
 from dxq.sources.flows.days import day_of
+from dxq.sources.flows.facts import Facts
 from dxq.sources.flows.formats import choose_columns
 from dxq.sources.flows.layout import Layout
-from dxq.sources.flows.pieces import Facts, digest, make_piece
-from dxq.sources.flows.tally import BYTES, FLOWS, SECOND
+from dxq.sources.flows.pieces import digest, make_piece
+from dxq.sources.flows.tally import BYTES, SECOND
 from dxq.sources.streams import Chunks, chunk_stream, open_stored, reading
 
 SERIES_KEY = b"dxq.series"
@@ -85,11 +86,12 @@ def series_piece(parquet: pq.ParquetFile, options: FlowOptions, label: str) -> P
         table = np.zeros((columns.num_rows, 4), np.int64)
         for at, name in ((SECOND, "second"), (BYTES, "bytes")):
             table[:, at] = columns[name].cast(pa.int64()).to_numpy()
-        table[0, FLOWS] = stored["rows"]  # their seconds were not stored
         seconds, name = table[:, SECOND], digest(table)
-        of_file = {"head": name, "digest": name, "file_rows": stored["rows"], "carried": 0}
+        of_file = {"head": name, "digest": name, "file_rows": 0, "stored_rows": stored["rows"]}
         core = [int(seconds[0]), int(seconds[-1])]
-        facts = TypeAdapter(Facts).validate_python({**stored, **of_file, "core": core})
+        facts = TypeAdapter(Facts).validate_python(
+            {**stored, **of_file, "core": core, "carried": 0}
+        )
         day = day_of(core[0], facts["timezone"])
         edges = [day.start, *(edge for start, end in facts["spans"] for edge in (start, end))]
         in_order = (np.diff(np.append(seconds, day.end)) > 0).all() and table.min() >= 0

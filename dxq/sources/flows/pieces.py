@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
-from typing import Any, TypedDict, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,42 +10,13 @@ from dxq.errors import InputError, NotData
 from dxq.settings.flows import FlowOptions
 from dxq.sources.base import InputFile, Piece
 from dxq.sources.flows.days import Day, day_of
+from dxq.sources.flows.facts import VARIED, Facts
 from dxq.sources.flows.reader import Findings
 from dxq.sources.flows.spans import core_span, observed_spans
 from dxq.sources.flows.spelling import Spelling
 from dxq.sources.flows.tally import BYTES, FLOWS, SECOND, STEP, Table
 
 MAX_DAYS = 4_000
-VARIED = 10  # so many different sums agree only if they are of the same flows
-
-
-class DayFacts(TypedDict):
-    """What describes a day's volumes. A stored series has the same."""
-
-    day: list[int]  # its first second, and that of the next day
-    timezone: str | None
-    bin: int
-    attribute: str
-    spans: list[list[int]]  # the observed time, as starts and exclusive ends
-    bad_rows: int
-    missing_rows: int
-    flags: list[str]
-    notes: list[str]
-
-
-class Facts(DayFacts):
-    """A piece's facts. Its arrays are the columns of the tally."""
-
-    carried: int  # the sum of the steps before midnight
-    # These tell the file, whatever its name and packing:
-    head: str
-    digest: str
-    file_rows: int
-    core: list[int]
-
-
-def facts_of(piece: Piece) -> Facts:
-    return cast(Facts, piece.facts)
 
 
 def make_piece(unit: str, origin: str, table: Table, facts: Facts) -> Piece:
@@ -54,9 +25,8 @@ def make_piece(unit: str, origin: str, table: Table, facts: Facts) -> Piece:
 
 
 def digest(table: Table) -> str:
-    """Equal for the same flows in any order. Empty where the sums could agree by chance."""
-    sums = set(table[:1_000, BYTES:].ravel().tolist())
-    return hashlib.sha256(table.data).hexdigest()[:24] if len(sums) > VARIED else ""
+    """Equal for the same flows in any order."""
+    return hashlib.sha256(table.data).hexdigest()[:24]
 
 
 def cut_into_days(
@@ -75,7 +45,9 @@ def cut_into_days(
     spans = observed_spans(seconds, core, opened, findings.seams, timezone)
     days = list(_days(table, timezone, file.label))
     main_day = max(days, key=lambda entry: int(entry[1][:, FLOWS].sum()))[0]
-    of_file = {"head": spelling.head, "digest": digest(table), "file_rows": int(flows.sum())}
+    sums = table[:: 1 + len(table) // 1_000, BYTES:]
+    name = digest(table) if len(set(sums.ravel().tolist())) > VARIED else ""
+    of_file = {"head": spelling.head, "digest": name, "file_rows": int(flows.sum())}
     for day, rows, carried in days:
         within = spans.clip(day.start, day.end)
         facts: dict[str, Any] = {
@@ -85,6 +57,7 @@ def cut_into_days(
             "attribute": options.attribute,
             "spans": within[within[:, 0] < within[:, 1]].tolist(),
             "carried": carried,
+            "stored_rows": 0,
             "core": list(core),
             **of_file,
             **_remarks(file, findings, day, day == main_day),
@@ -111,7 +84,7 @@ def _days(table: Table, timezone: str | None, label: str) -> Iterator[tuple[Day,
 
 def _remarks(file: InputFile, findings: Findings, day: Day, is_main: bool) -> dict[str, Any]:
     """A row without a usable time has no day, so all count on the file's busiest."""
-    flags, notes = [], []
+    flags, notes = [], list(findings.notes)
     if is_main and (bad := findings.first_bad):
         flags.append("bad_rows")
         count = f"{findings.bad_rows:,} bad row{'s' * (findings.bad_rows > 1)}"

@@ -108,6 +108,7 @@ def _append(total: Findings, part: Findings) -> None:
         total.first_bad = _shifted(part.first_bad, total.lines)
     if total.first_second is None:
         total.first_second = part.first_second
+    total.notes = total.notes or part.notes
     total.lines += part.lines
     total.bad_rows += part.bad_rows
     total.missing_rows += part.missing_rows

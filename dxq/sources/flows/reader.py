@@ -17,7 +17,6 @@ from dxq.sources.flows.plan import (
     NO_VALUE,
     ODD_LINE,
     PADDING,
-    UNUSED,
     Lines,
     Numbers,
 )
@@ -36,6 +35,7 @@ class Findings:
     missing_rows: int = 0
     first_second: int | None = None  # of the first flow in the file's order
     seams: list[tuple[int, int]] = field(default_factory=list)  # seconds around a repeated header
+    notes: list[str] = field(default_factory=list)
     met_header: bool = False
     met_repeated_hour: bool = False
 
@@ -56,9 +56,7 @@ class BlockReader:
 
     def _use(self, layout: Layout) -> None:
         self._layout, self._plan = layout, self._spelling.plan(layout, self._options)
-        roles = (self._plan.time, self._plan.length, self._plan.sent, self._plan.received)
-        names = [layout.columns.names[at] if at != UNUSED else "" for at in roles]
-        self._keys = pack_keys([name.encode(errors="replace") for name in names])
+        self._keys = pack_keys(self._plan, layout.columns.names)
 
     def read_bytes(self, data: bytes, using: Scanner) -> None:
         padding = bytes(PADDING)
@@ -92,6 +90,7 @@ class BlockReader:
         first_line = self.findings.lines + 1
         if odd:
             self._reject(*self._general.parse(odd, lines, first_line, self._layout, self._plan))
+            self.findings.notes = self._general.notes
         if self._clock.timezone != "UTC":
             self._to_utc(lines, first_line)
         self._add(lines, headers)

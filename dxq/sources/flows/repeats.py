@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dxq.sources.base import Piece
-from dxq.sources.flows.pieces import facts_of
+from dxq.sources.flows.facts import facts_of
 
 
 def still_valid(earlier: Sequence[Piece], current: Sequence[Piece]) -> list[Piece]:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from dxq.errors import InputError
 from dxq.sources.flows.days import DAY
+from dxq.sources.flows.facts import overflow
 from dxq.sources.flows.fields import MICRO
 from dxq.sources.flows.simd import bare_kernel, inlined
 
@@ -20,10 +21,6 @@ MAX_SECONDS = 10_000_000
 
 _LARGEST = 2**63 - 1
 _PENDING_ROWS = 1 << 18
-
-
-def overflow(label: str, second: int) -> InputError:
-    return InputError(label, f"the bytes at time {second} add up to more than 2^63, an overflow")
 
 
 class Tally:
