@@ -33,6 +33,7 @@ def _classes(*groups: str) -> NDArray[np.uint8]:
 _IS_FLAG = _classes(" " + string.ascii_letters + string.digits)
 _IS_SPACE = _classes(" \t")
 _IN_ID = _classes(string.ascii_letters, string.digits, "_-")
+_DIGIT = _classes(*"123456789")
 _IN_NUMBER = _classes(" ", "-", string.digits)
 # Indexed by the classes of a value's five characters, read as a number in base 4.
 _IS_NUMBER = np.array(
@@ -48,7 +49,7 @@ def read_dly(text: Text, element: str, skip_bad: bool = False) -> Iterator[Readi
     code = np.frombuffer(element.encode(), np.uint8)
     for block in text.blocks():
         data = np.frombuffer(block.data, np.uint8)
-        starts = np.concatenate([[0], np.flatnonzero(data == _NEWLINE) + 1])
+        starts = _line_starts(data, block.n_lines)
         faults = np.empty(len(starts) - 1, np.uint8)
         check_lines(data, starts, faults)
         bad = np.flatnonzero(faults > _EMPTY).tolist()
@@ -56,6 +57,13 @@ def read_dly(text: Text, element: str, skip_bad: bool = False) -> Iterator[Readi
             cause = _explain(block.data[starts[bad[0]] : starts[bad[0] + 1]], faults[bad[0]])
             raise InputError(text.label, cause, block.first_line + bad[0])
         yield _readings(data, starts, np.flatnonzero(faults == _GOOD), code, len(bad))
+
+
+def _line_starts(data: Bytes, lines: int) -> Indices:
+    """With the end of the last line. As NOAA writes them, the lines need no search."""
+    if len(data) == lines * (_WIDTH + 1) and (data[_WIDTH :: _WIDTH + 1] == _NEWLINE).all():
+        return np.arange(0, len(data) + 1, _WIDTH + 1)
+    return np.concatenate([[0], np.flatnonzero(data == _NEWLINE) + 1])
 
 
 def _readings(data: Bytes, starts: Indices, good: Indices, element: Bytes, bad: int) -> Readings:
@@ -131,13 +139,13 @@ def _field_fault(line: Bytes, length: int) -> int:
     return _GOOD
 
 
-@kernel()
+@kernel(inline="always")
 def _number(line: Bytes, start: int, stop: int) -> int:
     """The value of a field that is known to hold blanks, at most one minus, and digits."""
     size, negative = 0, False
     for at in range(start, stop):
         negative |= line[at] == _MINUS
-        size = 10 * size + int((line[at] & 15) * (line[at] != _MINUS))  # a blank, 0x20, gives 0
+        size = 10 * size + int(_DIGIT[line[at]])
     return -size if negative else size
 
 
