@@ -71,9 +71,7 @@ def unit_result(
     return UnitResult(_rows(summary), _rows(scores), tail, period)
 
 
-def draw(
-    charts: Sequence[Chart], title: str = "", path: FilePath | None = None, dpi: int = 150
-) -> Figure:
+def draw(charts: Sequence[Chart], title: str = "", path: FilePath | None = None) -> Figure:
     """Lay charts out in rows of six columns."""
     if path is not None and Path(path).suffix.lower() not in _ENDINGS:
         raise UsageError(f"cannot save a plot as {path}: end the name with {', '.join(_ENDINGS)}")
@@ -89,7 +87,7 @@ def draw(
     if title:
         figure.suptitle(title, x=0.013, ha="left", size=16, weight="bold", **_text("ink"))
     if path is not None:
-        figure.savefig(Path(path), dpi=dpi)
+        figure.savefig(Path(path), dpi=150)
     return figure
 
 

@@ -13,25 +13,24 @@ from dxq.report.quantities import count, format_interval, format_number, format_
 from dxq.report.sweep import Answers, Sweep
 from dxq.results.schema import HEADLINE
 
-_RANKED_UNITS = 25
 _BAR_GROUP = 0.8  # of the distance between two names
 
 
-def ranking_chart(sweep: Sweep, target: Answers) -> Chart:
+def ranking_chart(sweep: Sweep, target: Answers, most: int, columns: int) -> Chart:
     """The units with the most extreme levels."""
     answered = target.headline.dropna(subset="estimate")
-    top = answered.sort_values("estimate", ascending=sweep.sign < 0).head(_RANKED_UNITS)
+    top = answered.sort_values("estimate", ascending=sweep.sign < 0).head(most)
     x = value_axis("Level", _level_range(sweep, top), sweep.measure)
     axes = (x, name_axis(sweep.labels()[top.index].tolist()))
     rows = range(len(top))
     marks = [
         segments("interval-line", top["lower"], rows, top["upper"], rows, "Interval"),
-        *points("observed", top[sweep.record_column], rows, axes, "Record so far"),
+        *points("record", top[sweep.record_column], rows, axes, "Record so far"),
         *points("level", top["estimate"], rows, axes, HEADLINE, *_links(sweep, top)),
     ]
     extreme = "Highest" if sweep.sign > 0 else "Lowest"
     title = f"{extreme} {len(top)} of {len(answered):,}" if len(top) < len(answered) else "Levels"
-    return Chart(title, f"The {target.name}, with its interval.", *axes, marks, columns=3)
+    return Chart(title, f"The {target.name}, with its interval.", *axes, marks, columns)
 
 
 def timeline(
@@ -56,7 +55,7 @@ def timeline(
     marks = [
         segments("interval-line", days, rows["lower"], days, rows["upper"], "Interval"),
         Mark("level-line", floats(place[in_order]), floats(rows["estimate"][in_order])),
-        *points("observed", days, rows[sweep.record_column], axes, "The day's record"),
+        *points("record", days, rows[sweep.record_column], axes, "The day's record"),
         *points("level", days, rows["estimate"], axes, HEADLINE, *_links(sweep, rows)),
         *points("alarm", place[alarmed], peaks["peak"], axes, "Alarm", alarm_tips, alarmed),
     ]

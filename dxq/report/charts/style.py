@@ -60,6 +60,7 @@ _SELECTORS = {
 
 STYLES = {
     "observed": Style("points", "ink", 2.4, 0.8),
+    "record": Style("points", "muted", 2.6, marker="square"),
     "candidate": Style("points", "grey", 3.2),
     "candidate-line": Style("line", "grey", 0.8, 0.45),
     "whisker": Style("line", "grey", 1.2, 0.7),

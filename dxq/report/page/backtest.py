@@ -75,10 +75,11 @@ def _columns(rows: pd.DataFrame, units: pd.DataFrame) -> list[Column]:
     columns = []
     for view, (_, own) in enumerate(rows.groupby("target")):
         headline = own[own["selector"] == HEADLINE].set_index("unit").reindex(units.index)
+        headline = headline.rename(columns={"level": "estimate"})
         passed = own.pivot(index="unit", columns="selector", values="exceedances")
         passed = passed.reindex(index=units.index, columns=own["selector"].unique()[::-1])
         targeted = [
-            quantity_column(f"{HEADLINE} level", headline["level"], headline["units"]),
+            quantity_column(f"{HEADLINE} level", headline["estimate"], headline),
             number_column("Promised", headline["promised"]),
             *(number_column(selector, passed[selector]) for selector in passed),
         ]

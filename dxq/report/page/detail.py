@@ -90,18 +90,30 @@ def _by_unit(table: pa.Table) -> dict[str, list[Row]]:
 
 
 def _page(unit: UnitResult, day: Day | None) -> str:
-    flags = {flag for row in unit.summary for flag in (row["flags"] or "").split(",") if flag}
     return render_fragment(
         "unit.html",
         sample=_sample_facts(unit),
         source=_source_facts(unit.summary[0]),
         messages=[text for text in dict.fromkeys(row["message"] for row in unit.summary) if text],
-        flags={flag: explain_flag(flag) for flag in sorted(flags)},
+        flags=_flags(unit),
         targets=[(target, _answers(target, unit.units)) for target in unit.targets],
         interval=format_interval,
         charts=unit_charts(unit),
         day=day,
     )
+
+
+def _flags(unit: UnitResult) -> dict[str, str]:
+    """Each flag's meaning, and the selectors that it is on unless it is on the headline."""
+    selectors: dict[str, set[str]] = {}
+    for row in unit.summary:
+        for flag in filter(None, (row["flags"] or "").split(",")):
+            selectors.setdefault(flag, set()).add(row["selector"])
+    return {
+        flag: explain_flag(flag)
+        + ("" if schema.HEADLINE in on else f" This concerns only {' and '.join(sorted(on))}.")
+        for flag, on in selectors.items()
+    }
 
 
 def _sample_facts(unit: UnitResult) -> dict[str, str]:

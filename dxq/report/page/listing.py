@@ -24,13 +24,13 @@ def listing(sweep: Sweep, alarms: list[pd.DataFrame]) -> dict[str, Any]:
         if name in units and units[name].notna().any()
     ]
     for view, target in enumerate(sweep.targets):
-        own = _answer_columns(target, units["units"])
+        own = _answer_columns(target)
         if alarms:
             counts = alarms[view]["unit"].value_counts().reindex(units.index)
             own.insert(3, number_column("Alarms", counts))
         columns += [column | {"view": view} for column in own]
     columns += [
-        quantity_column("Record", units[sweep.record_column], units["units"]),
+        quantity_column("Record", units[sweep.record_column], units),
         number_column("n", units["n"]),
         notes_column(units),
     ]
@@ -69,13 +69,17 @@ def number_column(
     return {"title": title, "kind": "number", "labels": labels, "codes": codes}
 
 
-def quantity_column(title: str, values: pd.Series, measures: pd.Series) -> Column:
-    """A unit that all values share stands in the heading, and their decimal points line up."""
+def quantity_column(title: str, values: pd.Series, like: pd.DataFrame) -> Column:
+    """A unit that all values share stands in the heading, and their decimal points line up.
+
+    The `units` of `like` are the values', and its `estimate` sets the number of decimals.
+    """
+    measures = like["units"]
     shared = measures[values.notna()].fillna("").unique()
     if len(shared) != 1 or shared[0] == "bytes":
         measure = measures.tolist()
         return number_column(title, values, lambda row, value: format_quantity(value, measure[row]))
-    usual = values.abs().median()
+    usual = like["estimate"].abs().median()
     decimals = 0 if usual >= 1e4 else 1 if usual >= 10 else 2 if usual >= 1 else 3
 
     def aligned(_: int, value: float) -> str:
@@ -85,13 +89,13 @@ def quantity_column(title: str, values: pd.Series, measures: pd.Series) -> Colum
     return number_column(title, values, aligned) | {"unit": shared[0]}
 
 
-def _answer_columns(target: Answers, measures: pd.Series) -> list[Column]:
+def _answer_columns(target: Answers) -> list[Column]:
     headline = target.headline
     others = [name for name in target.estimates.columns if name != HEADLINE]
     others.sort(key=lambda name: name != "robust")
     return [
-        quantity_column(HEADLINE, headline["estimate"], measures) | {"kind": "headline"},
-        quantity_column("lower", headline["lower"], measures),
-        quantity_column("upper", headline["upper"], measures),
-        *(quantity_column(name, target.estimates[name], measures) for name in others),
+        quantity_column(HEADLINE, headline["estimate"], headline) | {"kind": "headline"},
+        quantity_column("lower", headline["lower"], headline),
+        quantity_column("upper", headline["upper"], headline),
+        *(quantity_column(name, target.estimates[name], headline) for name in others),
     ]

@@ -57,7 +57,7 @@ def run_content(
         "answered": len(order),
         "plotted": sum(len(page.units) for page in pages),
         "unreadable": [unit for page in pages for unit in page.unreadable],
-        "views": _views(sweep, alarms, noun),
+        "views": _views(sweep, alarms, noun, mapped=bool(data["atlas"])),
         "problems": problems(sweep.units),
         "data": data | {"bundles": [page.units for page in pages]},
         "packed": {f"bundle-{i}": page.packed for i, page in enumerate(pages)}
@@ -65,12 +65,17 @@ def run_content(
     }
 
 
-def _views(sweep: Sweep, alarms: list[pd.DataFrame], noun: str) -> list[View]:
+def _views(sweep: Sweep, alarms: list[pd.DataFrame], noun: str, mapped: bool) -> list[View]:
     days = day_numbers(sweep.units.index.tolist())
+    most, columns = (25, 3) if mapped else (50, 6)  # the ranking stands beside a map, or alone
     views = []
     for position, target in enumerate(sweep.targets):
         own = alarms[position] if alarms else None
-        levels = timeline(sweep, target, days, own) if days else ranking_chart(sweep, target)
+        levels = (
+            timeline(sweep, target, days, own)
+            if days
+            else ranking_chart(sweep, target, most, columns)
+        )
         tiles = [*_level_tiles(sweep, target, noun), _attention_tile(sweep, own)]
         views.append(View(target.name, tiles, levels, _choices(target)))
     return views
