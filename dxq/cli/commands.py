@@ -7,11 +7,12 @@ from typing import Any
 import click
 
 from dxq.cli.flags import flags_of
+from dxq.engine.local import collect_garbage_seldom
 from dxq.errors import FolderBusy, UsageError, describe
 from dxq.settings.job import COMMANDS, Job, load_job, make_job
 from dxq.settings.running import Cluster, Logging, Rerun
 
-_TAKES_A_FOLDER = ("status", "report", "export")
+TAKE_A_FOLDER = ("status", "report", "export")
 
 
 def build_command(command: str, summary: str) -> click.Command:
@@ -32,7 +33,7 @@ def _parameters(command: str) -> list[click.Parameter]:
     arguments = []
     if flags.pop("paths", None):
         arguments.append(click.Argument(["paths"], nargs=-1, required=True, metavar="PATH..."))
-    if command in _TAKES_A_FOLDER:
+    if command in TAKE_A_FOLDER:
         del flags["out"]
         arguments.append(click.Argument(["out"], metavar="DIR"))
     if command == "fetch ghcn":
@@ -49,6 +50,8 @@ def _run_config(config: str, **values: Any) -> None:
 
 
 def _run(make: Callable[[], Job], values: dict[str, Any]) -> None:
+    collect_garbage_seldom()
+
     from dxq.cli.logs import start_logging
     from dxq.pipeline.api import execute
     from dxq.pipeline.progress import log

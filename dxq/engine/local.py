@@ -5,6 +5,7 @@ the client does, they stop at once even in the middle of a task, and a script th
 ``dxq.run`` needs no ``__main__`` guard.
 """
 
+import gc
 import os
 import signal
 import subprocess
@@ -26,6 +27,11 @@ DASK_SETTINGS: dict[str, object] = {
 # dxq hands out the cores itself; a library's own thread pool would only oversubscribe them.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _WATCH_SECONDS = 0.1
+
+
+def collect_garbage_seldom() -> None:
+    """For dxq's own processes: by default a quarter of their start-up goes to idle collections."""
+    gc.set_threshold(200_000)
 
 
 class LocalWorkers:

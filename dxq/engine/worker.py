@@ -5,17 +5,13 @@ standard input, and ends when that input closes, however the parent ended.
 """
 
 import asyncio
-import gc
 import logging
 import os
 import sys
 import threading
 from importlib import import_module
 
-import dask
-from distributed import Worker
-
-from dxq.engine.local import DASK_SETTINGS
+from dxq.engine.local import DASK_SETTINGS, collect_garbage_seldom
 
 
 def _end_with_parent() -> None:
@@ -24,6 +20,10 @@ def _end_with_parent() -> None:
 
 
 async def _serve(address: str) -> None:
+    import dask
+    from distributed import Worker
+
+    dask.config.set(DASK_SETTINGS)
     # With a memory limit, a worker pauses for good once a library holds memory it cannot spill.
     worker = await Worker(
         address, nthreads=1, memory_limit=0, host="127.0.0.1", dashboard_address="127.0.0.1:0"
@@ -34,10 +34,9 @@ async def _serve(address: str) -> None:
 
 def main() -> None:
     logging.disable()
-    dask.config.set(DASK_SETTINGS)
-    for module in sys.argv[1:]:
+    collect_garbage_seldom()
+    for module in ("distributed", *sys.argv[1:]):
         import_module(module)
-    gc.freeze()
     if address := sys.stdin.readline().strip():
         threading.Thread(target=_end_with_parent, daemon=True).start()
         asyncio.run(_serve(address))

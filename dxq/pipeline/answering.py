@@ -11,7 +11,6 @@ from dxq.pipeline.digest import digest
 from dxq.pipeline.ledger import Unit
 from dxq.pipeline.samples import Sampler
 from dxq.results import names, schema
-from dxq.selection.unit import answer_unit
 from dxq.settings.question import Question
 from dxq.sources.base import Sample
 from dxq.tail.posterior.prior import Prior
@@ -84,6 +83,8 @@ class Answerer:
         return Outcome(status, summary["message"][0])
 
     def _answer(self, unit: Unit, sample: Sample) -> tuple[dict[str, Any], dict[str, pa.Table]]:
+        from dxq.selection.unit import answer_unit  # only workers need wait for numba
+
         try:
             if sample.skip:
                 raise Unusable(sample.skip)

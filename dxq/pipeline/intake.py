@@ -25,7 +25,7 @@ from dxq.settings.sweep import Pooling
 from dxq.sources.base import InputFile
 from dxq.version import METHOD_VERSION
 
-_SELECTION_MODULE = "dxq.pipeline.answering"
+_SELECTION_MODULE = "dxq.selection.unit"
 _FOLDERS_TO_PROBE = 50
 _NAMES_IN_A_NOTE = 5
 

@@ -14,7 +14,6 @@ from dxq.pipeline.progress import Progress
 from dxq.pipeline.samples import Sampler
 from dxq.pipeline.units import partition_units
 from dxq.results import names
-from dxq.selection.unit import unit_evidence
 from dxq.settings.question import Question
 from dxq.settings.running import Rerun
 from dxq.sources.base import Sample
@@ -34,6 +33,8 @@ class _Witness:
     part: Callable[[Sample], Sample] | None
 
     def __call__(self, unit: Unit) -> np.ndarray | None:
+        from dxq.selection.unit import unit_evidence  # only workers need wait for numba
+
         try:
             sample = self.sampler.sample(unit)
             if sample is None or sample.skip:

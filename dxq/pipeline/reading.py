@@ -11,6 +11,7 @@ from dxq.pipeline.digest import digest
 from dxq.pipeline.discover import restamp
 from dxq.pipeline.ledger import Ledger
 from dxq.pipeline.progress import Progress, log
+from dxq.redact import redact
 from dxq.results import names
 from dxq.results.folder import ResultFolder
 from dxq.sources.base import InputFile, Source

@@ -8,10 +8,13 @@ import pyarrow as pa
 
 from dxq.engine.bag import DIED, Died, map_bag
 from dxq.errors import UsageError
+from dxq.pipeline.alarms import write_alarms
+from dxq.pipeline.answering import Answerer, Outcome
 from dxq.pipeline.digest import digest
 from dxq.pipeline.failures import Failed, failed_files, forget_failures, save_failures
 from dxq.pipeline.intake import Intake, is_pooled, take_in
 from dxq.pipeline.outcome import Run
+from dxq.pipeline.pooling import folder_prior
 from dxq.pipeline.progress import Progress, log
 from dxq.pipeline.units import partition_units
 from dxq.results import schema
@@ -36,8 +39,6 @@ def run_sweep(job: Job, progress: Progress, synthetic: bool = False) -> Run:
         workspace.record["counts"] = counts
         workspace.record["units"] = {"new": done["new"], "up_to_date": done["up_to_date"]}
         if job.source == "netflow":
-            from dxq.pipeline.alarms import write_alarms
-
             with workspace.timed("alarms"):
                 workspace.record["alarms"] = write_alarms(intake.engine, workspace.folder, progress)
     return Run(workspace.folder.url, failed=len(failed))
@@ -45,9 +46,6 @@ def run_sweep(job: Job, progress: Progress, synthetic: bool = False) -> Run:
 
 def _answer_units(intake: Intake, failed: dict[str, Failed], progress: Progress) -> Counter[str]:
     """Run the second bag. Units that fail are added to `failed`; the others are counted."""
-    from dxq.pipeline.answering import Answerer, Outcome
-    from dxq.pipeline.pooling import folder_prior
-
     workspace, job = intake.workspace, intake.workspace.job
     prior = folder_prior(intake, progress) if is_pooled(job) else None
     identity = digest([workspace.identity, prior and asdict(prior)])

@@ -17,4 +17,27 @@ FLAGS = {
     "not_validated": "No candidate gave a finite prediction in every fold, or no folds fit the "
     "sample, so this one was not chosen by its score.",
     "no_fit": "No model gave a finite answer, so this is the empirical quantile.",
+    "growing": "A file changed while it was read. The next run redoes the unit.",
+    "bad_rows": "Malformed rows were skipped and counted.",
+    "reading_assumed": "An encoding, a decimal mark or spreadsheet dates were assumed; the "
+    "message says which.",
+    "partial_day": "Under 99.5% of the day was observed; see the coverage column.",
+    "counted_once": "The same flows came in several files and were counted once.",
+    "repeated_hour": "Times without a zone fell in the hour that comes twice, and were placed by "
+    "their order.",
+    "uneven_coverage": "A chosen month is observed under half as often as the average, so the "
+    "record does not stand for the whole year or season. Narrow --months.",
+    "dry_days_presumed": "Months that list only wet days were counted as wholly observed.",
+    "no_quality_flags": "A file lacks NOAA's quality flags, so one false record may decide the "
+    "tail.",
+    "units_inferred": "The file does not name its units; they were inferred from its values.",
+    "units_doubtful": "--units was obeyed although the values speak against it.",
+    "beyond_world_record": "A kept rainfall or air temperature lies beyond the world record.",
+    "impossible_values": "Negative rain, or a value on a day that its month lacks, was dropped.",
+    "repeated_days": "Days given more than once were counted once.",
+    "irregular_times": "The times are not evenly spaced, so values per year is an average over "
+    "the observed time.",
+    "gaps": "Over a tenth of the span is gaps, which do not count as observed time.",
+    "overlapping_files": "Two files hold the same times for this group, and all their values "
+    "count.",
 }

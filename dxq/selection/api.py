@@ -11,11 +11,13 @@ from dxq.errors import UsageError
 from dxq.results.schema import SELECTORS
 from dxq.selection.analysis import analyse, expand
 from dxq.selection.answers import answer_all
-from dxq.selection.arguments import as_candidates, as_items, as_question, as_selectors, as_values
+from dxq.selection.arguments import as_candidates, as_items, as_selectors, as_values
 from dxq.selection.result import Result
 from dxq.selection.sample import prepare
 from dxq.selection.targets import resolve
+from dxq.settings.base import validate
 from dxq.settings.candidates import DEFAULT_SET
+from dxq.settings.question import Question
 from dxq.tail.candidates import Floats
 
 Numbers = float | Iterable[float] | None
@@ -97,20 +99,21 @@ def select(
     """
     entrants = as_candidates(DEFAULT_SET if candidates is None else candidates)
     wanted = as_selectors(selectors)
-    question = as_question(
-        p=as_items(p),
-        return_period=as_items(return_period),
-        tail=tail,
-        candidates=[name for name in entrants if isinstance(name, str)] or DEFAULT_SET,
-        folds=folds,
-        k=as_items(k),
-        alpha=as_items(alpha),
-        weights=as_items(weights),
-        decluster=decluster,
-        seed=seed,
-        min_size=min_size,
-        level=level,
-    )
+    options = {
+        "p": as_items(p),
+        "return_period": as_items(return_period),
+        "tail": tail,
+        "candidates": [name for name in entrants if isinstance(name, str)] or DEFAULT_SET,
+        "folds": folds,
+        "k": as_items(k),
+        "alpha": as_items(alpha),
+        "weights": as_items(weights),
+        "decluster": decluster,
+        "seed": seed,
+        "min_size": min_size,
+        "level": level,
+    }
+    question = validate(Question, options)
     _check_per_period(per_period, is_needed=bool(question.return_period))
     sample = prepare(as_values(values), question, steps=None)
     targets = resolve(question, sample, per_period)

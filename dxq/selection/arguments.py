@@ -6,11 +6,9 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
-from pydantic import ValidationError
 
 from dxq.errors import UsageError
 from dxq.results.schema import SELECTORS
-from dxq.settings.question import Question
 from dxq.tail.candidates import Custom, Floats
 
 
@@ -94,14 +92,3 @@ def as_selectors(given: Any) -> tuple[str, ...]:
     if not names or any(name not in SELECTORS for name in names):
         raise UsageError(f"selectors must be some of {', '.join(SELECTORS)}, not {given!r}")
     return tuple(selector for selector in SELECTORS if selector in names)
-
-
-def as_question(**options: Any) -> Question:
-    try:
-        return Question(**options)
-    except ValidationError as error:
-        fault = error.errors()[0]
-        if fault["type"] == "value_error":
-            raise UsageError(str(fault["ctx"]["error"])) from None
-        problem = fault["msg"].replace("Input", str(fault["loc"][0]), 1)
-        raise UsageError(f"{problem}, not {fault['input']!r}") from None

@@ -1,12 +1,15 @@
 """What all groups of options share."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
+from dxq.errors import UsageError
 from dxq.redact import redact
 
 Item = TypeVar("Item")
+Group = TypeVar("Group", bound="Options")
 
 
 class Options(BaseModel):
@@ -38,3 +41,25 @@ def chosen(options: Options) -> dict[str, Any]:
     """The options that differ from their defaults, which an option added later cannot disturb."""
     given = options.model_dump(mode="json", exclude_defaults=True)
     return {key: redact(value) if isinstance(value, str) else value for key, value in given.items()}
+
+
+def validate(group: type[Group], given: Mapping[str, Any], as_flags: bool = False) -> Group:
+    """The group made from its keys in `given`, or a UsageError that spells keys or flags."""
+    try:
+        return group(**{key: given[key] for key in group.model_fields if key in given})
+    except ValidationError as error:
+        problems = (_describe(problem, as_flags) for problem in error.errors())
+        raise UsageError(redact("; ".join(problems))) from None
+
+
+def _describe(problem: Mapping[str, Any], as_flags: bool) -> str:
+    cause = str(problem["msg"]).removeprefix("Value error, ")
+    if not problem["loc"]:
+        return cause
+    key = str(problem["loc"][0])
+    name = f"--{key.replace('_', '-')}" if as_flags else key
+    if problem["type"] == "missing":
+        return f"{name} is required"
+    if problem["type"] != "value_error":
+        return f"{name} {cause.removeprefix('Input ')}, not {problem['input']!r}"
+    return cause if cause.startswith(f"{key} ") else f"{name}: {cause}"

@@ -6,13 +6,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any, TypeVar
-
-from pydantic import ValidationError
+from typing import Any
 
 from dxq.errors import UsageError
-from dxq.redact import redact
-from dxq.settings.base import Options
+from dxq.settings.base import Group, Options, validate
 from dxq.settings.fetch import FetchOptions
 from dxq.settings.flows import FlowOptions
 from dxq.settings.question import Question
@@ -31,8 +28,6 @@ from dxq.settings.simulation import SimulationOptions
 from dxq.settings.stations import StationOptions
 from dxq.settings.sweep import Pooling, StationSplit
 from dxq.settings.tables import TableOptions
-
-Group = TypeVar("Group", bound=Options)
 
 MAX_CONFIG_BYTES = 16 << 20
 
@@ -81,15 +76,13 @@ class Job:
 def make_job(command: object, settings: Mapping[str, Any], *, as_flags: bool = False) -> Job:
     """Check the settings of a command. Messages spell them as flags or as keys."""
     if not isinstance(command, str) or command not in COMMANDS:
-        asked = "no command is given" if command is None else f"unknown command {command!r}"
-        hint = _suggest(str(command), COMMANDS)
-        raise UsageError(f"{asked}{hint} (the commands: {', '.join(COMMANDS)})")
+        raise UsageError(f"{_no_command(command, settings)} (the commands: {', '.join(COMMANDS)})")
     known = [key for group in COMMANDS[command] for key in group.model_fields]
     given = {key: _plain(value) for key, value in settings.items() if value is not None}
     for key in given:
         if key not in known:
             raise UsageError(f"unknown key {key!r} for {command}{_suggest(key, known)}")
-    return Job(command, tuple(_validate(group, given, as_flags) for group in COMMANDS[command]))
+    return Job(command, tuple(validate(group, given, as_flags) for group in COMMANDS[command]))
 
 
 def load_job(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Job:
@@ -101,6 +94,13 @@ def load_job(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None =
         raise UsageError(f"{path}: {error.strerror}") from None
     except ValueError as error:
         raise UsageError(f"{path}: {error}") from None
+
+
+def _no_command(command: object, keys: Iterable[str]) -> str:
+    if command is not None:
+        return f"unknown command {command!r}{_suggest(str(command), COMMANDS)}"
+    close = get_close_matches("command", list(keys), n=1, cutoff=0.7)
+    return f"unknown key {close[0]!r}; did you mean 'command'?" if close else "command is required"
 
 
 def _read_config(path: Path) -> str:
@@ -124,24 +124,3 @@ def _plain(value: Any) -> Any:
 def _suggest(word: str, choices: Iterable[str]) -> str:
     close = get_close_matches(word.lower(), list(choices), n=1)
     return f"; did you mean {close[0]!r}?" if close else ""
-
-
-def _validate(group: type[Options], given: Mapping[str, Any], as_flags: bool) -> Options:
-    try:
-        return group(**{key: given[key] for key in group.model_fields if key in given})
-    except ValidationError as error:
-        problems = (_describe(problem, as_flags) for problem in error.errors())
-        raise UsageError(redact("; ".join(problems))) from None
-
-
-def _describe(problem: Mapping[str, Any], as_flags: bool) -> str:
-    cause = str(problem["msg"]).removeprefix("Value error, ")
-    if not problem["loc"]:
-        return cause
-    key = str(problem["loc"][0])
-    name = f"--{key.replace('_', '-')}" if as_flags else key
-    if problem["type"] == "missing":
-        return f"{name} is required"
-    if problem["type"] != "value_error":
-        cause = f"{cause.removeprefix('Input ')}, not {problem['input']!r}"
-    return f"{name}: {cause}"
