@@ -274,7 +274,13 @@ class ResultFolder:
             return
         self.make_folder(os.path.dirname(new_name))
         with self.writing(new_name):
-            self.filesystem.mv(self.path(name), self.path(new_name), recursive=True)
+            if self.is_local:
+                os.replace(self.path(name), self.path(new_name))
+                return
+            old, new = (fsspec.core.strip_protocol(self.path(each)) for each in (name, new_name))
+            files = self.filesystem.find(old)
+            self.filesystem.copy(files, [new + file.removeprefix(old) for file in files])
+            self.filesystem.rm(files)
 
 
 class _Sink(io.BytesIO):

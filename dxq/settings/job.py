@@ -88,7 +88,7 @@ def make_job(command: object, settings: Mapping[str, Any], *, as_flags: bool = F
 def load_job(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Job:
     """Read a TOML file whose keys are `command` and that command's options."""
     try:
-        settings = {**tomllib.loads(_read_config(Path(path))), **(overrides or {})}
+        settings = {**tomllib.loads(_read_config(Path(path)) + "\n"), **(overrides or {})}
         return make_job(settings.pop("command", None), settings)
     except OSError as error:
         raise UsageError(f"{path}: {error.strerror}") from None
