@@ -10,9 +10,8 @@ from dxq.errors import InputError
 from dxq.sources.flows import plan
 from dxq.sources.flows.scanner import Scanner
 from tests.sources.flows.logs import busy, samples_of, save
-from tests.sources.flows.twin import SAMPLES, Twins
+from tests.sources.flows.twin import SAMPLES, SCANNED, Twins
 
-GENERAL_ONLY = ("table in words", "table packed")
 INSERTS = [*(bytes([byte]) for byte in b'0123456789,,\t  ""\n.-:+?{}\\#eZ\0\xff'), b"9" * 12, b""]
 
 
@@ -25,7 +24,7 @@ def mutated(data, rng, edits):
 
 
 @pytest.mark.parametrize("attribute", ["start", "spread"])
-@pytest.mark.parametrize("name", [name for name in SAMPLES if name not in GENERAL_ONLY])
+@pytest.mark.parametrize("name", SCANNED)
 def test_the_scanner_takes_plain_lines_and_agrees_with_the_general_parser(name, attribute):
     twins, rng = Twins(SAMPLES[name], attribute), random.Random(name)
     assert twins.compare(SAMPLES[name]) == 8
