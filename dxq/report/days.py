@@ -1,7 +1,5 @@
 """Units that are days of traffic: their place in time, and their alarms."""
 
-from collections.abc import Iterable
-
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -11,11 +9,18 @@ from dxq.report.unit import tail_probability
 from dxq.results.names import day_number
 
 
-def day_numbers(units: Iterable[str]) -> list[int] | None:
-    """Each unit's place in time, if all are days of one calendar."""
-    days = [day_number(unit) for unit in units]
-    places = [day[1] for day in days if day and days[0] and day[0] == days[0][0]]
-    return places if len(places) == len(days) else None
+def day_numbers(sweep: Sweep) -> pd.Series | None:
+    """The place in time of the units that are days, in order. None unless all answered ones are.
+
+    A file that failed is a unit too, under its own name, and is left out.
+    """
+    answered = sweep.units.index[sweep.units["status"] == "ok"]
+    calendars = {day and day[0] for day in map(day_number, answered.tolist())}
+    if len(calendars) != 1 or None in calendars:
+        return None
+    days = {unit: day_number(unit) for unit in sweep.units.index}
+    places = {unit: day[1] for unit, day in days.items() if day and day[0] in calendars}
+    return pd.Series(places).sort_values()
 
 
 def alarms_by_target(exceedances: pa.Table, sweep: Sweep) -> list[pd.DataFrame]:

@@ -1,5 +1,6 @@
 """A run's summary, rearranged to one row per unit."""
 
+import re
 from dataclasses import dataclass
 
 import pandas as pd
@@ -7,6 +8,8 @@ import pyarrow as pa
 
 from dxq.report.unit import target_name
 from dxq.results.schema import HEADLINE
+
+_DIGITS = re.compile(r"\d+")
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Sweep:
 
 def arrange(summary: pa.Table, period: str) -> Sweep:
     rows = summary.to_pandas()
-    units = rows.drop_duplicates("unit").set_index("unit").sort_index()
+    units = first_rows(rows)
     units["flags"] = _all_flags(rows).reindex(units.index, fill_value="")
     answered = rows[rows["status"] == "ok"]
     sign = -1 if (rows["tail"] == "lower").any() else 1
@@ -52,6 +55,13 @@ def arrange(summary: pa.Table, period: str) -> Sweep:
     targets = [_answers(own, units.index, period, sign) for _, own in answered.groupby(position)]
     measures = answered["units"].fillna("").unique()
     return Sweep(units, targets, sign, measures[0] if len(measures) == 1 else None)
+
+
+def first_rows(rows: pd.DataFrame) -> pd.DataFrame:
+    """Each unit's first row, indexed by its name, with `day-99` before `day-100`."""
+    units = rows.drop_duplicates("unit").set_index("unit").sort_index()
+    keys = [_DIGITS.sub(lambda digits: digits[0].zfill(20), name) for name in units.index.tolist()]
+    return units.iloc[sorted(range(len(keys)), key=keys.__getitem__)]
 
 
 def _all_flags(rows: pd.DataFrame) -> pd.Series:

@@ -4,6 +4,7 @@ import pytest
 
 from dxq.errors import UsageError
 from dxq.report.build import write_report
+from dxq.report.days import day_numbers
 from dxq.report.page.atlas import atlas
 from dxq.report.page.problems import problems
 from dxq.report.sweep import arrange
@@ -51,6 +52,14 @@ def test_a_unit_whose_plots_cannot_be_read_costs_no_other_result(tmp_path):
 def test_targets_are_matched_across_units_of_other_sizes(question, names):
     units = [unit_tables(str(n), rain(n=n), per_period=n / n**0.5, **question) for n in (900, 2500)]
     assert [target.name for target in sweep_of(units).targets] == names
+
+
+def test_days_are_in_order_and_a_failed_file_does_not_cost_the_timeline():
+    days = [unit_tables(name, rain()) for name in ("day-100", "day-99")]
+    sweep = sweep_of([*days, unanswered("conn.log", "failed", "cut off")])
+    assert sweep.units.index.tolist() == ["conn.log", "day-99", "day-100"]
+    assert day_numbers(sweep).to_dict() == {"day-99": 99, "day-100": 100}
+    assert day_numbers(sweep_of([*days, unit_tables("2024-05-17", rain())])) is None
 
 
 def test_reasons_that_differ_only_in_numbers_are_grouped():

@@ -2,8 +2,8 @@
 
 const MOST_ZOOM = 256;
 
-// The polygons of a TopoJSON collection, as one path in degrees.
-function landPath(topology, collection, keep = () => true) {
+// The polygons of a TopoJSON collection, in degrees and with their limits.
+function polygons(topology, collection, keep = () => true) {
   const { scale, translate } = topology.transform;
   const arcs = topology.arcs.map((arc) => {
     let [x, y] = [0, 0];
@@ -12,33 +12,32 @@ function landPath(topology, collection, keep = () => true) {
       (y += dy) * scale[1] + translate[1],
     ]);
   });
-  const path = new Path2D();
-  for (const shape of topology.objects[collection].geometries.filter(keep)) {
-    for (const ring of shape.type === "Polygon" ? shape.arcs : shape.arcs.flat()) {
-      addRing(path, ring.flatMap((i) => (i < 0 ? [...arcs[~i]].reverse() : arcs[i])));
-    }
-  }
-  return path;
+  const corners = (ring) => ring.flatMap((i) => (i < 0 ? [...arcs[~i]].reverse() : arcs[i]));
+  return topology.objects[collection].geometries
+    .filter(keep)
+    .flatMap((shape) => (shape.type === "Polygon" ? [shape.arcs] : shape.arcs))
+    .map((polygon) => {
+      const rings = polygon.map((ring) => unwrap(corners(ring)));
+      const [across, down] = [0, 1].map((i) => limits(rings.flat().map((corner) => corner[i])));
+      return { rings, across, down };
+    });
 }
 
-function addRing(path, corners) {
+// A ring whose longitudes do not jump at 180°.
+function unwrap(corners) {
   const start = corners[0][0];
-  let longitude = start;
-  path.moveTo(...corners[0]);
-  for (const [x, y] of corners) {
-    longitude = x + 360 * Math.round((longitude - x) / 360); // no jump at 180°
-    path.lineTo(longitude, y);
-  }
-  if (Math.abs(longitude - start) > 180) {
-    path.lineTo(longitude, -90); // Antarctica's coast goes around the pole
-    path.lineTo(start, -90);
-  }
-  path.lineTo(...corners[0]);
+  let last = start;
+  const ring = corners.map(([x, y]) => [(last = x + 360 * Math.round((last - x) / 360)), y]);
+  // Antarctica's coast goes around the pole.
+  return Math.abs(last - start) > 180 ? [...ring, [last, -90], [start, -90]] : ring;
+}
+
+function limits(values) {
+  return [values.reduce((a, b) => Math.min(a, b)), values.reduce((a, b) => Math.max(a, b))];
 }
 
 function extent(values) {
-  const low = values.reduce((a, b) => Math.min(a, b));
-  const high = values.reduce((a, b) => Math.max(a, b));
+  const [low, high] = limits(values);
   return { middle: (low + high) / 2, span: Math.max(high - low, 2) * 1.14 };
 }
 
@@ -62,8 +61,8 @@ class StationMap {
 
   async loadLand() {
     const [countries, states] = await Promise.all([unpack("countries"), unpack("states")]);
-    const notUnitedStates = (country) => country.id !== "840";
-    this.land = [landPath(countries, "countries", notUnitedStates), landPath(states, "states")];
+    const abroad = (country) => country.id !== "840"; // the United States are drawn by state
+    this.land = [...polygons(countries, "countries", abroad), ...polygons(states, "states")];
     this.redraw();
   }
 
@@ -148,14 +147,18 @@ class StationMap {
 
   drawLand(pen, place, colour) {
     Object.assign(pen, { fillStyle: colour("land"), strokeStyle: colour("border"), lineWidth: 0.7 });
+    const { clientWidth: width, clientHeight: height } = this.canvas;
     for (const turn of [-360, 0, 360]) {
-      const { x, y } = place(turn, 0);
-      const projection = new DOMMatrix([this.scale * this.squeeze, 0, 0, -this.scale, x, y]);
-      for (const land of this.land) {
-        const path = new Path2D();
-        path.addPath(land, projection);
-        pen.fill(path);
-        pen.stroke(path);
+      for (const { rings, across, down } of this.land) {
+        const [from, to] = [place(across[0] + turn, down[1]), place(across[1] + turn, down[0])];
+        if (to.x < 0 || to.y < 0 || from.x > width || from.y > height) continue;
+        pen.beginPath();
+        for (const ring of rings) {
+          const corners = ring.map(([longitude, latitude]) => place(longitude + turn, latitude));
+          corners.forEach(({ x, y }, i) => (i ? pen.lineTo(x, y) : pen.moveTo(x, y)));
+        }
+        pen.fill();
+        pen.stroke();
       }
     }
   }

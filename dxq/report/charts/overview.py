@@ -1,18 +1,18 @@
 """Charts of many units at once."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from dxq.report.charts.axes import floats, linear_axis, name_axis, tame, value_axis, zero_axis
+from dxq.report.charts.axes import Axis, floats, linear_axis, name_axis, tame, value_axis, zero_axis
 from dxq.report.charts.model import Chart, Mark, boxes, points, segments
 from dxq.report.charts.style import selector_style
 from dxq.report.quantities import count, format_interval, format_number, format_quantity
 from dxq.report.sweep import Answers, Sweep
 from dxq.results.schema import HEADLINE
 
+_MOST_DAY_TICKS = 8
 _BAR_GROUP = 0.8  # of the distance between two names
 
 
@@ -33,36 +33,40 @@ def ranking_chart(sweep: Sweep, target: Answers, most: int, columns: int) -> Cha
     return Chart(title, f"The {target.name}, with its interval.", *axes, marks, columns)
 
 
-def timeline(
-    sweep: Sweep, target: Answers, days: Sequence[int], alarms: pd.DataFrame | None
-) -> Chart:
-    rows, place = target.headline, pd.Series(days, index=sweep.units.index)
+def timeline(sweep: Sweep, target: Answers, days: pd.Series, alarms: pd.DataFrame | None) -> Chart:
+    """`days` holds the places in time of the units to show, in order."""
+    rows = target.headline.loc[days.index]
     peaks = pd.DataFrame(columns=["peak", "size"], dtype=float)
+    caption = f"Each day's {target.name}."
     if alarms is not None:
         worst = "max" if sweep.sign > 0 else "min"
         peaks = alarms.groupby("unit")["bytes"].agg(peak=worst, size="size")
-        peaks = peaks.reindex(rows.index).dropna()
+        peaks = peaks.reindex(days.index).dropna()
+        caption += " An alarm is traffic that passed the level made from an earlier day."
     y = value_axis("Level", [*_level_range(sweep, rows), *peaks["peak"]], sweep.measure)
-    in_order = place.sort_values().index
-    ticks = place[in_order].iloc[:: -(-len(place) // 8)]
-    x = linear_axis("Day", [min(days) - 0.3, max(days) + 0.3])
-    axes = (replace(x, ticks=[(day, name) for name, day in ticks.items()]), y)
-    alarm_tips = [
+    axes = (_day_axis(days), y)
+    tips = [
         f"{unit}: {count(int(size), 'alarm')}\nthe worst: {format_quantity(peak, sweep.measure)}"
         for unit, peak, size in peaks.itertuples()
     ]
     alarmed = peaks.index.tolist()
     marks = [
         segments("interval-line", days, rows["lower"], days, rows["upper"], "Interval"),
-        Mark("level-line", floats(place[in_order]), floats(rows["estimate"][in_order])),
+        Mark("level-line", floats(days), floats(rows["estimate"])),
         *points("record", days, rows[sweep.record_column], axes, "The day's record"),
         *points("level", days, rows["estimate"], axes, HEADLINE, *_links(sweep, rows)),
-        *points("alarm", place[alarmed], peaks["peak"], axes, "Alarm", alarm_tips, alarmed),
+        *points("alarm", days[alarmed], peaks["peak"], axes, "Alarm", tips, alarmed),
     ]
-    caption = f"Each day's {target.name}."
-    if alarms is not None:
-        caption += " An alarm is traffic that passed the level made from an earlier day."
     return Chart("Day by day", caption, *axes, marks, columns=6)
+
+
+def _day_axis(days: pd.Series) -> Axis:
+    apart = (days.max() - days.min()) / _MOST_DAY_TICKS
+    ticks: list[tuple[float, str]] = []
+    for name, day in days.items():
+        if not ticks or day - ticks[-1][0] > apart:
+            ticks.append((day, name))
+    return replace(linear_axis("Day", [days.min() - 0.3, days.max() + 0.3]), ticks=ticks)
 
 
 def choice_chart(title: str, shares: pd.DataFrame, columns: int) -> Chart:

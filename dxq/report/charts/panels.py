@@ -6,9 +6,11 @@ from dxq.report.charts.model import Chart
 from dxq.report.charts.sample import histogram, qq_chart
 from dxq.report.unit import UnitResult
 
+_MOST_TARGETS = 5  # that get their own plots of the candidates
+
 
 def unit_charts(unit: UnitResult) -> list[Chart]:
     charts = [return_level_chart(unit)]
-    for target in unit.targets:
+    for target in unit.targets[:_MOST_TARGETS]:
         charts += [prediction_chart(unit, target), score_chart(target)]
     return [*charts, shape_chart(unit), qq_chart(unit), histogram(unit)]

@@ -13,7 +13,7 @@ from dxq.report.page.listing import Column, notes_column, number_column, quantit
 from dxq.report.page.parts import Cell, Table, Tile, with_error
 from dxq.report.page.problems import problems
 from dxq.report.quantities import count, format_number
-from dxq.report.sweep import common_name
+from dxq.report.sweep import common_name, first_rows
 from dxq.results.folder import ResultFolder
 from dxq.results.schema import HEADLINE
 
@@ -30,7 +30,7 @@ class View:
 
 def backtest_content(folder: ResultFolder, record: Mapping[str, Any]) -> dict[str, Any]:
     totals, rows = (folder.table(name).to_pandas() for name in ("backtest", "backtest_units"))
-    units = rows.drop_duplicates("unit").set_index("unit").sort_index().assign(flags="")
+    units = first_rows(rows).assign(flags="")
     noun = unit_noun(record)
     sign = -1 if record["settings"].get("tail") == "lower" else 1
     views = []

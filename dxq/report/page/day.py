@@ -25,8 +25,7 @@ class Day:
 def day_content(folder: ResultFolder, unit: str, sign: int) -> Day | None:
     """None if the unit has no stored series."""
     facts = folder.read_note(names.unit_file("series", unit), _SERIES_FACTS)
-    series = folder.unit_tables("series", [unit])
-    if not facts or not series.num_rows:
+    if not facts or not (series := folder.unit_tables("series", [unit])).num_rows:
         return None
     midnight = facts["day"][0]
     passed = folder.unit_tables("exceedances", [unit])

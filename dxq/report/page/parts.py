@@ -29,9 +29,6 @@ class Table:
     words: int = 1  # how many columns hold words; those after them hold numbers
     highlight: str = ""  # the first cell of the row that stands out
 
-    def has_errors(self, column: int) -> bool:
-        return any(isinstance(cell := row[column], Cell) and cell.aside for row in self.rows)
-
 
 def with_error(value: float, error: float, best: bool = False) -> Cell:
     aside = f"± {format_number(error, 2)}" if math.isfinite(error) else ""

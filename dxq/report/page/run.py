@@ -20,6 +20,7 @@ from dxq.report.page.problems import problems
 from dxq.report.quantities import count, format_quantity
 from dxq.report.sweep import Answers, Sweep, arrange
 from dxq.results.folder import ResultFolder
+from dxq.results.schema import HEADLINE
 
 _ROOM = 13_000_000  # bytes for the table and the units' pages together
 
@@ -66,40 +67,46 @@ def run_content(
 
 
 def _views(sweep: Sweep, alarms: list[pd.DataFrame], noun: str, mapped: bool) -> list[View]:
-    days = day_numbers(sweep.units.index.tolist())
+    days = day_numbers(sweep)
     most, columns = (25, 3) if mapped else (50, 6)  # the ranking stands beside a map, or alone
     views = []
     for position, target in enumerate(sweep.targets):
         own = alarms[position] if alarms else None
-        levels = (
-            timeline(sweep, target, days, own)
-            if days
-            else ranking_chart(sweep, target, most, columns)
-        )
-        tiles = [*_level_tiles(sweep, target, noun), _attention_tile(sweep, own)]
+        if days is None:
+            levels = ranking_chart(sweep, target, most, columns)
+        else:
+            levels = timeline(sweep, target, days, own)
+        last = _flag_tile(sweep, target) if own is None else _alarm_tile(own)
+        tiles = [_status_tile(sweep, noun), *_level_tiles(sweep, target), last]
         views.append(View(target.name, tiles, levels, _choices(target)))
     return views
 
 
-def _level_tiles(sweep: Sweep, target: Answers, noun: str) -> list[Tile]:
+def _status_tile(sweep: Sweep, noun: str) -> Tile:
+    counts = sweep.units["status"].value_counts()
+    others = (f"{number:,} {status}" for status, number in counts.drop("ok").items())
+    aside = ", ".join([f"of {count(len(sweep.units), noun)}", *others])
+    return Tile("Answered", f"{counts['ok']:,}", aside)
+
+
+def _level_tiles(sweep: Sweep, target: Answers) -> list[Tile]:
     levels = target.headline["estimate"].dropna()
     extreme = (sweep.sign * levels).idxmax()
     highest = format_quantity(levels[extreme], target.headline["units"][extreme])
-    median = format_quantity(levels.median(), sweep.measure)
     return [
-        Tile("Answered", f"{len(levels):,}", f"of {count(len(sweep.units), noun)}"),
-        Tile("Median", median, target.name),
+        Tile("Median", format_quantity(levels.median(), sweep.measure), target.name),
         Tile("Highest" if sweep.sign > 0 else "Lowest", highest, sweep.labels()[extreme], extreme),
     ]
 
 
-def _attention_tile(sweep: Sweep, alarms: pd.DataFrame | None) -> Tile:
-    if alarms is not None:
-        return Tile("Alarms", f"{len(alarms):,}", f"on {count(alarms['unit'].nunique(), 'day')}")
-    status = sweep.units["status"]
-    flagged = ((sweep.units["flags"] != "") & (status == "ok")).sum()
-    others = ", ".join(f"{(status == each).sum():,} {each}" for each in ("skipped", "failed"))
-    return Tile("Flagged", f"{flagged:,}", others)
+def _flag_tile(sweep: Sweep, target: Answers) -> Tile:
+    flagged = ((sweep.units["flags"] != "") & (sweep.units["status"] == "ok")).sum()
+    on_headline = (target.headline["flags"].fillna("") != "").sum()
+    return Tile("Flagged", f"{flagged:,}", f"{on_headline:,} on the {HEADLINE} level")
+
+
+def _alarm_tile(alarms: pd.DataFrame) -> Tile:
+    return Tile("Alarms", f"{len(alarms):,}", f"on {count(alarms['unit'].nunique(), 'day')}")
 
 
 def _choices(target: Answers) -> Chart:
