@@ -57,7 +57,7 @@ def plot_unit(
     unit = unit_result(summary, scores, tail, period)
     first = unit.targets[0]
     level = format_quantity(first.headline["estimate"], unit.units)
-    title = ": ".join(filter(None, [first.headline.get("unit"), f"the {first.name} is {level}"]))
+    title = f"{first.headline['unit']}: the {first.headline['selector']} {first.name} is {level}"
     return draw(unit_charts(unit), title, path)
 
 
@@ -126,8 +126,9 @@ def _draw_chart(axes: Axes, chart: Chart) -> None:
     axes.spines["bottom"].set_color(_LIGHT["grey"])
 
     # The title, caption and legend are stacked above the plot, where they hide no data.
-    pad = 40 if chart.columns > 2 else 51  # points; a narrow chart's caption takes two lines
-    caption = textwrap.fill(chart.caption, 24 * chart.columns - 4)
+    narrow = chart.columns < 3
+    caption = textwrap.fill(chart.caption, 44) if narrow else chart.caption
+    pad = 51 if narrow else 40  # points
     above = axes.transAxes + ScaledTranslation(0, (pad - 7) / 72, axes.figure.dpi_scale_trans)
     axes.text(0, 1, caption, transform=above, size=8.5, va="top", **_text("muted"))
     axes.set_title(chart.title, loc="left", pad=pad, size=11.5, weight="bold", **_text("ink"))

@@ -67,7 +67,7 @@ def score_chart(target: Target) -> Chart:
         marks += points(
             selector_style(selector, "small"), loss, range(len(names)), axes, selector, tips
         )
-    caption = f"For the {target.name}; the lowest wins. Arrowheads are off the scale."
+    caption = f"For the {target.name}. The lowest wins; arrows are off the scale."
     return Chart("Candidates' scores", caption, *axes, marks, columns=3)
 
 

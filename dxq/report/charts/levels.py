@@ -73,7 +73,10 @@ def _wait(unit: UnitResult, t: Floats) -> Floats:
 def _levels(unit: UnitResult) -> Axis:
     anchors = [*unit.tail["extremes"], *(target.headline["estimate"] for target in unit.targets)]
     others = [row[column] for row in unit.summary for column in ("estimate", "lower", "upper")]
-    return value_axis("Level", [*anchors, *tame(others, anchors, reach=1.5)], unit.units)
+    # Where the interval or an answer is too far out to show, the curves still get some room.
+    room = 0.25 * np.ptp(anchors)
+    nearer = finite(others).clip(min(anchors) - room, max(anchors) + room)
+    return value_axis("Level", [*anchors, *nearer, *tame(others, anchors, reach=1.5)], unit.units)
 
 
 def _interval(unit: UnitResult) -> list[Mark]:
