@@ -27,6 +27,7 @@ class Format:
 
 
 _WORD = "[^,]*"
+_NUMBER = r"\d[\d.\sEe+]*"
 _VPC = "version account interface src dst sport dport protocol packets bytes start end action log"
 _VPC_ROW = rf"2,{_WORD},eni-{_WORD}(,{_WORD}){{7}},\d+,\d+,{_WORD},{_WORD}"
 _NFDUMP = "ts te td sa da sp dp pr flg fwd stos ipkt ibyt opkt obyt"
@@ -45,7 +46,7 @@ FORMATS = (
         marks="SrcDevice",
         bare="Time Duration SrcDevice DstDevice Protocol SrcPort DstPort SrcPackets DstPackets "
         "SrcBytes DstBytes",
-        bare_row=rf"\d+,\d+(,{_WORD}){{5}}(,\d+){{4}}",
+        bare_row=rf"{_NUMBER},{_NUMBER}(,{_WORD}){{5}}(,{_NUMBER}){{4}}",
         gaps=False,
     ),
     Format(
@@ -55,7 +56,7 @@ FORMATS = (
         length="duration",
         marks="source_computer",
         bare="time duration source sport destination dport protocol packets bytes",
-        bare_row=rf"\d+,[\d?]+,[A-Za-z?]{_WORD}(,{_WORD}){{4}}(,[\d?]+){{2}}",
+        bare_row=rf"{_NUMBER},({_NUMBER}|\?),[A-Za-z?]{_WORD}(,{_WORD}){{4}}(,{_NUMBER}|,\?){{2}}",
     ),
     Format(
         "nfdump",
@@ -131,12 +132,14 @@ def is_header(cells: Sequence[str], options: FlowOptions) -> bool:
 
 def bare_columns(cells: Sequence[str], options: FlowOptions, label: str) -> Columns | None:
     """The columns of the headerless format that has such rows."""
-    row = ",".join(cell.replace(",", "") for cell in cells)
+    filled = list(cells[:-1] if not cells[-1] else cells)  # a delimiter may end each line
+    row = ",".join(cell.replace(",", "") for cell in filled)
     for form in allowed_formats(options):
         names = form.bare.split()
-        forced = options.format != "auto" and len(names) == len(cells) and row[:1].isdigit()
+        forced = options.format != "auto" and len(names) == len(filled) and row[:1].isdigit()
         if form.bare and (forced or re.fullmatch(form.bare_row, row)):
-            names += [str(place + 1) for place in range(len(names), len(cells))]
+            names += [str(place + 1) for place in range(len(names), len(filled))]
+            names += [""] * (len(cells) - len(filled))
             return choose_columns(names, options, label, form)
     return None
 

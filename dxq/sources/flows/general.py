@@ -1,6 +1,5 @@
 """The general parser, for the lines that the scanner would not vouch for."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,27 +22,15 @@ from dxq.sources.flows.plan import (
     Numbers,
     Plan,
 )
-from dxq.sources.text.cells import PADDING, Cells, Mask, Parsed, shown
+from dxq.sources.text.cells import Cells, Mask, Parsed, shown
 from dxq.sources.text.numbers import NumberReader
-from dxq.sources.text.times import TimeReader
+from dxq.sources.text.times import TimeReader, Times
 
 _MANAGEMENT = ("man", "evt")
-_NO_CONTENT = PADDING.replace("\0", "") + '",;\x1a'
 
 
 def as_cells(label: str, name: str, texts: Sequence[str], lines: ArrayLike) -> Cells:
     return Cells(label, name, pa.array(texts, pa.string()), np.asarray(lines, np.int64))
-
-
-def is_record(line: str, layout: Layout) -> bool:
-    """False for empty rows, comments and trailers."""
-    if line.startswith("#") or not line.strip(_NO_CONTENT + layout.delimiter.strip(JSON)):
-        return False
-    if not (trailer := layout.columns.format.trailer):
-        return True
-    return not re.fullmatch(
-        trailer, line.replace(layout.delimiter, ",").replace('"', "").strip(",")
-    )
 
 
 class GeneralParser:
@@ -68,7 +55,7 @@ class GeneralParser:
         misfits: dict[int, str] = {}
         for index, line in odd.items():
             try:
-                if is_record(line, layout) and (row := _fields(line, layout)):
+                if layout.is_record(line) and (row := _fields(line, layout)):
                     rows[index] = row
             except ValueError as error:
                 misfits[index] = f"{error}: {shown(line)}"
@@ -98,7 +85,7 @@ class GeneralParser:
             refuse(parsed, parsed.bad | (parsed.missing & (not plan.gaps)))
             return np.where(parsed.bad | parsed.missing, 0, parsed.values)
 
-        times = self._time_reader().read(cells(plan.time))
+        times = self._read_times(cells(plan.time), plan)
         start = given(times)
         refuse(times, (start < 0) | (start >= plan.last_second * MICRO), _out_of_range(plan))
         parts = [self._counts(cells(column), layout) for column in layout.columns.sizes]
@@ -108,11 +95,11 @@ class GeneralParser:
 
         if plan.length != UNUSED:
             if plan.ends:
-                length: Parsed = self._time_reader().read(cells(plan.length))
+                length: Parsed = self._read_times(cells(plan.length), plan)
                 duration = np.where(length.missing | times.missing, 0, given(length) - start)
             else:
                 length = self._number_reader("duration", layout).floats(cells(plan.length))
-                duration = np.rint(given(length).clip(-1, LAST_SECOND) * MICRO).astype(np.int64)
+                duration = _microseconds(given(length))
             too_long = duration > MAX_DURATION * MICRO
             refuse(length, duration < 0, "makes the flow end before it starts")
             refuse(length, too_long, f"makes the flow last more than {MAX_DURATION_DAYS} days")
@@ -123,12 +110,16 @@ class GeneralParser:
         lines.state[at] = np.select([bad, missing, times.zoned], states, LOCAL)
         return int(bad.sum()), errors
 
-    def _time_reader(self) -> TimeReader:
+    def _read_times(self, cells: Cells, plan: Plan) -> Times:
+        if plan.places == 6:  # seconds, which may have thousands separators
+            read = NumberReader("comma" if plan.point == ord(",") else "point").floats(cells)
+            micros = _microseconds(np.nan_to_num(read.values))
+            return Times(cells, micros, read.missing, read.bad, "a time", np.ones(len(cells), bool))
         if self._times is None:
             self._times = TimeReader(self._options.date_order)
             examples = self._examples
             self._times.read(as_cells(self._label, "date", examples, [0] * len(examples)))
-        return self._times
+        return self._times.read(cells)
 
     def _number_reader(self, role: str, layout: Layout) -> NumberReader:
         delimiter = "," if layout.delimiter == JSON else layout.delimiter
@@ -154,6 +145,11 @@ def _fields(line: str, layout: Layout) -> Row | None:
     if columns.protocol is not None and row[columns.protocol].strip() in _MANAGEMENT:
         return None
     return [*row, *[""] * (width - len(row))]
+
+
+def _microseconds(seconds: ArrayLike) -> Numbers:
+    """What is out of range stays so, without overflowing."""
+    return np.rint(np.clip(seconds, -1, LAST_SECOND) * MICRO).astype(np.int64)
 
 
 def _out_of_range(plan: Plan) -> str:

@@ -19,6 +19,8 @@ JSON = "{"  # in place of a delimiter: each line is an object
 _DELIMITERS = ",\t;| "
 _SEARCHED_LINES = 50
 _ZEEK_FIELDS = "#fields"
+_REMARK = re.compile(r"# |#[a-z_]+\t|```|sep=.$")
+_NO_CONTENT = PADDING.replace("\0", "") + '",;\x1a'
 _ZEEK_NAME = re.compile(r"/(?!conn[._-])\w+(\.[\d:_-]+)?\.log(\.\w+)?$")
 
 Row = Sequence[str]
@@ -39,6 +41,17 @@ class Layout:
             return cells if is_plain or not self.quoted else _split(line, self.delimiter)
         record = _json_record(line)
         return [_json_text(record.get(name)) for name in self.columns.names]
+
+    def is_record(self, line: str) -> bool:
+        """False for empty rows, comments and trailers."""
+        if _REMARK.match(line) or not line.strip(_NO_CONTENT + self.delimiter.strip(JSON)):
+            return False
+        if line.startswith("#"):  # with all its fields, it is a damaged record
+            return line.count(self.delimiter) + 1 == len(self.columns.names)
+        if not (trailer := self.columns.format.trailer):
+            return True
+        plain = line.replace(self.delimiter, ",").replace('"', "").replace(", ", ",")
+        return not re.fullmatch(trailer, plain.strip(", "))
 
     def header_in(self, line: str) -> tuple[str, ...] | None:
         """The names in a line that is a header, as joined logs repeat it."""
@@ -62,7 +75,7 @@ def recognise(text: Text, options: FlowOptions) -> Layout:
     first = next((line for line in lines if line.strip(PADDING)), None)
     if first is None:
         raise InputError(text.label, "the file is empty")
-    if first.lstrip().startswith("{"):
+    if any(line.lstrip().startswith("{") for line in lines[: lines.index(first) + 2]):
         return _json_layout(lines, options, text.label)
     if first.startswith("#separator"):
         return _zeek_layout(lines, options, text.label)
@@ -92,7 +105,7 @@ def recognise(text: Text, options: FlowOptions) -> Layout:
 
 def _split(line: str, delimiter: str) -> Row:
     if '"' not in line:
-        return line.split() if delimiter == " " else line.split(delimiter)
+        return re.split("[ \t]+", line.strip(" \t")) if delimiter == " " else line.split(delimiter)
     try:
         _, end, cells = next(split_rows([line, ""], delimiter))
     except csv.Error as error:

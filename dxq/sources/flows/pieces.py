@@ -35,7 +35,9 @@ def cut_into_days(
     if findings.first_second is None:
         if bad := findings.first_bad:
             raise InputError(file.label, f"no row can be read; {bad.cause}", bad.line)
-        raise NotData(file.label, "holds no flows")
+        raise NotData(
+            file.label, "holds no flows" + " with a time and bytes" * (findings.missing_rows > 0)
+        )
     timezone = None if spelling.numbered else options.timezone
     busy = table[:, FLOWS] > 0
     seconds, flows = table[busy, SECOND], table[busy, FLOWS]

@@ -3,15 +3,17 @@
 import hashlib
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dxq.errors import Ambiguous, InputError
 from dxq.settings.flows import FlowOptions
 from dxq.sources.flows.fields import DMY, LAST_SECOND, MDY, MICRO, YMD
 from dxq.sources.flows.formats import END_NAMES
-from dxq.sources.flows.general import as_cells, is_record
+from dxq.sources.flows.general import as_cells
 from dxq.sources.flows.layout import JSON, Layout, Row
 from dxq.sources.flows.plan import (
     DATED,
@@ -22,13 +24,15 @@ from dxq.sources.text import serials
 from dxq.sources.text.cells import PADDING, shown
 from dxq.sources.text.decoding import Text
 from dxq.sources.text.header import name_key
+from dxq.sources.text.numbers import SPELLING
 from dxq.sources.text.times import TimeReader
 
 MAX_NUMBERED_DAYS = 1_000
 
 _SAMPLE_ROWS = 200
 _PLACES = {"count": 6, "unix s": 6, "unix ms": 3, "unix us": 0, "unix ns": -3}
-_NUMBER = re.compile(r"\d{1,20}(?:[.,]\d+)?", re.ASCII)
+_NUMBER = re.compile(r"\d{1,20}(\.\d+)?(e\+?\d\d?)?", re.ASCII | re.IGNORECASE)
+_EITHER_MARK = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _NO_DATE = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?")
 
 
@@ -77,26 +81,25 @@ def find_spelling(text: Text, layout: Layout, options: FlowOptions) -> Spelling:
         remedy = "; write Unix times with `ra -u`" if columns.format.name == "argus" else ""
         raise InputError(text.label, f"the time {shown(times[0])} has no date{remedy}", lines[0])
 
-    numbers = _numbers(times)
+    point = _decimal_mark(text.label, times, lines, layout.delimiter, options)
+    numbers = _numbers(times, point)
     kind, order = "", YMD
     if 2 * len(numbers) > sum(time[:1].isdigit() for time in times) or not times:
-        name = "" if columns.format.name != "table" else columns.names[columns.time]
-        kind = serials.find_kind(np.array(numbers or [0.0]), name, coarse=False)
+        kind = _kind_of_numbers(np.array(numbers or [0.0]))
     elif not all(time[:4].isdigit() for time in times):
         order = _date_order(text.label, columns.names[columns.time], times, lines, options)
-    comma = options.decimal == "comma" or (bool(kind) and any("," in time for time in times))
     ends = columns.length is not None and (
-        name_key(columns.names[columns.length]) in END_NAMES or _are_times(lengths)
+        name_key(columns.names[columns.length]) in END_NAMES or _are_times(lengths, point)
     )
     return Spelling(
-        examples=("1700000000",) if _PLACES.get(kind) == 6 else tuple(times),
+        examples=tuple(times),
         numbered=kind == "count",
         places=_PLACES.get(kind, DATED),
         date_order=order,
-        point="," if comma and layout.delimiter not in (",", JSON) else ".",
+        point=point,
         ends=ends,
         head=hashlib.blake2b(ascii(rows[:1]).encode(), digest_size=12).hexdigest(),
-        first_duration=0 if ends else int(sum(_numbers(lengths[:1]))),
+        first_duration=0 if ends else int(sum(_numbers(lengths[:1], point))),
     )
 
 
@@ -104,27 +107,54 @@ def _first_records(text: Text, layout: Layout) -> tuple[list[int], list[Row]]:
     lines, rows = [], []
     top = layout.skip_lines
     for number, line in enumerate(text.head.split("\n")[top : top + _SAMPLE_ROWS], top + 1):
-        try:
-            if names := layout.header_in(line):
-                if names != layout.columns.names:
-                    break
-            elif is_record(line, layout) and len(row := layout.split(line)) >= len(
-                layout.columns.names
-            ):
-                lines.append(number)
-                rows.append(row)
-        except ValueError:
-            continue  # reading the line will name it
+        if names := layout.header_in(line):
+            if names != layout.columns.names:
+                break
+        elif layout.is_record(line):
+            with suppress(ValueError):  # reading the line will name it
+                if len(row := layout.split(line)) >= len(layout.columns.names):
+                    lines.append(number)
+                    rows.append(row)
     return lines, rows
 
 
-def _numbers(cells: Sequence[str]) -> list[float]:
-    return [float(cell.replace(",", ".")) for cell in cells if _NUMBER.fullmatch(cell)]
+def _decimal_mark(
+    label: str, times: Sequence[str], lines: Sequence[int], delimiter: str, options: FlowOptions
+) -> str:
+    if delimiter == JSON or options.decimal:
+        return "," if options.decimal == "comma" and delimiter != JSON else "."
+    marked = [time for time in times if not time.isdigit() and re.fullmatch(r"[\d.,\s]+", time)]
+    if (
+        marked
+        and all(map(_EITHER_MARK.fullmatch, marked))
+        and (delimiter != "," or "," in marked[0])
+    ):
+        cause = f"the time {shown(marked[0])} has either a decimal mark or a thousands separator"
+        remedy = "give --decimal point or --decimal comma"
+        raise Ambiguous(label, f"{cause}: {remedy}", lines[times.index(marked[0])])
+    point, comma = (
+        sum(bool(re.fullmatch(SPELLING[name], "".join(time.split()))) for time in marked)
+        for name in ("point", "comma")
+    )
+    return "," if comma > point else "."
 
 
-def _are_times(cells: Sequence[str]) -> bool:
+def _numbers(cells: Sequence[str], point: str) -> list[float]:
+    thousands = r"[\s,]" if point == "." else r"[\s.]"
+    plain = (re.sub(thousands + r"(?=\d{3}\b)", "", cell).replace(point, ".") for cell in cells)
+    return [float(cell) for cell in plain if _NUMBER.fullmatch(cell)]
+
+
+def _kind_of_numbers(numbers: NDArray[np.float64]) -> str:
+    """Fractions that are all whole seconds of a day, and not round, are a spreadsheet's dates."""
+    seconds = numbers * 86_400
+    is_date = np.abs(seconds - np.rint(seconds)).max() < 0.01 and (np.rint(seconds) % 27).any()
+    return serials.find_kind(numbers, "date" if is_date else "", coarse=False)
+
+
+def _are_times(cells: Sequence[str], point: str) -> bool:
     dated = sum(":" in cell[10:] for cell in cells)
-    return 2 * (dated + sum(number >= 1e9 for number in _numbers(cells))) > len(cells)
+    return 2 * (dated + sum(number >= 1e9 for number in _numbers(cells, point))) > len(cells)
 
 
 def _date_order(

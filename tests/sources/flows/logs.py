@@ -124,6 +124,7 @@ DATED = {
     "table day first": lambda flows: table(flows, lambda t: stamp(t, "%d/%m/%Y %T")),
     "table month first": lambda flows: table(flows, lambda t: stamp(t, "%m/%d/%Y %T")),
     "table in words": lambda flows: table(flows, lambda t: stamp(t, "%d %b %Y %I:%M:%S %p")),
+    "table of serials": lambda flows: table(flows, lambda t: f"{25_569 + t / 86_400:.10f}"),
     "table packed": lambda flows: table(flows, lambda t: stamp(t, "%Y%m%d%H%M%S")),
 }
 

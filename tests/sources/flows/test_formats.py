@@ -114,6 +114,20 @@ def test_thousands_separators_are_read_or_asked_about(tmp_path):
     assert busy(*samples_of(path, decimal="comma").values()) == {MAY_17: 12_005}
 
 
+@pytest.mark.parametrize(("time", "decimal"), [("172,800", "point"), ("172.800", "comma")])
+def test_a_thousands_separator_in_a_time_is_not_taken_for_a_fraction(tmp_path, time, decimal):
+    path = save(tmp_path, "log", f"time;bytes\n{time};5\n")
+    with pytest.raises(Ambiguous, match=r"line 2.*--decimal"):
+        samples_of(path)
+    assert busy(*samples_of(path, decimal=decimal).values()) == {172_800: 5}
+
+
+@pytest.mark.parametrize("time", ["1715904000,5", "1.715.904.000", "1,715,904,000.5"])
+def test_a_time_that_shows_its_decimal_mark_needs_no_option(tmp_path, time):
+    path = save(tmp_path, "log", f"time;bytes\n{time};5\n")
+    assert busy(*samples_of(path).values()) == {MAY_17: 5}
+
+
 def test_the_order_of_day_and_month_is_asked_about(tmp_path):
     path = save(tmp_path, "log", "time,bytes\n01/02/2024 10:00:00,5\n")
     with pytest.raises(Ambiguous, match=r"line 2.*--date-order"):
@@ -130,7 +144,7 @@ def test_the_order_of_day_and_month_is_asked_about(tmp_path):
         ("time,bytes,octets\n1,2,3\n", Ambiguous, "--bytes-column bytes or octets"),
         ("StartTime,Proto,TotBytes\n15:28:45.25,udp,142\n", InputError, "line 2.*no date.*ra -u"),
         (b"\x0c\xa5\x02\x00", InputError, "nfdump -r"),
-        ("[\n{\n", InputError, "--"),
+        ("[\n{\n", InputError, "one record to a line"),
         (logs.zeek([]), NotData, "no flows"),
         (logs.nfdump([]).replace("Summary", "No matching flows\nSummary"), NotData, "no flows"),
         ("#separator \\x09\n#fields\tts\tuid\tquery\n1.5\tC\tx\n", NotData, "not of connections"),

@@ -1,5 +1,6 @@
 import bz2
 import gzip
+import re
 
 import numpy as np
 import pandas as pd
@@ -52,6 +53,8 @@ def test_volumes_equal_a_pandas_group_by(tmp_path, name, threads):
         lambda text: "\ufeff" + HEADER + text,
         lambda text: text.replace("\n", "\r\n"),
         lambda text: text.rstrip(),
+        lambda text: "# day 3\n" + text.replace("\n", ",\n"),
+        lambda text: re.sub(r"\b\d+\b", r"\g<0>.0", text),
         lambda text: text.replace("Comp1", '"a, ""b"""', 700),
         lambda text: text.replace("Mail", "M" * 200, 700),
         lambda text: "".join(np.random.default_rng(0).permutation(text.splitlines(True))),
@@ -85,6 +88,7 @@ BAD_ROWS = {
     f"172900,0,a,b,6,1,2,3,4,5,{2**64 + 1}": "whole number",
     f"172900,0,a,b,6,1,2,3,4,{2**62},{2**62}": "past 2\\^63",
     "17290O,0,a,b,6,1,2,3,4,5,6": "column 'Time'",
+    "#72900,0,a,b,6,1,2,3,4,5,6": "column 'Time'",
     ",0,a,b,6,1,2,3,4,5,6": "column 'Time'",
     "-5,0,a,b,6,1,2,3,4,5,6": "within 1,000 days",
     "172900172900,0,a,b,6,1,2,3,4,5,6": "within 1,000 days",

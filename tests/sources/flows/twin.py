@@ -19,7 +19,7 @@ _EARLY = logs.random_flows(logs.DAY_3, 5_000, count=8)
 SAMPLES = {name: write(_FLOWS).encode() for name, write in logs.DATED.items()}
 SAMPLES |= {"lanl": logs.lanl(_EARLY).encode(), "lanl2015": logs.lanl2015(_EARLY).encode()}
 # The rest spell their times in ways that only the general parser reads.
-SCANNED = [name for name in SAMPLES if name not in ("table in words", "table packed")]
+SCANNED = sorted(set(SAMPLES) - {"table in words", "table of serials", "table packed"})
 
 
 class Twins:
