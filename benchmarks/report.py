@@ -1,8 +1,8 @@
 """The report's build time, size and opening time: `python -m benchmarks.report [UNITS...]`.
 
 The stations are synthetic. Up to 1,200 are really answered, and any more are rescaled copies of
-those. Opening needs `chromium` on the PATH. It is timed until the table, the charts and the map's
-outlines are drawn.
+those. Opening needs `chromium` on the PATH. It is timed until the table, the charts and the map are
+drawn.
 """
 
 import shutil
@@ -41,7 +41,7 @@ OFFLINE = [
     "--disable-sync",
 ]
 DRAWN = """async () => {
-    do await new Promise(requestAnimationFrame); while (!stationMap.land.length);
+    do await new Promise(requestAnimationFrame); while (!stationMap.spots.length);
     await new Promise(requestAnimationFrame);
 }"""
 

@@ -91,7 +91,7 @@ def test_a_station_on_the_map_opens_on_a_click_but_not_after_a_drag(show, statio
     page = show(stations)
     page.locator("canvas").scroll_into_view_if_needed()
     place = """async () => {
-        do await new Promise(requestAnimationFrame); while (!stationMap.land.length);
+        do await new Promise(requestAnimationFrame); while (!stationMap.spots.length);
         const { x, y } = stationMap.spots.find((spot) => spot.station === 2);
         const frame = stationMap.canvas.getBoundingClientRect();
         return [x + frame.left, y + frame.top];

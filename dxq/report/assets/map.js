@@ -125,7 +125,7 @@ class StationMap {
 
   draw() {
     const { clientWidth: width, clientHeight: height } = this.canvas;
-    if (!width) return;
+    if (!width || !this.land.length) return;
     [this.canvas.width, this.canvas.height] = [width * devicePixelRatio, height * devicePixelRatio];
     const pen = this.canvas.getContext("2d");
     const theme = getComputedStyle(this.canvas);
@@ -168,9 +168,11 @@ class StationMap {
     const radius = Math.min(Math.max(spacing / 4.5, 1), 6.5);
     const fills = new Map([...new Set(shades)].map((s) => [s, s < 0 ? null : colour(`shade-${s}`)]));
     Object.assign(pen, { strokeStyle: colour("muted"), lineWidth: radius / 8 });
+    let shade = null;
     for (const { x, y, station } of this.spots) {
-      const shade = fills.get(shades[station]);
-      if (shade) pen.fillStyle = shade;
+      const own = fills.get(shades[station]);
+      if (own && own !== shade) pen.fillStyle = own; // parsing a colour costs more than a dot
+      shade = own;
       if (radius < 2) {
         if (shade) pen.fillRect(x - radius, y - radius, 2 * radius, 2 * radius);
         continue;

@@ -17,6 +17,8 @@ from dxq.report.sweep import common_name, first_rows
 from dxq.results.folder import ResultFolder
 from dxq.results.schema import HEADLINE
 
+_ENOUGH_PROMISED = 10  # with fewer, chance alone moves the ratio by a third or more
+
 
 @dataclass(frozen=True)
 class View:
@@ -48,11 +50,12 @@ def backtest_content(folder: ResultFolder, record: Mapping[str, Any]) -> dict[st
 
 
 def _tiles(row: pd.Series, units: str) -> list[Tile]:
+    verdict = "the ideal is 1" if row["promised"] >= _ENOUGH_PROMISED else "too few to judge by"
     return [
         Tile("Tested", format_number(row["n_units"]), f"of {units}"),
         Tile("Promised", format_number(row["promised"]), "values beyond the level"),
         Tile("Observed", format_number(row["exceedances"]), f"beyond the {HEADLINE} level"),
-        Tile("Exceedance ratio", format_number(row["exceedance_ratio"], 3), "the ideal is 1"),
+        Tile("Exceedance ratio", format_number(row["exceedance_ratio"], 3), verdict),
     ]
 
 
