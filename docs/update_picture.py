@@ -1,4 +1,4 @@
-"""Redraw the README's picture: python jobs/plot_station.py USC00040693.dly OUT.png"""
+"""Redraw the README's picture: python -m docs.update_picture USC00040693.dly OUT.png"""
 
 import io
 import sys
