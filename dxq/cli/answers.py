@@ -7,7 +7,7 @@ from string import ascii_lowercase
 from typing import Any
 
 from dxq.cli.tables import console, fits, make_table, say
-from dxq.report.quantities import display_unit, format_number, format_quantity
+from dxq.report.quantities import format_interval, format_quantity
 from dxq.results.flags import FLAGS
 from dxq.results.folder import ResultFolder
 from dxq.results.schema import HEADLINE, SELECTORS, STATUSES
@@ -106,7 +106,9 @@ def _cells(
         extreme: format_quantity(head[f"sample_{extreme}"], units),
         "target": _target(head, record),
         HEADLINE: levels[HEADLINE],
-        f"{100 * record['settings']['level']:g}% interval": _interval(head),
+        f"{100 * record['settings']['level']:g}% interval": format_interval(
+            head["lower"], head["upper"], units
+        ),
         **{name: levels[name] for name in ("robust", *_PAPERS)},
         "flags": "".join(sorted(letters.get(flag, "") for flag in _flags(rows))),
     }
@@ -117,12 +119,6 @@ def _target(row: Row, record: Mapping[str, Any]) -> str:
     if period and any(abs(period / asked - 1) < 1e-9 for asked in settings["return_period"]):
         return f"once in {period:g} {record['period']}{'s' * (period != 1)}"
     return f"p = {row['p']:.12g}" if settings["p"] else "passed once in 2n values"
-
-
-def _interval(row: Row) -> str:
-    divisor, label = display_unit(row["upper"], row["units"])
-    lower, upper = (format_number(row[end] / divisor, 3) for end in ("lower", "upper"))
-    return f"{lower} to {upper} {label}".rstrip()
 
 
 def _show_notes(heads: list[Row]) -> None:

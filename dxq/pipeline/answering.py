@@ -17,7 +17,6 @@ from dxq.tail.posterior.prior import Prior
 
 # Stored in a unit's summary file: what the answer was made from, and its other files' sizes.
 _SEAL = "dxq.seal"
-_SERIES_FACTS = "dxq.series"
 _DELTA = {"second": "DELTA_BINARY_PACKED", "bytes": "DELTA_BINARY_PACKED"}
 
 
@@ -117,7 +116,7 @@ class Answerer:
         return self.sampler.folder.write_parquet(
             names.unit_file("series", unit),
             pa.table(columns, schema=schema.SERIES),
-            {_SERIES_FACTS: dict(facts)},
+            {names.SERIES_FACTS: dict(facts)},
             use_dictionary=["unit"],
             column_encoding=_DELTA,
         )

@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-import zstandard
+from isal import isal_zlib
 
 from dxq.errors import InputError
 from dxq.pipeline.digest import digest
@@ -35,14 +35,13 @@ class Stored(NamedTuple):
 
 
 def store(folder: ResultFolder, name: str, pieces: Iterable[Piece]) -> list[Entry]:
-    compressor = zstandard.ZstdCompressor(level=1)
     index: list[Entry] = []
     end = 0
     with folder.create(name) as append:
         for piece in pieces:
             data = _encode(piece)
             if len(data) > _WORTH_COMPRESSING:
-                data = compressor.compress(data)
+                data = isal_zlib.compress(data, 1)
             append(data)
             start, end = end, end + len(data)
             index.append((piece.unit, start, end, digest(data), piece.auxiliary))
@@ -73,7 +72,7 @@ def load(folder: ResultFolder, stored: Stored) -> Piece:
         folder.remove(stored.file)
         cause = "this cached copy of the input was damaged and is now removed; repeat the run"
         raise InputError(f"{folder.label}/{stored.file}", cause)
-    return _decode(zstandard.decompress(data) if data.startswith(zstandard.FRAME_HEADER) else data)
+    return _decode(data if data.startswith(b"{") else isal_zlib.decompress(data))
 
 
 def _encode(piece: Piece) -> bytes:

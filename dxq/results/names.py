@@ -8,6 +8,7 @@ RECORD = "run.json"
 PRIOR = "prior.json"
 EARLIER = "earlier"
 WORK = ".dxq"
+SERIES_FACTS = "dxq.series"  # the key of a day's facts in the metadata of its series
 
 # A folder of each, with one file per unit. The summary is written last and marks a unit finished.
 UNIT_TABLES = ("summary", "scores", "tails", "series", "exceedances")

@@ -9,8 +9,8 @@ from dxq.report.quantities import format_quantity
 from dxq.report.unit import Row
 from dxq.results import names
 from dxq.results.folder import ResultFolder
+from dxq.results.names import SERIES_FACTS
 
-_SERIES_FACTS = "dxq.series"
 _PLOTTED_ALARMS = 200
 _LISTED_ALARMS = 20
 
@@ -24,7 +24,7 @@ class Day:
 
 def day_content(folder: ResultFolder, unit: str, sign: int) -> Day | None:
     """None if the unit has no stored series."""
-    facts = folder.read_note(names.unit_file("series", unit), _SERIES_FACTS)
+    facts = folder.read_note(names.unit_file("series", unit), SERIES_FACTS)
     if not facts or not (series := folder.unit_tables("series", [unit])).num_rows:
         return None
     midnight = facts["day"][0]
