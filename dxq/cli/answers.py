@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from string import ascii_lowercase
+from string import ascii_letters
 from typing import Any
 
 from dxq.cli.tables import console, fits, make_table, say
@@ -62,16 +62,18 @@ def show_answers(glance: Glance, record: Mapping[str, Any]) -> None:
     ]
     if not targets:
         return
-    flags = sorted({flag for rows in targets for flag in _flags(rows)})
-    letters = dict(zip(flags, ascii_lowercase, strict=False))
+    flags = sorted({flag for row in glance.answers for flag in _flags(row)})
+    letters = dict(zip(flags, ascii_letters, strict=False))
     cells = [_cells(rows, record, letters) for rows in targets]
-    same = {key: cells[0][key] for key in ("target",) if len({row[key] for row in cells}) == 1}
-    hidden = {*same, *["flags"] * (not flags)}
+    title = f"Levels of the {glance.answers[0]['tail']} tail"
+    hidden = set() if any(row["flags"] for row in cells) else {"flags"}
+    if len({row["target"] for row in cells}) == 1:
+        title += f", {cells[0]['target']}"
+        hidden.add("target")
     table = _table(cells, hidden)
     if not fits(table):
         table = _table(cells, {*hidden, *_PAPERS})
-    tail = targets[0][HEADLINE]["tail"]
-    say(f"Levels of the {tail} tail" + "".join(f", {text}" for text in same.values()), "bold")
+    say(title, "bold")
     console().print(table)
     shown = len({rows[HEADLINE]["unit"] for rows in targets})
     if shown < glance.counts["ok"]:
@@ -79,7 +81,7 @@ def show_answers(glance: Glance, record: Mapping[str, Any]) -> None:
     say()
     say("Use calibrated for an alarm or a design, and robust as the best guess at the quantile.")
     for flag, letter in letters.items():
-        say(f"  {letter}  {flag}: {FLAGS.get(flag, '')}", "dim")
+        say(f"({letter}) {flag}: {FLAGS.get(flag, '')}", "dim")
     _show_notes([rows[HEADLINE] for rows in targets])
 
 
@@ -89,8 +91,8 @@ def _table(cells: list[dict[str, str]], hidden: set[str]) -> Any:
     return make_table(header, rows, left=("unit", "flags"), bold=HEADLINE)
 
 
-def _flags(rows: Mapping[str, Row]) -> set[str]:
-    return set(filter(None, (rows[HEADLINE]["flags"] or "").split(",")))
+def _flags(row: Row) -> set[str]:
+    return set(filter(None, row["flags"].split(",")))
 
 
 def _cells(
@@ -99,18 +101,26 @@ def _cells(
     head = rows[HEADLINE]
     units = head["units"]
     extreme = "max" if head["tail"] == "upper" else "min"
-    levels = {name: format_quantity(row["estimate"], units) for name, row in rows.items()}
+    shared = set.intersection(*map(_flags, rows.values()))
+
+    def marks(flags: set[str]) -> str:
+        return "".join(sorted(letters[flag] for flag in flags))
+
+    def level(row: Row) -> str:
+        own = marks(_flags(row) - shared)
+        return f"({own}) " * bool(own) + format_quantity(row["estimate"], units)
+
     return {
         "unit": head["unit"],
         "n": f"{head['n']:,}",
         extreme: format_quantity(head[f"sample_{extreme}"], units),
         "target": _target(head, record),
-        HEADLINE: levels[HEADLINE],
+        HEADLINE: level(head),
         f"{100 * record['settings']['level']:g}% interval": format_interval(
             head["lower"], head["upper"], units
         ),
-        **{name: levels[name] for name in ("robust", *_PAPERS)},
-        "flags": "".join(sorted(letters.get(flag, "") for flag in _flags(rows))),
+        **{name: level(rows[name]) for name in ("robust", *_PAPERS)},
+        "flags": marks(shared),
     }
 
 
