@@ -1,6 +1,7 @@
 """Run the statistics that a question asks of one sample."""
 
 import hashlib
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -16,7 +17,6 @@ from dxq.tail.candidates import DEFAULT, Candidate, Custom, Floats
 from dxq.tail.contest import SCORED, Contest, compete
 from dxq.tail.dependence import extremal_index
 from dxq.tail.folds import Folds
-from dxq.tail.posterior.clusters import local_extremal_index
 from dxq.tail.posterior.levels import Levels, Prior, posterior_levels, top_size
 
 
@@ -37,7 +37,7 @@ class Analysis:
     def levels(self, t: Floats) -> Levels:
         """The robust and calibrated levels and the interval, at targets or any rarer t."""
         ranking, n = self.contest.ranking, len(self.sample.observed)
-        index = local_extremal_index(ranking.top, ranking.positions, n)
+        index = self.sample.local_index(ranking)
         return posterior_levels(ranking.top, n, t, self.prior, self.question.level, index)
 
     @property
@@ -86,5 +86,6 @@ def analyse(
         selectors,
         depth=top_size(len(sample.fitted), max(t)),
     )
-    index = extremal_index(sample.observed, None if sample.declustered else contest.ranking)
+    ranking = None if sample.declustered else contest.ranking
+    index = math.nan if sample.is_sorted else extremal_index(sample.observed, ranking)
     return Analysis(unit, question, sample, targets, candidates, selectors, contest, index, prior)

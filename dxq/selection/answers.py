@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from dxq.selection.analysis import Analysis
-from dxq.tail.candidates import EMPIRICAL
+from dxq.tail.candidates import EMPIRICAL, N_EXCEED
 from dxq.tail.contest import SCORED
 from dxq.tail.posterior.levels import Levels
 from dxq.tail.predict import empirical
@@ -17,6 +17,7 @@ _FAR_BEYOND_MAX = 3.0
 _FAR_BEYOND_DATA = 0.01
 _SMALL_SAMPLE = 100
 _CLUSTERED = 0.5
+_LONE_EXTREME = 20.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,12 +72,16 @@ def _posterior_choice(analysis: Analysis, levels: Levels, selector: str, target:
     if not math.isfinite(estimate):
         return _fall_back(analysis, target, "no_fit")
     fit = (levels.threshold, levels.n_exceed, levels.shape, levels.scale)
-    return _Choice(levels.candidate, estimate, fit)
+    return _Choice(levels.candidate, estimate, fit, ("capped",) if levels.capped else ())
 
 
 def _sample_flags(analysis: Analysis, t: float) -> list[str]:
-    n, declustered = len(analysis.sample.observed), analysis.sample.declustered is not None
+    sample = analysis.sample
+    n, declustered = len(sample.observed), sample.declustered is not None
+    first, second = analysis.contest.ranking.top[:2].tolist()
+    last = sample.minimum if sample.sign > 0 else -sample.maximum
     raised = {
+        "lone_extreme": first - second > _LONE_EXTREME * (second - last),
         "far_beyond_data": n * t < _FAR_BEYOND_DATA * (1 - 1e-9),
         "small_sample": n < _SMALL_SAMPLE,
         "clustered": analysis.extremal_index < _CLUSTERED and not declustered,
@@ -89,13 +94,24 @@ def _known(number: float) -> float | None:
     return float(number) + 0.0 if math.isfinite(number) else None  # + 0.0 turns -0.0 into 0.0
 
 
+def _choice_flags(analysis: Analysis, choice: _Choice, end: float, far: float) -> list[str]:
+    """`end` is the interval's outer end, and `far` the level that counts as far beyond the data."""
+    falls_to_zero = analysis.sample.sign < 0 and analysis.sample.minimum >= 0
+    raised = {
+        "few_excesses": choice.fit[N_EXCEED] < _FEW_EXCESSES,
+        "far_beyond_max": choice.estimate > far,
+        "below_zero": falls_to_zero and (choice.estimate > 0 or end > 0),
+    }
+    return [*choice.flags, *(flag for flag, is_raised in raised.items() if is_raised)]
+
+
 def answer_all(analysis: Analysis, levels: Levels | None) -> list[Answer]:
     """By target, then selector. `levels` starts with the targets; without it, no interval."""
     sign, mean = analysis.sample.sign, float(analysis.sample.observed.mean())
     far = mean + _FAR_BEYOND_MAX * (float(analysis.contest.ranking.top[0]) - mean)
     answers = []
     for j, target in enumerate(analysis.targets):
-        ends = (levels.lower[j], levels.upper[j]) if levels else (math.nan, math.nan)
+        ends = (float(levels.lower[j]), float(levels.upper[j])) if levels else (math.nan, math.nan)
         lower, upper = (_known(sign * end) for end in (ends if sign > 0 else ends[::-1]))
         shared_flags = _sample_flags(analysis, target.t)
         for selector in analysis.selectors:
@@ -104,11 +120,6 @@ def answer_all(analysis: Analysis, levels: Levels | None) -> list[Answer]:
             else:
                 choice = _posterior_choice(analysis, levels, selector, j)
             threshold, count, shape, scale = choice.fit
-            flags = list(choice.flags)
-            if count < _FEW_EXCESSES:
-                flags.append("few_excesses")
-            if choice.estimate > far:
-                flags.append("far_beyond_max")
             answers.append(
                 Answer(
                     selector=selector,
@@ -122,7 +133,7 @@ def answer_all(analysis: Analysis, levels: Levels | None) -> list[Answer]:
                     n_exceed=None if math.isnan(count) else int(count),
                     shape=_known(shape),
                     scale=_known(scale),
-                    flags=(*flags, *shared_flags),
+                    flags=(*_choice_flags(analysis, choice, ends[1], far), *shared_flags),
                 )
             )
     return answers
@@ -133,6 +144,8 @@ def notes(analysis: Analysis) -> list[str]:
     sample, question, found = analysis.sample, analysis.question, []
     if sample.missing:
         found.append(f"{sample.missing:,} missing value{'s' * (sample.missing > 1)} dropped")
+    if sample.is_sorted:
+        found.append("the values only rise or only fall, so their order is not taken for time")
     if sample.declustered:
         found.append(f"declustered to {sample.declustered.clusters:,} peaks")
     if question.tail == "upper" and any(p < 0.5 for p in question.p):

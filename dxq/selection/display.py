@@ -56,8 +56,9 @@ def _blocks(
 
 def _footnotes(analysis: Analysis, answers: Sequence[Answer]) -> list[str]:
     flags = dict.fromkeys(flag for answer in answers for flag in answer.flags)
+    meanings = [f"{flag}: {FLAGS[flag]}" for flag in flags if flag in FLAGS]
     advice = [_ADVICE] if "calibrated" in analysis.selectors else []
-    return [*notes(analysis), *(f"{flag}: {FLAGS[flag]}" for flag in flags), *advice]
+    return [*notes(analysis), *meanings, *advice]
 
 
 def as_text(analysis: Analysis, answers: Sequence[Answer]) -> str:

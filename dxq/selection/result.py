@@ -63,7 +63,7 @@ class Result:
 
     @property
     def extremal_index(self) -> float:
-        """About 1 over the mean size of a cluster of extremes; NaN if they are too few to tell."""
+        """About 1 over the mean size of a cluster of extremes; NaN if too few, or sorted."""
         return self._analysis.extremal_index
 
     @cached_property

@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 from dxq.errors import Unusable
 from dxq.settings.question import Question
 from dxq.tail.candidates import Floats
-from dxq.tail.dependence import Declustered, decluster
+from dxq.tail.dependence import Declustered, decluster, is_sorted
+from dxq.tail.posterior.clusters import local_extremal_index
+from dxq.tail.ranking import Ranking
 
 LARGEST = 1e100  # leaves room for squares, sums and extrapolation
 
@@ -21,11 +23,18 @@ class Prepared:
     minimum: float  # these two are in the data's own sign
     maximum: float
     missing: int
+    is_sorted: bool  # so its order says nothing about clusters
     declustered: Declustered | None
 
     @property
     def fitted(self) -> Floats:
         return self.observed if self.declustered is None else self.declustered.values
+
+    def local_index(self, ranking: Ranking) -> float:
+        """The extremal index that discounts the sample, from a ranking of `fitted`."""
+        if self.is_sorted:
+            return 1.0
+        return local_extremal_index(ranking.top, ranking.positions, len(self.observed))
 
 
 def _refuse_huge(values: Floats) -> None:
@@ -64,7 +73,13 @@ def prepare(values: Floats, question: Question, steps: NDArray[np.int64] | None)
     _require_size(n, missing, question.min_size)
     if minimum == maximum:
         raise Unusable(f"all {n:,} values are equal ({minimum:g}), so there is no tail to fit")
+    was_sorted = is_sorted(values)
+    if was_sorted and question.decluster:
+        raise Unusable(
+            "the values are sorted by size, so clusters cannot be found; "
+            "give them in time order, or leave out --decluster"
+        )
     sign = 1.0 if question.tail == "upper" else -1.0
     observed = values if sign > 0 else -values
     thinned = decluster(observed, question.decluster, steps) if question.decluster else None
-    return Prepared(observed, sign, minimum, maximum, missing, thinned)
+    return Prepared(observed, sign, minimum, maximum, missing, was_sorted, thinned)

@@ -19,7 +19,6 @@ from dxq.selection.tables import (
 from dxq.selection.targets import resolve
 from dxq.settings.question import Question
 from dxq.tail.candidates import Floats
-from dxq.tail.posterior.clusters import local_extremal_index
 from dxq.tail.posterior.levels import TOP_SIZE, Prior, shape_evidence
 from dxq.tail.ranking import rank
 
@@ -62,5 +61,4 @@ def unit_evidence(
     except Unusable:
         return None
     ranking = rank(sample.fitted, TOP_SIZE)
-    index = local_extremal_index(ranking.top, ranking.positions, len(sample.fitted))
-    return shape_evidence(ranking.top, len(sample.fitted), index)
+    return shape_evidence(ranking.top, len(sample.fitted), sample.local_index(ranking))

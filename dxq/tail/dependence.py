@@ -18,6 +18,13 @@ def _exceedances(ranking: Ranking, count: int) -> NDArray[np.intp]:
     return np.sort(ranking.positions[:above])
 
 
+def is_sorted(values: Floats) -> bool:
+    """Whether the values only rise or only fall, so that their order is not that of time."""
+    rising = values if values[0] <= values[-1] else values[::-1]
+    # The first few settle it for nearly every sample.
+    return not any((part[1:] < part[:-1]).any() for part in (rising[:64], rising))
+
+
 def extremal_index(values: Floats, ranking: Ranking | None = None) -> float:
     """About 1 over the mean size of a cluster, by the intervals estimator of Ferro and Segers.
 

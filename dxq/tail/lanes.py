@@ -40,6 +40,10 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _FLOATS)
 
 
+def _every(number: float) -> Any:
+    return _FLOATS([number] * WIDTH)
+
+
 def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, WIDTH)(lanes))
 
@@ -100,6 +104,29 @@ def pack(_: Any, numbers: Any) -> Any:
 
 
 @intrinsic
+def load(_: Any, numbers: Any, start: Any) -> Any:
+    """WIDTH neighbours in a contiguous array of floats, counted as if it were flat."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = builder.gep(context.make_array(numbers)(context, builder, args[0]).data, args[1:])
+        return builder.load(builder.bitcast(first, _FLOATS.as_pointer()), align=8)
+
+    if numbers.dtype != types.float64 or numbers.layout != "C":
+        return None
+    return _LANES(numbers, types.int64), emit
+
+
+@intrinsic
+def where_positive(_: Any, test: Any, lanes: Any) -> Any:
+    """The lanes in which `test` is above zero, and zero in the others."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", args[0], _every(0.0)), args[1], _every(0.0))
+
+    return _LANES(_LANES, _LANES), emit
+
+
+@intrinsic
 def lane(_: Any, lanes: Any, index: Any) -> Any:
     """The number in one lane."""
 
@@ -128,7 +155,7 @@ def sign_drops(_: Any, lanes: Any) -> Any:
     """An integer whose bit i is set where lane i is positive and lane i + 1 is not."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        zero = _FLOATS([0.0] * WIDTH)
+        zero = _every(0.0)
         following = _shuffle(builder, args[0], [*range(1, WIDTH), WIDTH - 1])
         drops = builder.and_(
             builder.fcmp_ordered(">", args[0], zero), builder.fcmp_ordered("<=", following, zero)
@@ -143,19 +170,36 @@ def log(_: Any, lanes: Any) -> Any:
     """The natural logarithm of positive normal numbers, to a few units in the last place."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def every(number: float) -> Any:
-            return _FLOATS([number] * WIDTH)
-
         # x = 2^e f with f in [√½, √2), and log f = 2 artanh(r) with r = (f - 1)/(f + 1).
         bits, shift = builder.bitcast(args[0], _WORDS), _WORDS([52] * WIDTH)
         exponent = builder.ashr(builder.sub(bits, _WORDS([_ROOT_HALF_BITS] * WIDTH)), shift)
         f = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), _FLOATS)
-        r = builder.fdiv(builder.fsub(f, every(1.0)), builder.fadd(f, every(1.0)))
-        square, series = builder.fmul(r, r), every(2 / 19)
+        r = builder.fdiv(builder.fsub(f, _every(1.0)), builder.fadd(f, _every(1.0)))
+        square, series = builder.fmul(r, r), _every(2 / 19)
         for power in range(17, 0, -2):
             series = builder.fmul(series, square, flags=_FUSE)
-            series = builder.fadd(series, every(2 / power), flags=_FUSE)
+            series = builder.fadd(series, _every(2 / power), flags=_FUSE)
         whole = builder.sitofp(builder.trunc(exponent, ir.VectorType(_INDEX, WIDTH)), _FLOATS)
-        return builder.fadd(builder.fmul(whole, every(math.log(2))), builder.fmul(r, series))
+        return builder.fadd(builder.fmul(whole, _every(math.log(2))), builder.fmul(r, series))
+
+    return _LANES(_LANES), emit
+
+
+@intrinsic
+def exp(_: Any, lanes: Any) -> Any:
+    """The exponential of numbers up to 700, to about 1e-13. Below -700 it stays at e^-700."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        least, rounder = _every(-700.0), _every(1.5 * 2**52)
+        x = builder.select(builder.fcmp_ordered(">", args[0], least), args[0], least)
+        # x = e log 2 + r. Adding the rounder leaves the whole number e in the lowest bits.
+        rounded = builder.fadd(builder.fmul(x, _every(1 / math.log(2))), rounder)
+        r = builder.fsub(x, builder.fmul(builder.fsub(rounded, rounder), _every(math.log(2))))
+        series = _every(1 / math.factorial(12))
+        for power in range(11, -1, -1):
+            series = builder.fmul(series, r, flags=_FUSE)
+            series = builder.fadd(series, _every(1 / math.factorial(power)), flags=_FUSE)
+        exponent = builder.shl(builder.bitcast(rounded, _WORDS), _WORDS([52] * WIDTH))
+        return builder.bitcast(builder.add(builder.bitcast(series, _WORDS), exponent), _FLOATS)
 
     return _LANES(_LANES), emit

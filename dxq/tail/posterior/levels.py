@@ -12,6 +12,7 @@ from dxq.tail.posterior.predictive import predictive_levels
 from dxq.tail.posterior.prior import SHRINKING, WIDE, Prior
 from dxq.tail.posterior.quadrature import Posterior, fit_posterior, join
 from dxq.tail.posterior.thresholds import DEPTH_COST, log_weights, weigh
+from dxq.tail.posterior.ties import CAP_TIES
 
 __all__ = ["TOP_SIZE", "Levels", "Prior", "posterior_levels", "shape_evidence", "top_size"]
 
@@ -36,6 +37,7 @@ class Levels:
     n_exceed: int
     shape: float
     scale: float
+    capped: bool
 
 
 def top_size(n: int, t: float) -> int:
@@ -64,26 +66,56 @@ def posterior_levels(
     ladder = build_ladder(top, n, extremal_index)
     if ladder is None:
         flat = np.interp(ranks, np.arange(1, top.size + 1), top)
-        return Levels(flat, flat, flat, flat, "empirical", math.nan, 0, math.nan, math.nan)
+        capped = top.size >= CAP_TIES
+        return Levels(flat, flat, flat, flat, "empirical", math.nan, 0, math.nan, math.nan, capped)
 
     posterior, logs = _fit(ladder, prior)
     # Depth does its harm by way of the shape, so it costs less where a sweep has pinned that.
     weights = weigh(ladder, logs, DEPTH_COST * min((prior or WIDE).width / WIDE.width, 1))
     quantiles = sorted_quantiles(ladder, draw_tails(posterior, weights), ranks)
-    bounds = [percentile(quantiles, share) for share in _ROBUST_BOUNDS]
-    robust = np.clip(_shrunk_levels(ladder, prior, logs, ranks), *bounds)
+    least, most = (percentile(quantiles, share) for share in _ROBUST_BOUNDS)
+    robust = np.minimum(np.maximum(_shrunk_levels(ladder, prior, logs, ranks), least), most)
+    robust, calibrated, lower, upper = _as_readings(
+        ladder,
+        ranks,
+        robust,
+        predictive_levels(ladder, posterior, weights, ranks),
+        np.minimum(percentile(quantiles, (1 - level) / 2), robust),
+        np.maximum(percentile(quantiles, (1 + level) / 2), robust),
+    )
     count, shape, scale = _middle_fit(ladder, posterior, weights)
     return Levels(
-        robust=ladder.restore(robust),
-        calibrated=ladder.restore(predictive_levels(ladder, posterior, weights, ranks)),
-        lower=ladder.restore(np.minimum(percentile(quantiles, (1 - level) / 2), robust)),
-        upper=ladder.restore(np.maximum(percentile(quantiles, (1 + level) / 2), robust)),
+        robust=robust,
+        calibrated=calibrated,
+        lower=lower,
+        upper=upper,
         candidate=f"top{count}",
         threshold=float(ladder.restore(ladder.values[count])),
         n_exceed=count,
         shape=shape,
         scale=ladder.unit * scale,
+        capped=bool(ladder.ties and ladder.ties.capped),
     )
+
+
+def _as_readings(ladder: Ladder, ranks: np.ndarray, *fitted: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The robust and calibrated levels and the interval's ends, in the data's own units.
+
+    The fits are to unrounded values, but new data will be rounded like the old: a level of 1.9
+    is passed by every count of 2. So the promise and the interval are made to hold for both.
+    """
+    levels, ties = np.array(fitted), ladder.ties
+    exact = ladder.restore(levels)
+    if ties is None:
+        return tuple(exact)
+    if ties.capped:
+        # A level just under the cap would be passed by every value that reaches it.
+        reached = np.tile(ranks <= ties.sizes[0], (len(levels), 1))
+        reached[2] = False  # the lower end stays as unsure as it is
+        exact[reached | (levels >= ties.centres[0] - ties.cells[0] / 2)] = ties.readings[0]
+    rounded = ties.round(levels)
+    higher, lower = np.fmax(exact, rounded), np.fmin(exact, rounded)
+    return exact[0], higher[1], lower[2], higher[3]
 
 
 def _fit(ladder: Ladder, prior: Prior | None) -> tuple[Posterior, np.ndarray]:

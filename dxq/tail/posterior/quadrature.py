@@ -11,10 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from dxq.jit import kernel
+from dxq.tail.inline import inlined
+from dxq.tail.lanes import WIDTH, fill, lane, load, log
 from dxq.tail.posterior.ladder import Ladder
 from dxq.tail.posterior.prior import Prior
 
-NODES = 32
+NODES = 2 * WIDTH
 # The grid is even in log(1 + θ·max y). It starts this wide and closes in on the posterior.
 _LOWEST, _HIGHEST = -24.0, 100.0
 _NEGLIGIBLE = 12.0
@@ -35,14 +37,11 @@ class Posterior:
 
 def fit_posterior(ladder: Ladder, prior: Prior) -> Posterior:
     """One fit per threshold."""
-    counts, nodes = ladder.counts, np.empty((4, ladder.counts.size, NODES))
-    _integrate(ladder.values, counts, ladder.worth, float(prior.shape), float(prior.width), nodes)
-    theta, log_mass, gamma_shape, inverse_scale = nodes
-    peak = log_mass.max(axis=1)
-    mass = np.exp(log_mass - peak[:, None])
-    total = mass.sum(axis=1)
-    mass /= total[:, None]
-    return Posterior(counts, theta, mass, gamma_shape, inverse_scale, peak + np.log(total))
+    counts = ladder.counts
+    nodes, log_evidence = np.empty((4, counts.size, NODES)), np.empty(counts.size)
+    centre, width = float(prior.shape), float(prior.width)
+    _integrate(ladder.values, counts, ladder.worth, centre, width, nodes, log_evidence)
+    return Posterior(counts, nodes[0], nodes[1], nodes[2], nodes[3], log_evidence)
 
 
 def join(first: Posterior, second: Posterior) -> Posterior:
@@ -59,13 +58,14 @@ def _integrate(
     centre: float,
     width: float,
     nodes: np.ndarray,
+    log_evidence: np.ndarray,
 ) -> None:
-    """Fill ``nodes`` with θ, log mass, gamma shape and mean λ."""
-    sums, products = np.empty(NODES), np.empty(NODES)
+    """Fill ``nodes`` with θ, mass, gamma shape and mean λ, and ``log_evidence``."""
+    sums, log_mass = np.empty(NODES), np.empty(NODES)
     low, high = _LOWEST, _HIGHEST
     for row in range(counts.size):
         m, size = counts[row], worth * counts[row]
-        theta, log_mass = nodes[0, row], nodes[1, row]
+        theta, mass = nodes[0, row], nodes[1, row]
         largest = max(values[0] - values[m], 1e-300)
         for attempt in range(_MOST_ZOOMS):
             step = (high - low) / (NODES - 1)
@@ -73,7 +73,7 @@ def _integrate(
                 theta[i] = math.exp(low + i * step) - 1
                 if abs(theta[i]) < 1e-7:
                     theta[i] = 1e-7
-            _sum_logs(values, m, largest, theta, sums, products)
+            _sum_logs(values, m, largest, theta, sums)
             log_cell, peak = math.log(step) - size * math.log(largest), -math.inf
             for i in range(NODES):
                 log_area, shape, mean = _fit_gamma(size, theta[i], worth * sums[i], centre, width)
@@ -92,36 +92,42 @@ def _integrate(
             low, high = low + max(first - 1, 0) * step, low + min(last + 1, NODES - 1) * step
             if last - first >= NODES // 2:
                 break
+        log_evidence[row] = _normalise(log_mass, peak, mass)
         # The next threshold's posterior is usually narrower than this one's and close to it.
         margin = 0.2 * (high - low)
         low, high = max(low - margin, _LOWEST), min(high + margin, _HIGHEST)
 
 
+@inlined
+def _normalise(log_mass: np.ndarray, peak: float, mass: np.ndarray) -> float:
+    """Fill ``mass`` with shares that sum to one, and return the log of the total."""
+    total = 0.0
+    for i in range(NODES):
+        mass[i] = math.exp(log_mass[i] - peak)
+        total += mass[i]
+    for i in range(NODES):
+        mass[i] /= total
+    return peak + math.log(total)
+
+
 @kernel()
 def _sum_logs(
-    values: np.ndarray,
-    m: int,
-    largest: float,
-    theta: np.ndarray,
-    sums: np.ndarray,
-    products: np.ndarray,
+    values: np.ndarray, m: int, largest: float, theta: np.ndarray, sums: np.ndarray
 ) -> None:
     """Σ log(1 + θy) for each θ, taking one logarithm per run of factors that cannot overflow."""
     run = int(600 / max(-math.log1p(theta[0]), math.log1p(theta[-1]), 0.1))
-    for i in range(NODES):
-        sums[i] = 0.0
-    for start in range(0, m, run):
-        for i in range(NODES):
-            products[i] = 1.0
-        for j in range(start, min(start + run, m)):
-            excess = (values[j] - values[m]) / largest
-            for i in range(NODES):
-                products[i] *= 1.0 + theta[i] * excess
-        for i in range(NODES):
-            sums[i] += math.log(products[i])
+    for first in range(0, NODES, WIDTH):
+        slopes, logs = load(theta, first) * (1 / largest), fill(0.0)
+        for start in range(0, m, run):
+            product = fill(1.0)
+            for j in range(start, min(start + run, m)):
+                product = product * (slopes * (values[np.uint64(j)] - values[m]) + 1.0)
+            logs = logs + log(product)
+        for i in range(WIDTH):
+            sums[first + i] = lane(logs, i)
 
 
-@kernel()
+@inlined
 def _fit_gamma(
     m: float, theta: float, total: float, centre: float, width: float
 ) -> tuple[float, float, float]:

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from dxq.jit import kernel
 from dxq.tail.posterior.ladder import MOST_EXCESSES, Ladder
 
 _RANKS = np.arange(1.0, MOST_EXCESSES + 1)
@@ -31,12 +32,7 @@ def log_weights(ladder: Ladder, log_evidence: np.ndarray) -> np.ndarray:
 
     The last axis of ``log_evidence`` has the marginal likelihood of each threshold's excesses.
     """
-    counts, worth = ladder.counts, ladder.worth
-    # A band's prior on its scale narrows as its size grows, or large bands would always conform.
-    bands = _band_evidence(ladder) + 0.5 * np.log(worth * np.diff(counts))
-    explained = np.append(0.0, np.cumsum(bands - _ONE_MORE_BAND))
-    # The factorial turns the density of the excesses into that of their order statistics.
-    return log_evidence + worth * _LOG_FACTORIALS[counts] - explained
+    return log_evidence + _log_handicaps(ladder.values, ladder.counts, ladder.worth)
 
 
 def weigh(ladder: Ladder, logs: np.ndarray, depth_cost: float) -> np.ndarray:
@@ -46,17 +42,31 @@ def weigh(ladder: Ladder, logs: np.ndarray, depth_cost: float) -> np.ndarray:
     return weights / weights.sum()
 
 
-def _band_evidence(ladder: Ladder) -> np.ndarray:
-    """The log marginal likelihood of each band on its own.
+@kernel()
+def _log_handicaps(values: np.ndarray, counts: np.ndarray, worth: float) -> np.ndarray:
+    """What puts the thresholds' marginal likelihoods on one footing.
 
     In a GPD tail, the gap under the j-th largest value is close to exponential with a mean in
-    proportion to j^-(1 + ξ). The constant of proportion integrates out exactly.
+    proportion to j^-(1 + ξ). For a band, the constant of proportion integrates out exactly.
     """
-    counts, worth, deepest = ladder.counts, ladder.worth, ladder.counts[-1]
-    gaps = -np.diff(ladder.values[: deepest + 1])
-    totals = worth * np.add.reduceat(_TILTS[:, :deepest] * gaps, counts[:-1], axis=1)
-    sizes = worth * np.diff(counts)
-    logs = worth * (1 + _BAND_SHAPES[:, None]) * np.diff(_LOG_FACTORIALS[counts])
-    logs += [math.lgamma(size) for size in sizes] - sizes * np.log(np.maximum(totals, 1e-300))
-    peak = logs.max(axis=0)
-    return peak + np.log(_BAND_PRIOR @ np.exp(logs - peak))
+    handicaps, logs, explained = np.empty(counts.size), np.empty(_BAND_SHAPES.size), 0.0
+    for row in range(counts.size):
+        stop = counts[row]
+        if row > 0:
+            start, peak, evidence = counts[row - 1], -math.inf, 0.0
+            size = worth * (stop - start)
+            log_ranks = worth * (_LOG_FACTORIALS[stop] - _LOG_FACTORIALS[start])
+            for s in range(logs.size):
+                total = 1e-300
+                for j in range(start, stop):
+                    total += worth * _TILTS[s, j] * (values[j] - values[j + 1])
+                logs[s] = (1 + _BAND_SHAPES[s]) * log_ranks - size * math.log(total)
+                peak = max(peak, logs[s])
+            for s in range(logs.size):
+                evidence += _BAND_PRIOR[s] * math.exp(logs[s] - peak)
+            # A band's prior on its scale narrows as it grows, or large bands would always conform.
+            narrowing = 0.5 * math.log(size)
+            explained += peak + math.log(evidence) + math.lgamma(size) + narrowing - _ONE_MORE_BAND
+        # The factorial turns the density of the excesses into that of their order statistics.
+        handicaps[row] = worth * _LOG_FACTORIALS[stop] - explained
+    return handicaps

@@ -6,11 +6,19 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
-from dxq.tail.posterior.draws import draw_tails, percentile, sorted_quantiles
+from dxq.tail.posterior.draws import (
+    _RATE_NORMALS,
+    _SCALE_NORMALS,
+    DRAWS,
+    draw_tails,
+    percentile,
+    sorted_quantiles,
+)
 from dxq.tail.posterior.ladder import build_ladder
 from dxq.tail.posterior.predictive import predictive_levels
 from dxq.tail.posterior.prior import WIDE, Prior
 from dxq.tail.posterior.quadrature import NODES, _sum_logs, fit_posterior
+from dxq.tail.posterior.thresholds import log_weights
 
 seeds = st.integers(0, 2**32)
 shapes = st.integers(-3, 10).map(lambda tenths: tenths / 10)
@@ -39,7 +47,7 @@ def brute_force(ladder, prior):
 def test_sums_of_logs_survive_factors_of_any_size(seed, highest):
     values = np.sort(np.random.default_rng(seed).random(500))[::-1].copy()
     theta, sums = np.expm1(np.linspace(-5, highest, NODES)), np.empty(NODES)
-    _sum_logs(values, 499, 1.0, theta, sums, np.empty(NODES))
+    _sum_logs(values, 499, 1.0, theta, sums)
     plain = np.log1p(theta[:, None] * (values[:499] - values[499])).sum(axis=1)
     np.testing.assert_allclose(sums, plain, rtol=1e-9, atol=1e-10)
 
@@ -98,3 +106,49 @@ def test_the_lattice_of_draws_gives_the_percentiles_of_random_draws(true_shape):
     quantiles = sorted_quantiles(ladder, draws, np.array([0.5]))
     for share in (0.05, 0.5, 0.95):
         assert np.mean(plain < percentile(quantiles, share)) == pytest.approx(share, abs=0.015)
+
+
+@given(seeds, shapes, st.floats(-6, 2.55), st.sampled_from([1.0, 0.4]))
+def test_draws_and_their_quantiles_agree_with_numpy(seed, true_shape, log_rank, extremal_index):
+    ladder, rank = gpd_ladder(seed, true_shape, 400, extremal_index), 10**log_rank
+    posterior = fit_posterior(ladder, WIDE)
+    weights = np.random.default_rng(seed).dirichlet(np.ones(ladder.counts.size))
+    mass = (weights[:, None] * posterior.mass).ravel()
+    edges = np.arange(mass.size + 1) - 0.5
+    place = np.interp((np.arange(DRAWS) + 0.5) / DRAWS, np.append(0, mass.cumsum()), edges)
+    node = np.rint(place).astype(int)
+    fit, grid = node // NODES, np.arange(mass.size)
+    place = np.clip(place, fit * NODES, fit * NODES + NODES - 1)
+    variance = 1 / (9 * posterior.gamma_shape.ravel()[node])
+    factor = np.maximum(1 - variance + _SCALE_NORMALS * np.sqrt(variance), 0.1) ** 3
+    shape = np.interp(place, grid, (posterior.theta / posterior.inverse_scale).ravel()) / factor
+    scale = np.exp(-np.interp(place, grid, np.log(posterior.inverse_scale).ravel())) / factor
+    draws = draw_tails(posterior, weights)
+    np.testing.assert_allclose([draws.shape, draws.scale], [shape, scale], rtol=1e-7, atol=1e-9)
+
+    def blur(ranks):
+        angle = np.arcsin(np.sqrt(ranks / 401)) + _RATE_NORMALS / np.sqrt(4 * 401 * ladder.worth)
+        return 401 * np.sin(np.clip(angle, 1e-9, np.pi / 2)) ** 2
+
+    edge = ladder.counts[fit] + 1
+    drawn = np.where(rank > edge, blur(rank), rank * blur(edge) / edge)
+    fitted = stats.genpareto.isf(drawn / edge, shape, ladder.values[edge - 1], scale)
+    plain = np.sort(np.where(drawn > edge, ladder.at_rank(drawn), fitted))
+    [quantiles] = sorted_quantiles(ladder, draws, np.array([rank]))
+    np.testing.assert_allclose(quantiles, plain, rtol=1e-6, atol=1e-9)
+
+
+@given(seeds, shapes, st.sampled_from([1.0, 0.4]))
+def test_a_band_is_weighed_as_exponential_gaps_with_their_scale_integrated_out(seed, shape, index):
+    ladder = gpd_ladder(seed, shape, extremal_index=index)
+    worth, band_shapes = ladder.worth, np.linspace(-1.5, 1.5, 7)
+    prior = special.softmax(stats.norm.logpdf(band_shapes, scale=0.7))
+    log_rates, explained = np.linspace(-25, 25, 2001), [0.0]
+    for start, stop in zip(ladder.counts, ladder.counts[1:], strict=False):
+        gaps, ranks = -np.diff(ladder.values[start : stop + 1]), np.arange(start + 1, stop + 1)
+        rates = np.exp(log_rates)[:, None, None] * ranks ** (1 + band_shapes[:, None])
+        logs = worth * (np.log(rates) - rates * gaps).sum(axis=-1)
+        evidence = special.logsumexp(logs, b=prior * (log_rates[1] - log_rates[0]))
+        explained.append(evidence + 0.5 * np.log(worth * gaps.size) - 2.1)
+    plain = worth * special.gammaln(ladder.counts + 1) - np.cumsum(explained)
+    np.testing.assert_allclose(log_weights(ladder, np.zeros(plain.size)), plain, atol=1e-6)

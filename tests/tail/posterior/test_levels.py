@@ -116,10 +116,27 @@ def test_no_threshold_lies_among_the_dry_days():
     assert table(answer(values, 0.5)).tolist() == [[0]] * 4
 
 
-@pytest.mark.parametrize("capped", [50, 2000])
-def test_nothing_is_predicted_above_a_cap(capped):
+@pytest.mark.parametrize("capped", [10, 50, 2000])
+def test_a_target_rarer_than_a_cap_gets_exactly_the_cap(capped):
     values = np.append(np.random.default_rng(0).exponential(size=5000), np.full(capped, 30))
-    np.testing.assert_allclose(table(answer(values, 1e-4)), 30, rtol=1e-4)
+    levels = answer(values, [1e-4, 1e-12])
+    assert levels.capped
+    assert table(levels)[1:].tolist() == [[30, 30]] * 3
+    np.testing.assert_allclose(levels.lower, 30, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("mean", "t"), [(0.05, 0.01), (3, 0.01), (3, 0.1), (10, 0.02)])
+def test_the_interval_and_the_promise_hold_for_counts(mean, t):
+    rng, truth = np.random.default_rng(0), stats.poisson(mean)
+    found = np.hstack([table(answer(rng.poisson(mean, 5000), t)) for _ in range(40)])
+    lower, _, upper, calibrated = found
+    assert np.mean((lower <= truth.isf(t)) & (truth.isf(t) <= upper)) > 0.85
+    assert truth.sf(calibrated).mean() < 1.4 * t
+
+
+def test_a_level_under_the_values_that_are_fitted_is_not_rounded_up_to_them():
+    values = np.random.default_rng(0).poisson(3, 7500)
+    assert table(answer(values, 0.9)).tolist() == [[1]] * 4
 
 
 @pytest.mark.parametrize(
