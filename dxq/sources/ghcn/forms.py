@@ -1,9 +1,8 @@
-"""Recognise a stream's form from its content, and read it into pieces.
+"""Recognise a file's form from its content, and read it into pieces.
 
 Each reader is imported when it is needed, since one loads numba and the others load Arrow.
 """
 
-import io
 import re
 from collections.abc import Iterator
 
@@ -13,16 +12,16 @@ from dxq.sources.base import Piece
 from dxq.sources.ghcn.choice import chosen_by_id
 from dxq.sources.ghcn.places import INVENTORY_LINE, STATION_LINE, read_station_list
 from dxq.sources.ghcn.readings import Readings, regroup
+from dxq.sources.text.archives import is_workbook
+from dxq.sources.text.companions import is_companion_name, pass_over_companion
+from dxq.sources.text.contents import Content
 from dxq.sources.text.decoding import Text
-
-PARQUET_MAGIC = b"PAR1"
-MAX_PACKED_PARQUET_BYTES = 256 << 20  # it must be held whole; a plain file has no limit
 
 _DLY_LINE = re.compile(rf"{STATION_ID}\d{{6}}\w{{4}}[ \d-]{{5}}")
 _CODE_LINE = re.compile(r"[A-Z]{2} [A-Za-z][^\d\t;|]*")  # of the lists of countries and states
-_COMPANION_NAME = re.compile(
-    r"(^|[/\\])(\._|\.DS_Store|readme|licen[cs]e|(md5|sha\d+)sum|status\.txt|mingle-list"
-    r"|ghcnd-(countries|states|version|inventory|stations\.csv))[^/\\]*$|\.(md5|sha\d+|pdf|rtf)$",
+_LIST_NAME = re.compile(
+    r"(^|[/\\])(status\.txt|mingle-list|ghcnd-(countries|states|version|inventory|stations\.csv))"
+    r"[^/\\]*$",
     re.IGNORECASE,
 )
 _STATION_FOLDER = re.compile(rf"STATION(?:=|%3D)({STATION_ID})[/\\]", re.IGNORECASE)
@@ -36,18 +35,20 @@ def unit_name(label: str) -> str:
     return name.split(".")[0] or name
 
 
-def read_stream(
-    stream: io.BufferedReader, label: str, options: StationOptions, threads: int = 1
-) -> Iterator[Piece]:
-    if _COMPANION_NAME.search(label):
+def read_content(content: Content, options: StationOptions, threads: int) -> Iterator[Piece]:
+    label, head = content.label, content.stream.peek()
+    if is_companion_name(label) or _LIST_NAME.search(label):
         raise NotData(label, "a companion of the data, without observations")
-    if stream.peek().startswith(PARQUET_MAGIC):
-        return regroup(_read_packed_parquet(stream, label, options), label, options)
-    text = Text(stream, label, options.encoding)
+    if is_workbook(head):
+        raise InputError(label, "this is a workbook: save it as CSV, or use dxq series")
+    if head.startswith(b"PAR1"):
+        return _read_parquet(content, options)
+    text = Text(content.stream, label, options.encoding)
+    pass_over_companion(text)
     first = [line.rstrip() for line in text.head.lstrip().split("\n", 5)[:5] if line.strip()]
     if not first:
         raise InputError(label, "the file is empty")
-    if _is_companion(first):
+    if _is_list(first):
         raise NotData(label, "one of NOAA's lists, without observations")
     if any(map(STATION_LINE.fullmatch, first)):
         return _read_places(text, options)
@@ -61,7 +62,7 @@ def read_stream(
     return regroup(read_csv(text, options, threads), label, options)
 
 
-def _is_companion(first: list[str]) -> bool:
+def _is_list(first: list[str]) -> bool:
     return (
         all(map(INVENTORY_LINE.fullmatch, first))
         or (len(first) > 1 and all(map(_CODE_LINE.fullmatch, first)))
@@ -87,13 +88,8 @@ def _of_one_station(batches: Iterator[Readings], label: str) -> Iterator[Reading
         yield batch
 
 
-def _read_packed_parquet(
-    stream: io.BufferedReader, label: str, options: StationOptions
-) -> Iterator[Readings]:
+def _read_parquet(content: Content, options: StationOptions) -> Iterator[Piece]:
     from dxq.sources.ghcn.tabular import read_parquet
 
-    content = stream.read(MAX_PACKED_PARQUET_BYTES)
-    if stream.peek():
-        cause = f"a packed Parquet file may have {MAX_PACKED_PARQUET_BYTES >> 20} MiB: unpack it"
-        raise InputError(label, cause)
-    return read_parquet(io.BytesIO(content), label, options)
+    with content.seekable() as whole:
+        yield from regroup(read_parquet(whole, content.label, options), content.label, options)

@@ -1,7 +1,7 @@
 """From a station's pieces to its sample."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -51,12 +51,13 @@ def station_sample(pieces: Sequence[Piece], options: StationOptions) -> Sample |
     data = [piece for piece in pieces if not piece.auxiliary]
     place = _place(pieces)
     chosen = chosen_by_place(place, options)
+    doubts = [piece.facts["place_error"] for piece in data if "place_error" in piece.facts]
     if chosen is None:
         cause = (
             "--state and --bbox need the station's place, which no input gives: add a "
             "ghcnd-stations.txt that lists it, with --station-list"
         )
-        raise InputError(data[0].origin, cause)
+        raise InputError(data[0].origin, "; ".join([cause, *doubts[:1]]))
     if not chosen:
         return None
     element = element_of(options.element)
@@ -66,6 +67,8 @@ def station_sample(pieces: Sequence[Piece], options: StationOptions) -> Sample |
         "bad_rows": sum(piece.facts["bad_rows"] for piece in data),
     }
     sample = _sample(_join(data, element), data, facts, element, options)
+    if doubts and not {"latitude", "elevation"} <= place.keys():
+        sample = replace(sample, note="; ".join(filter(None, (sample.note, doubts[0]))))
     return sample if round(sample.facts["years"]) >= options.min_years else None
 
 

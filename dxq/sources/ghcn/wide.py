@@ -15,13 +15,13 @@ from dxq.sources.ghcn.places import position
 from dxq.sources.ghcn.readings import CONVERTED, MISSING, Readings
 from dxq.sources.ghcn.table import DATE_NAMES, ID_NAMES, Converter, Rows, Table, is_flag
 from dxq.sources.ghcn.units import SYSTEMS, Evidence, Values, to_stored
-from dxq.sources.text.cells import Cells, Mask, Parsed, matches
+from dxq.sources.text.cells import Cells, Mask, Parsed, is_missing, matches
 from dxq.sources.text.header import name_key
 from dxq.sources.text.layout import Layout
 from dxq.sources.text.numbers import NumberReader
 
 _TEMPERATURES = ("TMAX", "TMIN", "TAVG", "TOBS")
-_POSITION = ("LATITUDE", "LONGITUDE", "ELEVATION")
+_POSITION = {"LATITUDE": 90, "LONGITUDE": 180, "ELEVATION": np.inf}  # with the largest of each
 _ACCESS_HEADER = ["station", "date", "latitude", "longitude", "elevation", "name"]
 _EXPORT_MISSING = (MISSING, -999.9, 99.99, 999.9, 9999, 9999.9)  # a field filled with nines
 _NAME_ENDING = re.compile(r",(?:\s(\w\w))?\s\w\w$")  # ", CA US" or ", UK"
@@ -154,10 +154,22 @@ class _Reader:
         unknown = np.full(len(ids), np.nan)
         positions = [self._numbers(cells[name]) if name in cells else unknown for name in _POSITION]
         names = cells["name"].trimmed().to_pylist() if "name" in cells else [""] * len(ids)
-        return {
-            ids[station]: _named(name) | position(*map(float, numbers))
-            for station, name, *numbers in zip(rows.station[first], names, *positions, strict=True)
-        }
+        places = [
+            _named(name) | position(*map(float, numbers))
+            for name, *numbers in zip(names, *positions, strict=True)
+        ]
+        for name, numbers in zip(_POSITION, positions, strict=True):
+            for row in _unreadable(cells[name], numbers, _POSITION[name]) if name in cells else ():
+                error = cells[name].error(row, f"is no {name.lower()}, and was not used")
+                places[row].setdefault("place_error", str(error))
+        return dict(zip((ids[station] for station in rows.station[first]), places, strict=True))
+
+
+def _unreadable(column: Cells, numbers: Values, largest: float) -> list[int]:
+    """The rows that give a coordinate, but not one that can be used."""
+    text = column.plain()
+    absent = is_missing(text) | matches(text, "unknown") | np.isin(numbers, _EXPORT_MISSING)
+    return np.flatnonzero(~absent & ~(np.abs(numbers) <= largest)).tolist()
 
 
 def _unpadded(column: Cells) -> Cells:

@@ -29,7 +29,7 @@ def split(
         "column": name,
         "time_column": " + ".join(table.layout.names[column] for column in roles.time),
         "dated": rows.dated,
-        "units": in_name[1] if in_name else rows.symbol,
+        "units": in_name[1] if in_name else rows.units,
         "notes": rows.notes,
     }
     present = codes_among(rows.values, options.not_missing)
@@ -38,7 +38,7 @@ def split(
     ends = np.cumsum(np.bincount(rows.groups, minlength=len(rows.names)))
     for group, members in enumerate(np.split(order, ends[:-1])):
         if not len(members):
-            continue  # its only row was the total
+            continue  # its only rows were totals
         unit, values = whole or rows.names[group], rows.values[members]
         codes = suspects
         if present and len(rows.names) > 1 and len(values) >= _ENOUGH_TO_JUDGE:

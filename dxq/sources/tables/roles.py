@@ -11,6 +11,7 @@ from dxq.errors import Ambiguous, InputError
 from dxq.settings.tables import TableOptions
 from dxq.sources.tables.table import Table
 from dxq.sources.text.cells import shown
+from dxq.sources.text.dates import are_year_spans
 from dxq.sources.text.header import CLOCK, kind_of, name_key
 from dxq.sources.text.serials import find_kind
 
@@ -25,7 +26,13 @@ _DATE_NAME = re.compile("|".join(("date", "datum", "fecha", "month", "epoch", "s
 _TIME_NAME = re.compile(r"time|zeit|unix|created|^(?:ts|t|start|when|day|period)$")
 _COUNTER_NAME = re.compile(r"t|ts|time|timestamp|day|week|month|year|hour|second|step|period")
 _INDEX_NAME = re.compile(r"|unnamed:0|indexlevel0|index|rownames")
-_ROW_NUMBER_NAME = re.compile(r"id|no\.?|nr\.?|#|row|obs|i|idx")
+_ROW_NUMBER_NAME = re.compile(r"no\.?|nr\.?|#|row|obs|i|idx")
+# Matched against words with spaces between, for `paid` is no id, and `sunspot number` is a value.
+_ID_NAME = re.compile(
+    r"(.* )?(id|uid|code|ref|zip|postcode)|id .*|station|site|stn"
+    r"|(.* )?(policy|claim|station|site|gauge|account|invoice|order|serial|case|record|reference)"
+    r" ?(id|number|num|no|nr|#)"
+)
 
 
 @dataclass(frozen=True)
@@ -63,6 +70,8 @@ def find_roles(table: Table, options: TableOptions) -> Roles:
         raise InputError(table.file, "--by and --column name the same column")
     if options.time_column == "none" or (time is not None and _is_clock(table, time)):
         parts = ()
+    if time is None and options.time_column is None and (unread := _unread_dates(table, free)):
+        notes.append(f"{table.layout.listed(unread)} could not be read as dates")
     return Roles(value, parts, by, tuple(notes))
 
 
@@ -81,9 +90,13 @@ def _find_value(table: Table, columns: list[int], notes: list[str]) -> int:
     measured = [column for column in numeric if not _is_index(table, column)]
     # With nothing better, a column of such as `12 mm` is chosen, and its error names the cell.
     damaged = [column for column in columns if table.kinds[column] == "other"]
-    found = measured or damaged or empty or numeric
+    ids = [column for column in measured if _is_id(table, column)]
+    beside_ids = [column for column in measured if column not in ids]
+    found = beside_ids or damaged or empty or measured or numeric
     if len(found) == 1:
-        if measured and empty and layout.has_header:
+        if ids and found != ids:
+            notes.append(f"passed over {layout.listed(ids)}, taken for ids (see --column)")
+        if beside_ids and empty and layout.has_header:
             notes.append(f"passed over {layout.listed(empty)}, empty in the first rows")
         return found[0]
     if not found:
@@ -110,6 +123,13 @@ def _is_index(table: Table, column: int) -> bool:
     return bool(_ROW_NUMBER_NAME.fullmatch(key) and (np.diff(numbers) == 1).all())
 
 
+def _is_id(table: Table, column: int) -> bool:
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\s._-]+", " ", table.layout.names[column])
+    return (
+        bool(_ID_NAME.fullmatch(words.strip().lower())) and not (_numbers(table, column) % 1).any()
+    )
+
+
 def _repeats_date(table: Table, column: int) -> bool:
     return name_key(table.layout.names[column]) in ("year", "month", "week", "day", "doy", "hour")
 
@@ -129,7 +149,14 @@ def _find_time(table: Table, columns: list[int], notes: list[str]) -> int | None
     return next(iter(found or [column for column in numeric if _counts_time(table, column)]), None)
 
 
+def _unread_dates(table: Table, columns: list[int]) -> list[int]:
+    named = (c for c in columns if _DATE_NAME.search(name_key(table.layout.names[c])))
+    return [c for c in named if table.kinds[c] != "number" and re.search(r"\d", table.sample(c)[0])]
+
+
 def _spells_dates(table: Table, column: int) -> bool:
+    if are_year_spans(table.sample(column)[:20]):
+        return True
     if table.kinds[column] != "time" or _is_clock(table, column):
         return False
     like_version = any(re.fullmatch(r"\d+\.\d\.\d\d", cell) for cell in table.sample(column))

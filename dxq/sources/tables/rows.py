@@ -2,22 +2,27 @@
 
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from dxq.errors import Ambiguous, InputError
 from dxq.settings.tables import TableOptions
-from dxq.sources.tables.codes import equal_to
-from dxq.sources.tables.footer import ends_in_total, without_footer
 from dxq.sources.tables.roles import Roles
 from dxq.sources.tables.table import MAX_ROWS, TOO_MANY_ROWS, Table
+from dxq.sources.tables.totals import (
+    called_total,
+    find_totals,
+    label_columns,
+    without_footer,
+    without_undated_totals,
+)
+from dxq.sources.tables.values import common_unit, read_values
 from dxq.sources.text.batches import Batch
-from dxq.sources.text.cells import Cells, Parsed, is_missing, is_text
+from dxq.sources.text.cells import Cells, Parsed, is_missing
 from dxq.sources.text.numbers import NumberReader
 from dxq.sources.text.times import TimeReader
 
@@ -37,7 +42,7 @@ class Rows:
     names: list[str]
     errors: dict[int, InputError]  # each group's first bad cell
     dated: bool
-    symbol: str
+    units: str  # as the cells give them
     notes: list[str]
 
 
@@ -75,11 +80,13 @@ class _Column:
 def read_rows(table: Table, roles: Roles, options: TableOptions) -> Rows:
     numbers = NumberReader(options.decimal, table.layout.delimiter, trace=True)
     clock = TimeReader(options.date_order, coarse=True)
-    values = _Column(lambda cells: _values(numbers, cells, options.missing), np.nan)
-    times = _Column(lambda cells: _times(clock, cells), NO_TIME)
+    unit = common_unit(table.sample(roles.value))
+    values = _Column(partial(read_values, numbers, unit, options.missing), np.nan)
+    times = _Column(partial(_times, clock), NO_TIME)
     names: dict[str, int] = {"": 0} if roles.by is None else {}
     notes: list[str] = []
-    groups, lines = [], []
+    by_name = None if roles.by is None else table.layout.names[roles.by]
+    groups, lines, called = [], [], []
     for batch in _batches(table, roles, notes):
         cells, *others = batch.columns
         if roles.by is None:
@@ -90,6 +97,10 @@ def read_rows(table: Table, roles: Roles, options: TableOptions) -> Rows:
         values.add(cells, groups[-1])
         if roles.time:
             times.add(_as_one(others[: len(roles.time)]), groups[-1])
+        if table.in_text:
+            # A group called total is a unit of its own, and spoils no other.
+            labels = [cells for cells in others[len(roles.time) :] if cells.name != by_name]
+            called.append(called_total(labels, len(batch)))
     if not lines:
         raise InputError(table.file, "there are no rows of data")
     rows = Rows(
@@ -100,48 +111,45 @@ def read_rows(table: Table, roles: Roles, options: TableOptions) -> Rows:
         list(names),
         times.errors | values.errors,
         clock.dated,
-        numbers.symbol,
+        unit or numbers.symbol.upper(),
         [*table.notes, *table.layout.notes, *roles.notes, *numbers.notes, *clock.notes, *notes],
     )
     if numbers.traces:
         rows.notes.append("T, for a trace, was read as 0")
-    return _without_total(rows) if table.in_text and ends_in_total(rows.values) else rows
+    return _without(rows, find_totals(rows.values, np.concatenate(called))) if called else rows
 
 
 def _batches(table: Table, roles: Roles, notes: list[str]) -> Iterator[Batch]:
-    """The value, the group if any, the time's parts, and the column that may label a total."""
+    """The value, the group if any, the time's parts, and the columns that may label a total."""
     columns = [roles.value, *([] if roles.by is None else [roles.by]), *roles.time]
-    label = 0 if roles.value or "word" not in table.kinds else list(table.kinds).index("word")
     if table.in_text:
-        batches = without_footer(table.read([*columns, label]), notes)
+        labels = label_columns(table, roles.value)
+        batches = without_footer(table.read([*columns, *labels]), len(labels), notes)
     else:
         batches = table.read(columns)
     count = 0
     for batch in batches:
         if (count := count + len(batch)) > MAX_ROWS:
             raise InputError(table.file, TOO_MANY_ROWS)
+        if table.in_text and roles.time:
+            batch = without_undated_totals(batch, columns.index(roles.time[0]), notes)
         if len(batch):
             yield batch
 
 
-def _without_total(rows: Rows) -> Rows:
-    note = f"passed over line {rows.lines[-1]}, which holds the sum of the other values"
-    times = None if rows.times is None else rows.times[:-1]
-    kept = replace(rows, values=rows.values[:-1], groups=rows.groups[:-1], lines=rows.lines[:-1])
-    return replace(kept, times=times, notes=[*rows.notes, note])
-
-
-def _values(reader: NumberReader, cells: Cells, codes: Sequence[str]) -> Parsed:
-    if codes and is_text(cells.values):
-        coded = pc.is_in(cells.plain(), pa.array([code.lower() for code in codes]))
-        cells = replace(cells, values=pc.if_else(coded, "", cells.values))
-    parsed = reader.floats(cells)
-    missing = parsed.missing
-    for code in codes:
-        with suppress(ValueError):  # a word, which is gone already
-            missing = missing | equal_to(parsed.values, float(code))
-    expected = "a finite number. If it marks a missing value, give it to --missing"
-    return replace(parsed, missing=missing, expected=expected)
+def _without(rows: Rows, totals: NDArray[np.intp]) -> Rows:
+    if not len(totals):
+        return rows
+    more = f", and {len(totals) - 1:,} more such" if len(totals) > 1 else ""
+    note = f"passed over line {rows.lines[totals[0]]}, which holds a sum of other values{more}"
+    return replace(
+        rows,
+        values=np.delete(rows.values, totals),
+        times=None if rows.times is None else np.delete(rows.times, totals),
+        groups=np.delete(rows.groups, totals),
+        lines=np.delete(rows.lines, totals),
+        notes=[*rows.notes, note],
+    )
 
 
 def _times(reader: TimeReader, cells: Cells) -> Parsed:

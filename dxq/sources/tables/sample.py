@@ -67,8 +67,13 @@ def _with_calendar(sample: Sample, times: NDArray[np.int64], of_rows: NDArray[np
     if not rate.regular and len(of_rows) > len(times):
         rate = rate_of(of_rows) or rate  # the missing values may be all that breaks the grid
     flags = ("irregular_times",) * (not rate.regular) + ("gaps",) * (rate.gap_share > _NOTABLE_GAPS)
+    notes = [sample.note]
+    if rate.regular and rate.per_time > 1.5 and rate.per_year / rate.per_time > 1.5:
+        advice = "if the rows are of several series, give --by"
+        notes.append(f"each time has {rate.per_time:.3g} values, which all count: {advice}")
     return replace(
         sample,
+        note="; ".join(filter(None, notes)),
         per_period=rate.per_year,
         flags=sample.flags + flags,
         facts={**facts, "per_year": rate.per_year},

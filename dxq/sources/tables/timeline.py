@@ -20,6 +20,7 @@ class Rate:
     per_year: float
     regular: bool
     gap_share: float  # of the time from the first value to the last
+    per_time: float  # values that share a time
 
 
 def steps_of(times: Times) -> NDArray[np.int64]:
@@ -49,7 +50,7 @@ def rate_of(times: Times) -> Rate | None:
     spacings = np.diff(opened)
     usual = np.median(spacings)
     on_grid = np.abs(spacings - usual) <= _JITTER * usual
-    per_time = len(times) / len(distinct)
+    per_time = _values_per_time(times, distinct)
     regular = bool(on_grid.mean() >= _REGULAR_SHARE and per_time < 1.1)
     longest = 1.5 * usual if regular else _GAP_FACTOR * np.quantile(spacings, 0.95, method="lower")
     step = float(spacings[on_grid if regular else spacings <= longest].mean())
@@ -58,7 +59,17 @@ def rate_of(times: Times) -> Rate | None:
     if regular and months > 0.95 and abs(months / round(months) - 1) < 0.02:
         step = round(months) * YEAR / 12
     is_grid = regular or bool(on_grid.all())
-    return Rate(per_time * open_share * YEAR / step, is_grid, gaps / float(spacings.sum()))
+    return Rate(
+        per_time * open_share * YEAR / step, is_grid, gaps / float(spacings.sum()), per_time
+    )
+
+
+def _values_per_time(times: Times, distinct: Times) -> float:
+    """Where weeks or days are dated only by their year, the first and last year may be partial."""
+    inner = np.diff(np.searchsorted(times, distinct[1:]))
+    if len(inner) > 1 and inner.max() <= 1.02 * inner.min():
+        return float(inner.mean())
+    return len(times) / len(distinct)
 
 
 def _open_time(times: NDArray[np.float64]) -> tuple[NDArray[np.float64], float]:

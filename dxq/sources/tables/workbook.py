@@ -52,7 +52,7 @@ def _reading(label: str) -> Iterator[None]:
     except (InputError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # a panic in calamine is no Exception
-        cause = "it may be damaged, protected by a password, or a zip archive to unpack first"
+        cause = "it may be damaged, or protected by a password"
         raise InputError(
             label, f"cannot be read as a workbook; {cause}: {shown(str(error))}"
         ) from None

@@ -1,1 +1,1 @@
-"""Text as people save it, for every reader: bytes to lines, lines to cells, cells to values."""
+"""Files as people save them, for every reader: archives to bytes, to lines, cells and values."""

@@ -129,10 +129,11 @@ class BlockParser:
         return arrays, np.array(lines, np.int64), misfits
 
     def _fits(self, fields: list[str]) -> bool:
-        """Whether a row has the header's fields, apart from empty or unnamed ones at its end."""
+        """Whether a row has the header's fields, apart from empty or optional ones at its end."""
         names = self.layout.names
+        needed = names[: len(names) - self.layout.optional]
         return bool(fields) and not any(
-            map(str.strip, (*fields[len(names) :], *names[len(fields) :]))
+            map(str.strip, (*fields[len(names) :], *needed[len(fields) :]))
         )
 
     def _fields(self, text: str) -> list[str]:

@@ -1,6 +1,7 @@
 """One calendar date in any usual spelling."""
 
 import re
+from collections.abc import Iterable
 from datetime import date
 
 ORDERS = ("dmy", "mdy", "ymd")
@@ -28,9 +29,10 @@ _MONTHS = {
     if name[:length] != "jui"  # juin or juillet
 }
 _FILLER = re.compile(
-    r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th)\b|\b(?:of|de|at)\b|[年月日]"
+    r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th)\b|\b(?:of|de|at)\b|[年月日@]"
 )
 _PART = re.compile(r"[0-9]+|[^\W\d_]+|[^\s,./-]")
+_SPAN = re.compile(r"([0-9]{4})[-/–]([0-9]{2}|[0-9]{4})")
 _EPOCH = date(1970, 1, 1).toordinal()
 
 
@@ -47,6 +49,8 @@ def readings(text: str) -> dict[str, int]:
     digits = [part for part in parts if part.isascii() and part.isdigit()]
     if len(parts) not in (2, 3) or len(named) > 1 or len(named) + len(digits) < len(parts):
         return {}
+    if re.fullmatch(r"(?:19|20)\d\d-\d{3}", text):
+        return _day_of_year(*digits)
     if len(digits[0]) == 4:
         year, *others = digits
     elif named or len(parts) == 2:
@@ -58,6 +62,21 @@ def readings(text: str) -> dict[str, int]:
         return {}
     day = _day(year, *[*(str(_MONTHS[name]) for name in named), *others, "1"][:2])
     return {} if day is None else dict.fromkeys(ORDERS, day)
+
+
+def are_year_spans(texts: Iterable[str]) -> bool:
+    """Whether these are water years or the like. By itself, 2001/02 would be February."""
+    spans = [_SPAN.fullmatch(text) for text in set(texts) if text]
+    return len(spans) > 1 and all(
+        span and str(int(span[1]) + 1).endswith(span[2]) for span in spans
+    )
+
+
+def _day_of_year(year: str, number: str) -> dict[str, int]:
+    first, last = _day(year, "1", "1"), _day(year, "12", "31")
+    if first is None or last is None or not 1 <= int(number) <= last - first + 1:
+        return {}
+    return dict.fromkeys(ORDERS, first + int(number) - 1)
 
 
 def _day(year: str, month: str, day: str) -> int | None:

@@ -8,14 +8,14 @@ from functools import lru_cache
 
 from dxq.sources.text import dates
 from dxq.sources.text.cells import MISSING, PADDING
-from dxq.sources.text.numbers import SPELLING, SYMBOL, TRACE
+from dxq.sources.text.numbers import SIGN, SPELLING, SYMBOL, TRACE
 from dxq.sources.text.times import STAMP
 
 Row = Sequence[str]
 VALUES = ("number", "time")
 
 _DIGITS = f"(?:{SPELLING['point']}|{SPELLING['comma']})"
-_NUMBER = re.compile(rf"(?:-?{SYMBOL} ?)?{_DIGITS}(?: ?{SYMBOL})?|[+-]?inf(?:inity)?")
+_NUMBER = re.compile(rf"(?:-?{SYMBOL} *)?{_DIGITS}(?: ?{SIGN})?|[+-]?inf(?:inity)?")
 CLOCK = re.compile(r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?")
 _TIME_NAME = re.compile("date|datum|(?:date)?time|timestamp|year|month|day")
 _STAMP = re.compile(STAMP)

@@ -28,6 +28,7 @@ class Layout:
     has_header: bool = True
     sample: tuple[Row, ...] = ()  # the first rows of data
     notes: tuple[str, ...] = ()  # what had to be assumed
+    optional: int = 0  # the last columns that a row may leave out, such as that of a remark
 
     def find(self, *names: str) -> int | None:
         """The first of these columns that is there, whatever its case, spaces or underscores."""
@@ -106,8 +107,16 @@ def find_layout(text: Text, options: TextOptions, names: Collection[str] = ()) -
             notes += (f"line {top + found[header][0] + 1} was read as the header",)
     columns = tuple(name.strip(PADDING) for name in titles)
     columns = columns or tuple(str(column + 1) for column in range(width))
-    sample = tuple(row for row in rows[start:] if len(row) == len(columns))
-    return Layout(delimiter, columns, top + skip, bool(titles), sample, notes)
+    optional = _optional_columns(rows[start:], width, len(columns)) if delimiter != " " else 0
+    fitting = (row for row in rows[start:] if 0 <= len(columns) - len(row) <= optional)
+    sample = tuple([*row, *[""] * (len(columns) - len(row))] for row in fitting)
+    return Layout(delimiter, columns, top + skip, bool(titles), sample, notes, optional)
+
+
+def _optional_columns(rows: Sequence[Row], width: int, named: int) -> int:
+    """Most rows end early, and the full ones show that only words are left out."""
+    extra = {kind_of(cell) for row in rows if len(row) == named for cell in row[width:]}
+    return named - width if extra - {"missing"} == {"word"} else 0
 
 
 def _is_remark(line: str) -> bool:

@@ -1,5 +1,7 @@
 """Numbers as people write them: 1234.5, 1,234.5, 1.234,5, 1 234,5, $12, NA, T."""
 
+import re
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -21,7 +23,8 @@ from dxq.sources.text.cells import (
 )
 
 TRACE = ("t", "tr", "trace")
-SYMBOL = "[$€£¥₹%]"
+SIGN = "[$€£¥₹%]"
+SYMBOL = rf"(?:{SIGN}|us\$|r\$|usd|eur|gbp|chf|cad|aud|jpy|dkk|nok|sek|kr)"
 
 
 def _spelling(decimal: str, thousands: str) -> str:
@@ -112,11 +115,16 @@ class NumberReader:
     def _without_symbol(self, text: pa.Array) -> pa.Array:
         """Only the first sign seen is removed, so that a column of mixed currencies is refused."""
         if not self.symbol:
-            found = pc.extract_regex(text, f"(?P<symbol>{SYMBOL})").drop_null()
+            found = pc.extract_regex(text, f"(?:^|[^a-z])(?P<symbol>{SYMBOL})(?:[^a-z]|$)")
+            found = found.drop_null()
             if not len(found):
                 return text
             self.symbol = found[0]["symbol"].as_py()
-        return pc.replace_substring_regex(text, f"^(-?)[{self.symbol}] ?| ?[{self.symbol}]$", r"\1")
+        symbol = re.escape(self.symbol)
+        # Accountants write ($12) or $ (12) for -$12, and $ - for 0.
+        text = pc.replace_substring_regex(text, rf"^(?:\({symbol}|{symbol} *\() *(.*)\)$", r"-\1")
+        text = pc.replace_substring_regex(text, f"^(?:{symbol} *-|- *{symbol})$", "0")
+        return pc.replace_substring_regex(text, f"^(-?){symbol} *| *{symbol}$", r"\1")
 
     def _find_decimal(self, cells: Cells, text: pa.Array) -> str:
         point, comma = matches(text, SPELLING["point"]), matches(text, SPELLING["comma"])

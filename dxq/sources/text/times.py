@@ -57,6 +57,7 @@ class TimeReader:
         self._order = date_order
         self._coarse = coarse
         self._kind = ""  # "spelled", or what the column's numbers stand for
+        self._spans = False  # such as 1987/88, which stands for its first year
 
     @property
     def dated(self) -> bool:
@@ -100,7 +101,8 @@ class TimeReader:
         }
         spelled = pc.binary_join_element_wise(parts["date"], parts["year"], "").dictionary_encode()
         spellings, index = spelled.dictionary.to_pylist(), spelled.indices.to_numpy()
-        readings = [dates.readings(spelling) for spelling in spellings]
+        self._spans |= self._coarse and not self._kind and dates.are_year_spans(spellings)
+        readings = [dates.readings(f"{s[:4]}-01" if self._spans else s) for s in spellings]
         order = self._order or self._find_order(cells, spellings, readings, index)
         days = np.array([reading.get(order, 0) for reading in readings], np.int64)[index]
         valid = np.array([order in reading for reading in readings], bool)[index]

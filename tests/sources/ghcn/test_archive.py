@@ -4,6 +4,7 @@ import pytest
 
 from dxq.errors import InputError
 from tests.sources.ghcn.files import ONE, TWO, dly, long_csv, observations, samples, tar, usable
+from tests.sources.text.archives import zipped
 
 ROWS = observations()
 FIRST, SECOND = dly(ROWS), dly(observations(TWO))
@@ -22,6 +23,19 @@ def test_members_may_be_packed_and_never_reach_the_disk(tmp_path):
     found = samples(tmp_path / "in", {"a.tar": tar(members)})
     assert {unit: found[unit].values.tolist() for unit in found} == {ONE: usable(ROWS)}
     assert [path.name for path in tmp_path.rglob("*") if path.is_file()] == ["a.tar"]
+
+
+def test_a_zip_is_read_like_a_tar(tmp_path):
+    members = {"all/": "", f"all/{TWO}.dly": SECOND[:1000], f"all/{ONE}.dly": FIRST}
+    found = samples(tmp_path, {"a.zip": zipped(members | {"about.txt": "Got from NOAA.\n"})})
+    assert set(found) == {ONE, TWO}
+    assert f"a.zip/all/{TWO}.dly, line 4" in found[TWO]
+    assert found[ONE].values.tolist() == usable(ROWS)
+
+
+def test_a_workbook_is_no_archive(tmp_path):
+    with pytest.raises(InputError, match="workbook: save it as CSV"):
+        samples(tmp_path, {"a.xlsx": zipped({"[Content_Types].xml": ""})})
 
 
 def test_joined_archives_are_read_to_the_end(tmp_path):
@@ -53,5 +67,5 @@ def test_a_wrong_checksum_condemns_the_whole_archive(tmp_path):
 
 
 def test_an_archive_without_data_is_an_error(tmp_path):
-    with pytest.raises(InputError, match="no station data"):
+    with pytest.raises(InputError, match="holds no data"):
         samples(tmp_path, {"a.tar": tar({"readme.txt": "Hello"})})

@@ -179,3 +179,13 @@ def test_one_damaged_byte_gives_an_error_or_touches_one_line(tmp_path, form):
             got = set(zip(found[ONE].steps, found[ONE].values, strict=True))
             assert max(len(expected - got), len(got - expected)) <= allowed
     assert refused
+
+
+@pytest.mark.parametrize("latitude", ["37N30", "375"])
+def test_an_unreadable_coordinate_is_quoted(tmp_path, latitude):
+    text = files.wide_csv(ROWS, "stored").replace('"37.5"', f'"{latitude}"')
+    cause = f"line 2: '{latitude}' in column 'LATITUDE' is no latitude"
+    assert cause in sample(tmp_path, text).note
+    with pytest.raises(InputError, match=cause):
+        sample(tmp_path, text, bbox=(-130, 30, -110, 40))
+    assert not sample(tmp_path, text.replace(f'"{latitude}"', "unknown")).note

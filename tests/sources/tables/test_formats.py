@@ -1,6 +1,6 @@
 import gzip
 import io
-import zipfile
+import struct
 from datetime import date, timedelta
 from decimal import Decimal
 
@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from dxq.errors import Ambiguous, InputError
+from tests.sources.text.archives import zipped
 
 DAYS = [date(2020, 1, 1) + timedelta(days) for days in range(6)]
 VALUES = [0.1, 2.0, None, 1e-7, 1234.5, 1 / 3]
@@ -33,7 +34,40 @@ def workbook(**sheets):
     return out.getvalue()
 
 
+def binary_workbook():
+    """The fewest records of [MS-XLSB] that make a sheet of ROWS."""
+
+    def record(kind, body=b""):
+        number = [kind] if kind < 128 else [kind & 127 | 128, kind >> 7]
+        return bytes([*number, len(body)]) + body
+
+    def text(value):
+        return struct.pack("<I", len(value)) + value.encode("utf-16-le")
+
+    def cell(column, value):
+        place = struct.pack("<II", column, 0)
+        if isinstance(value, str | date):
+            return record(6, place + text(str(value)))
+        return b"" if value is None else record(5, place + struct.pack("<d", value))
+
+    rows = b"".join(
+        record(0, struct.pack("<I13x", place)) + cell(0, day) + cell(1, value)
+        for place, (day, value) in enumerate(ROWS)
+    )
+    size = record(148, struct.pack("<4I", 0, len(ROWS) - 1, 0, 1))
+    sheets = record(156, struct.pack("<II", 0, 1) + text("r") + text("data")) + record(144)
+    link = '<Relationship Id="r" Target="worksheets/a.bin"/>'
+    return zipped(
+        {
+            "xl/workbook.bin": record(131) + sheets + record(132),
+            "xl/_rels/workbook.bin.rels": f"<Relationships>{link}</Relationships>",
+            "xl/worksheets/a.bin": size + record(145) + rows + record(146),
+        }
+    )
+
+
 FORMS = {
+    "xlsb": binary_workbook,
     "tsv": lambda: pd.DataFrame(ROWS).to_csv(sep="\t", header=False, index=False).encode(),
     "parquet": lambda: parquet(raw=[b"\xff"] * 6, date=DAYS, tags=[[1]] * 6, **{"x.1": VALUES}),
     "parquet text": lambda: parquet(
@@ -46,7 +80,7 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, lambda data: zipped({"table": data})])
 @pytest.mark.parametrize("form", FORMS)
 def test_every_format_is_recognised_and_gives_the_same_sample(sample_of, form, pack):
     sample = sample_of(pack(FORMS[form]()))
@@ -104,12 +138,4 @@ def test_a_sheet_with_a_far_cell_is_refused_before_it_is_loaded(sample_of):
     book.active["A1"] = book.active["XFD1048576"] = 1
     book.save(out)
     with pytest.raises(InputError, match="limit of 50,000,000 cells"):
-        sample_of(out.getvalue())
-
-
-def test_a_zip_archive_is_no_workbook(sample_of):
-    out = io.BytesIO()
-    with zipfile.ZipFile(out, "w") as archive:
-        archive.writestr("a.csv", "1\n")
-    with pytest.raises(InputError, match="zip archive to unpack first"):
         sample_of(out.getvalue())

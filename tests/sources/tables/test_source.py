@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from dxq.errors import Ambiguous, InputError
-from dxq.sources.tables import rows
+from dxq.sources.tables import formats, rows
 
 BODY = "".join(f"{value / 10}\n" for value in range(1, 200))
 
@@ -50,6 +50,15 @@ def test_real_tables_need_no_option(shared, read_units, name, column, per_year):
             "Datum;Zeit;x\n1.2.2020;11:00;6\n1.2.2020;9:00;5\n1.2.2020;10:00;7,5\n",
             "2020-02-01T09:00:00",
         ),
+        ("Water year,x\n2002/03,6\n2000/01,5\n2001/02,7.5\n", "2000-01-01T00:00:00"),
+        ("wy,x\n1998-99,5\n1999-2000,7.5\n2000-01,6\n", "1998-01-01T00:00:00"),
+        ("month,x\n2001-02,5\n2001-03,7.5\n2001-04,6\n", "2001-02-01T00:00:00"),
+        ("date,x\n2020-366,6\n2020-060,5\n2020-061,7.5\n", "2020-02-29T00:00:00"),
+        (
+            "at;x\n" + "".join(f"Jan 2, 2020 @ 03:04:05.000;{x}\n" for x in (5, 7.5, 6)),
+            "2020-01-02T03:04:05",
+        ),
+        ("date,x,remark\n2020-01-01,5\n2020-01-02,7.5,est\n2020-01-03,6\n", "2020-01-01T00:00:00"),
         ("2020-01-01 09:00 5\n2020-01-01 10:00 7.5\n2020-01-02 09:00 6\n", "2020-01-01T09:00:00"),
     ],
 )
@@ -58,7 +67,9 @@ def test_the_values_and_their_times_are_found(sample_of, text, first_time):
     assert (sample.values.tolist(), sample.facts.get("first_time")) == ([5, 7.5, 6], first_time)
 
 
-@pytest.mark.parametrize("names", ["flow,stage", "time,size", "id,cost", "response_time,size"])
+@pytest.mark.parametrize(
+    "names", ["flow,stage", "time,size", "sunspot number,paid", "response_time,size"]
+)
 def test_several_numeric_columns_are_listed(sample_of, names):
     first, second = names.split(",")
     text = f"{names}\n1900,2\n3,4\n1700,5\n"
@@ -108,20 +119,6 @@ def test_the_values_per_year_can_be_given(sample_of):
 def test_a_late_row_settles_the_spelling_of_a_long_file(sample_of):
     sample = sample_of("date;x\n" + "01/02/2020;1,234\n" * 70_000 + "13/02/2020;1,5\n" * 20)
     assert (sample.values[0], sample.facts["first_time"]) == (1.234, "2020-02-01T00:00:00")
-
-
-@pytest.mark.parametrize(
-    "footer",
-    ["Total,99", "Mean,3\nMax,5\n\nSource: a survey", "Note: rounded,", "(39 rows)", ",780"],
-)
-def test_a_footer_is_no_observation(sample_of, footer):
-    text = "name,x\n" + "".join(f"n{value},{value}\n" for value in range(1, 40))
-    sample = sample_of(text + footer)
-    assert (sample.values.tolist(), sample.facts["n_missing"]) == (list(range(1, 40)), 0)
-
-
-def test_a_recurring_name_is_no_footer(sample_of):
-    assert sample_of("name,x\nMax,1\nAnn,2\nMax,3\n").values.tolist() == [1, 2, 3]
 
 
 @pytest.mark.parametrize("code", ["-9999", "99.99", "-999", "9999.9", "-99", "999"])
@@ -201,6 +198,53 @@ def test_limits_are_enforced(read_units, write, monkeypatch, limit):
     monkeypatch.setattr(rows, limit, 2)
     with pytest.raises(InputError, match="than the limit of"):
         read_units(write("site,x\nA,1\nB,2\nC,3\n"), by="site")
+
+
+def test_too_many_lines_are_refused_before_any_is_parsed(sample_of, monkeypatch):
+    monkeypatch.setattr(formats, "MAX_ROWS", 199)
+    assert len(sample_of(f"x\n{BODY}").values) == 199
+    with pytest.raises(InputError, match="than the limit of"):
+        sample_of(f"x\n1,2,3\n{BODY}")
+
+
+@pytest.mark.parametrize(
+    "name", ["id", "claim_id", "PolicyNumber", "Claim #", "site_no", "station"]
+)
+def test_an_id_is_no_value(sample_of, name):
+    sample = sample_of(f"{name},Paid\n1900,2\n3,4\n1700,5\n")
+    assert sample.values.tolist() == [2, 4, 5]
+    assert f"passed over {name!r}" in sample.note
+
+
+@pytest.mark.parametrize(
+    ("cells", "values", "units"),
+    [
+        (["1.5 ms", "0", "NA", "20ms"], [1.5, 0, 20], "ms"),
+        (["1.5 m3/s", "2 m3/s"], [1.5, 2], "m3/s"),
+        (["CHF 1'200.50", "CHF 3"], [1200.5, 3], "CHF"),
+        (["1.200,50 EUR", "3,00 EUR"], [1200.5, 3], "EUR"),
+        (
+            ["$1,200.50", " $ -  ", "($3.00)", "$ (4.00)", "$  5", "$6"],
+            [1200.5, 0, -3, -4, 5, 6],
+            "$",
+        ),
+    ],
+)
+def test_a_common_unit_or_currency_is_the_label(sample_of, cells, values, units):
+    sample = sample_of("name|x\n" + "".join(f"a|{cell}\n" for cell in cells))
+    assert (sample.values.tolist(), sample.units) == (values, units)
+
+
+@pytest.mark.parametrize("odd", ["1.2 s", "900", "5 Ms"])
+def test_mixed_units_are_refused(sample_of, odd):
+    with pytest.raises(InputError, match=f"line 4: '{odd}' .* not a number of ms"):
+        sample_of(f"x\n3 ms\n4 ms\n{odd}\n5 ms\n")
+
+
+def test_unread_dates_and_pooled_series_are_pointed_out(sample_of):
+    assert "'month' could not be read" in sample_of("month,x\nJan-99,1\nFeb-99,2\n").note
+    text = "site,date,x\n" + "".join(f"{s},2020-01-0{d},1\n" for s in "AB" for d in range(1, 9))
+    assert "each time has 2 values" in sample_of(text).note
 
 
 def test_groups_equal_a_pandas_group_by(read_units, tmp_path):

@@ -55,6 +55,11 @@ def test_steps_skip_gaps_and_always_rise():
     assert steps_of(micros(DAYS[[0, 1, 1, 2, 3, 10]])).tolist() == [0, 1, 2, 3, 4, 11]
 
 
+def test_partial_years_do_not_lower_the_rate_of_rows_dated_by_year(sample_of):
+    frame = pd.DataFrame({"year": DAYS.year, "doy": DAYS.day_of_year, "x": UNIFORM})[300:1900]
+    assert sample_of(frame.to_csv(index=False)).per_period == pytest.approx(365.25, rel=1e-3)
+
+
 def test_half_the_values_missing_do_not_change_a_daily_rate(sample_of):
     frame = pd.DataFrame({"date": DAYS, "x": np.where(UNIFORM < 0.5, np.nan, UNIFORM)})
     assert sample_of(frame.to_csv(index=False)).per_period == pytest.approx(365.25)
