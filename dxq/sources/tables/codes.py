@@ -16,13 +16,16 @@ _NINES = (99.99, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 9
 _TELLING = (*_NINES, *(-code for code in _NINES), -999, -99.9, -8888, -7777, -32768, -32767)
 _TELLING += (32767, -2147483648, 2147483647, 1e20, 1e30, -1e30, 9.96921e36)
 _COMMONPLACE = (999, 99.9, -99, -9.99, -9.9, -9, -1)  # these occur in real data as well
-_CODES = np.sort([*_TELLING, *_COMMONPLACE])
+# These are codes only if they recur far from all other values.
+_REMOTE: tuple[float, ...] = (99, 888.8, 8888, 9998, 999999.9, 2**32 - 1, 1e31, 1e36, 3.4028235e38)
+_REMOTE += (-888, -999.999, -6999, -9998, -3.4028235e38)
+_CODES = np.sort([*_TELLING, *_COMMONPLACE, *_REMOTE])
 _STORED = pa.array(np.concatenate([_CODES, _CODES.astype(np.float32)]))
 
 
 def equal_to(values: Values, code: float) -> Mask:
     """Also true of the code as single precision stores it."""
-    nearest = float(np.float32(code)) if abs(code) < 1e38 else code
+    nearest = float(np.float32(code)) if abs(code) <= 3.4028235e38 else code
     found: Mask = (values == code) | (values == nearest)
     return found
 
@@ -52,6 +55,8 @@ def _stands_apart(code: float, count: int, others: Values, counts: NDArray[np.in
         return code in _TELLING
     low, high = float(others[0]), float(others[-1])
     beyond = max(low - code, code - high)
+    if code in _REMOTE:
+        return count > 1 and beyond > 5 * (high - low) > 0
     if code < 0 <= low and count > 1 and (beyond > 1 or (others % 1).any()):
         return True  # not the next step down from 0, as -1 is for whole degrees
     if code == -1:

@@ -15,21 +15,22 @@ from dxq.sources.text.dates import are_year_spans
 from dxq.sources.text.header import CLOCK, kind_of, name_key
 from dxq.sources.text.serials import find_kind
 
-_YEAR = ("year", "yr", "yyyy", "jahr", "année", "annee", "año", "anno")
+_YEAR = ("year", "yr", "yyyy", "yy", "jahr", "année", "annee", "año", "anno")
 _BELOW_YEAR = (
     ("month", "mo", "mon", "mm", "monat", "mois", "mes"),
-    ("day", "dy", "dd", "tag", "jour", "día", "dia"),
+    ("day", "dy", "da", "dd", "tag", "jour", "día", "dia"),
     ("hour", "hr", "hh"),
     ("minute",),
 )
 _DATE_NAME = re.compile("|".join(("date", "datum", "fecha", "month", "epoch", "stamp", *_YEAR)))
 _TIME_NAME = re.compile(r"time|zeit|unix|created|^(?:ts|t|start|when|day|period)$")
+_OTHER_DATE = re.compile("^dob$|birth|incept|expir|effective|renew")  # not that of the event
 _COUNTER_NAME = re.compile(r"t|ts|time|timestamp|day|week|month|year|hour|second|step|period")
 _INDEX_NAME = re.compile(r"|unnamed:0|indexlevel0|index|rownames")
 _ROW_NUMBER_NAME = re.compile(r"no\.?|nr\.?|#|row|obs|i|idx")
 # Matched against words with spaces between, for `paid` is no id, and `sunspot number` is a value.
 _ID_NAME = re.compile(
-    r"(.* )?(id|uid|code|ref|zip|postcode)|id .*|station|site|stn"
+    r"(.* )?(id|uid|code|ref|zip|postcode)|id .*|station|site|stn|status"
     r"|(.* )?(policy|claim|station|site|gauge|account|invoice|order|serial|case|record|reference)"
     r" ?(id|number|num|no|nr|#)"
 )
@@ -141,9 +142,10 @@ def _is_clock(table: Table, column: int) -> bool:
 
 def _find_time(table: Table, columns: list[int], notes: list[str]) -> int | None:
     dated = [column for column in columns if _spells_dates(table, column)]
+    dated.sort(key=lambda column: bool(_OTHER_DATE.search(name_key(table.layout.names[column]))))
     if len(dated) > 1:
         name = shown(table.layout.names[dated[0]])
-        notes.append(f"times are from {name}, the first column of dates (see --time-column)")
+        notes.append(f"times are from {name}, one of several columns of dates (see --time-column)")
     numeric = _numeric(table, columns)
     found = dated or [column for column in numeric if _holds_dates(table, column)]
     return next(iter(found or [column for column in numeric if _counts_time(table, column)]), None)

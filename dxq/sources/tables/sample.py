@@ -10,7 +10,7 @@ from dxq.errors import Ambiguous, InputError
 from dxq.settings.tables import TableOptions
 from dxq.sources.base import Piece, Sample
 from dxq.sources.tables.rows import NO_TIME
-from dxq.sources.tables.timeline import rate_of, steps_of, years_of
+from dxq.sources.tables.timeline import Rate, rate_of, steps_of, years_of
 from dxq.sources.text.cells import shown
 from dxq.sources.text.header import name_key
 
@@ -67,17 +67,26 @@ def _with_calendar(sample: Sample, times: NDArray[np.int64], of_rows: NDArray[np
     if not rate.regular and len(of_rows) > len(times):
         rate = rate_of(of_rows) or rate  # the missing values may be all that breaks the grid
     flags = ("irregular_times",) * (not rate.regular) + ("gaps",) * (rate.gap_share > _NOTABLE_GAPS)
-    notes = [sample.note]
-    if rate.regular and rate.per_time > 1.5 and rate.per_year / rate.per_time > 1.5:
-        advice = "if the rows are of several series, give --by"
-        notes.append(f"each time has {rate.per_time:.3g} values, which all count: {advice}")
     return replace(
         sample,
-        note="; ".join(filter(None, notes)),
+        note="; ".join(filter(None, (sample.note, _doubt(rate)))),
         per_period=rate.per_year,
         flags=sample.flags + flags,
         facts={**facts, "per_year": rate.per_year},
     )
+
+
+def _doubt(rate: Rate) -> str:
+    """What the times cannot settle, though the return periods hang on it."""
+    if rate.if_complete:
+        return (
+            f"the rows were taken for events, {rate.per_year:,.1f} a year: if those that are "
+            f"absent were not observed, give --per-period {rate.if_complete:.6g}"
+        )
+    if rate.regular and 1.5 < rate.per_time < rate.per_year / 1.5:
+        advice = "if the rows are of several series, give --by"
+        return f"each time has {rate.per_time:.3g} values, which all count: {advice}"
+    return ""
 
 
 def _without_copies(pieces: Sequence[Piece], notes: list[str]) -> list[Piece]:

@@ -13,6 +13,8 @@ YEAR = 365.25 * DAY
 _REGULAR_SHARE = 0.8  # of the spacings, that must be the usual one
 _JITTER = 0.15  # by which a spacing may differ from the usual one, as months do
 _GAP_FACTOR = 10  # times the 95th percentile: 30 mean waits for random arrivals
+_RECURRING = 5  # long pauses, for them to be the quiet between bursts
+_BEYOND_CHANCE = 30  # years, none of which has two values
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class Rate:
     regular: bool
     gap_share: float  # of the time from the first value to the last
     per_time: float  # values that share a time
+    if_complete: float | None = None  # per year, if irregular times may be a grid with holes
 
 
 def steps_of(times: Times) -> NDArray[np.int64]:
@@ -52,16 +55,48 @@ def rate_of(times: Times) -> Rate | None:
     on_grid = np.abs(spacings - usual) <= _JITTER * usual
     per_time = _values_per_time(times, distinct)
     regular = bool(on_grid.mean() >= _REGULAR_SHARE and per_time < 1.1)
-    longest = 1.5 * usual if regular else _GAP_FACTOR * np.quantile(spacings, 0.95, method="lower")
+    longest = 1.5 * usual if regular else _longest_pause(spacings)
     step = float(spacings[on_grid if regular else spacings <= longest].mean())
     gaps = float((spacings[spacings > longest] - step).sum())
     months = 12 * step / YEAR
     if regular and months > 0.95 and abs(months / round(months) - 1) < 0.02:
         step = round(months) * YEAR / 12
-    is_grid = regular or bool(on_grid.all())
-    return Rate(
-        per_time * open_share * YEAR / step, is_grid, gaps / float(spacings.sum()), per_time
-    )
+    per_year, gap_share = per_time * open_share * YEAR / step, gaps / float(spacings.sum())
+    if regular or on_grid.all():
+        return Rate(per_year, True, gap_share, per_time)
+    if 0.5 < per_year < 2 and (years := _years_spanned_by_annual(times)):
+        return Rate(1.0, True, 1 - len(times) / years, 1.0)
+    shortest = float(spacings.min())
+    has_holes = per_time == 1 and np.isclose(spacings, shortest).mean() > 0.2
+    if_complete = open_share * YEAR / shortest if has_holes else None
+    return Rate(per_year, False, gap_share, per_time, if_complete)
+
+
+def _longest_pause(spacings: NDArray[np.float64]) -> float:
+    """Of irregular times, that is still observed time.
+
+    Claims come in bursts, after each storm. Long pauses that recur and fill most of the record
+    lie between the bursts, and only one that is far longer still is a gap.
+    """
+    longest = _GAP_FACTOR * float(np.quantile(spacings, 0.95, method="lower"))
+    pauses = spacings[spacings > longest]
+    if (
+        len(pauses) >= _RECURRING
+        and len(pauses) * np.median(pauses) > spacings.sum() - pauses.sum()
+    ):
+        return _longest_pause(pauses)
+    return longest
+
+
+def _years_spanned_by_annual(times: Times) -> int | None:
+    """Annual maxima have one value in a year, or in a water year, where events would have two."""
+    months = times.astype("datetime64[us]").astype("datetime64[M]").astype(np.int64)
+    if len(times) >= _BEYOND_CHANCE or not (months % 12).any():
+        for start in range(12):
+            years = (months - start) // 12
+            if np.diff(years).all():
+                return int(years[-1] - years[0]) + 1
+    return None
 
 
 def _values_per_time(times: Times, distinct: Times) -> float:

@@ -96,7 +96,7 @@ def find_layout(text: Text, options: TextOptions, names: Collection[str] = ()) -
         raise InputError(text.label, f"there are more columns than the limit of {MAX_COLUMNS:,}")
     header, start = find_header(rows, width, names)
     if header is None:
-        titles = _commented_header(lines[:top], delimiter, width)
+        titles = _commented_header(lines[:top], delimiter, width, names)
         skip = found[start][0]
     else:
         quoted = start < len(found) and body[found[start][0]].startswith('"')
@@ -185,10 +185,14 @@ def _is_quantity(line: str) -> bool:
     )
 
 
-def _commented_header(remarks: Sequence[str], delimiter: str, width: int) -> Row:
-    """The names in a last comment such as `# time,value`, as NumPy writes it."""
+def _commented_header(
+    remarks: Sequence[str], delimiter: str, width: int, names: Collection[str]
+) -> Row:
+    """The names in a last comment such as `# time,value`, or above a last comment of units."""
     comments = [line.lstrip("# ") for line in remarks if line.startswith("#")]
-    for _, _, row in _filled_rows(comments[-1:], delimiter):
+    rows = [row for _, _, row in _filled_rows(comments[-2:], delimiter)]
+    named = [row for row in rows if set(map(name_key, row)) & set(map(name_key, names))]
+    for row in [*named[::-1], *rows[-1:]]:
         if len(row) == width and not any(kind_of(cell) in VALUES for cell in row):
             return row
     return ()

@@ -66,7 +66,25 @@ def binary_workbook():
     )
 
 
+def open_document():
+    def cell(value):
+        kind = {str: "string", date: "date", float: "float"}.get(type(value))
+        name = "value" if kind == "float" else f"{kind}-value"
+        typed = f' office:value-type="{kind}" office:{name}="{value}"' if kind else ""
+        return f"<table:table-cell{typed}/>"
+
+    rows = "".join(f"<table:table-row>{''.join(map(cell, row))}</table:table-row>" for row in ROWS)
+    return zipped(
+        {
+            "mimetype": "application/vnd.oasis.opendocument.spreadsheet",
+            "META-INF/manifest.xml": "<manifest:manifest/>",
+            "content.xml": f'<table:table table:name="data">{rows}</table:table>',
+        }
+    )
+
+
 FORMS = {
+    "ods": open_document,
     "xlsb": binary_workbook,
     "tsv": lambda: pd.DataFrame(ROWS).to_csv(sep="\t", header=False, index=False).encode(),
     "parquet": lambda: parquet(raw=[b"\xff"] * 6, date=DAYS, tags=[[1]] * 6, **{"x.1": VALUES}),

@@ -130,6 +130,24 @@ def test_a_likely_code_is_asked_about(sample_of, code):
     assert sample_of(text, not_missing=code).values[-1] == float(code)
 
 
+@pytest.mark.parametrize("code", ["99", "8888", "-6999", "4294967295", "-3.4028235e+38"])
+def test_a_rarer_code_shows_by_recurring_far_from_the_rest(sample_of, code):
+    with pytest.raises(Ambiguous, match=r"\(2 times\)"):
+        sample_of(f"x\n1.5\n{code}\n4\n{code}\n")
+    assert len(sample_of(f"x\n1.5\n{code}\n{float(code) / 2}\n{code}\n").values) == 4
+
+
+def test_the_names_may_stand_above_a_comment_of_units(sample_of):
+    text = "#YY MM DD WVHT\n#yr mo dy m\n2020 01 30 1.5\n2020 01 31 2.5\n2020 02 01 2\n"
+    sample = sample_of(text, column="wvht")
+    assert (sample.values.tolist(), sample.per_period) == ([1.5, 2.5, 2], 365.25)
+
+
+def test_a_date_of_birth_is_not_the_time_of_a_claim(sample_of):
+    text = "DOB,loss date,x\n1950-01-01,2020-01-01,1\n1990-01-01,2020-01-02,2\n"
+    assert sample_of(text).facts["time_column"] == "loss date"
+
+
 def test_a_code_within_the_range_shows_by_its_frequency(sample_of):
     assert len(sample_of(f"x\n{BODY}99.99\n999\n1200\n").values) == 202
     with pytest.raises(Ambiguous, match=r"\(5 times\)"):

@@ -9,6 +9,13 @@ HOURS = pd.date_range("2019-01-01", "2019-12-31", freq="h")
 UNIFORM = np.random.default_rng(0).random(len(DAYS))
 ARRIVALS = DAYS[0] + pd.to_timedelta(np.sort(UNIFORM) * len(DAYS), unit="D")
 
+STORMS = ARRIVALS[::120]
+CLAIMS = (
+    STORMS.repeat(50) + pd.to_timedelta(UNIFORM[: 50 * len(STORMS)] * 3, unit="D")
+).sort_values()
+YEARS = pd.date_range("1900", "1999", freq="YS")[np.arange(100) % 4 > 0]
+PEAKS = YEARS + pd.to_timedelta(UNIFORM[: len(YEARS)] * 360 - 90, unit="D")
+
 
 def micros(times):
     return times.as_unit("us").asi8
@@ -39,6 +46,10 @@ def without_2005_to_2011(times):
         pytest.param(ARRIVALS.normalize(), 365.25, 0.01, id="arrivals by date"),
         pytest.param(without_2005_to_2011(ARRIVALS), 365.25, 0.02, id="arrivals with a gap"),
         pytest.param(ARRIVALS[::50], 365.25 / 50, 0.02, id="rare arrivals"),
+        pytest.param(CLAIMS, len(CLAIMS) / 20, 0.04, id="bursts"),
+        pytest.param(CLAIMS.normalize(), len(CLAIMS) / 20, 0.04, id="bursts by date"),
+        pytest.param(YEARS, 1, 1e-9, id="annual maxima with absent years"),
+        pytest.param(PEAKS, 1, 1e-9, id="dated peaks of water years, some absent"),
     ],
 )
 def test_values_per_year_count_observed_time(times, per_year, tolerance):
@@ -58,6 +69,11 @@ def test_steps_skip_gaps_and_always_rise():
 def test_partial_years_do_not_lower_the_rate_of_rows_dated_by_year(sample_of):
     frame = pd.DataFrame({"year": DAYS.year, "doy": DAYS.day_of_year, "x": UNIFORM})[300:1900]
     assert sample_of(frame.to_csv(index=False)).per_period == pytest.approx(365.25, rel=1e-3)
+
+
+def test_events_that_may_be_a_record_with_holes_say_so(sample_of):
+    frame = pd.DataFrame({"date": DAYS, "x": UNIFORM})[UNIFORM < 0.7]
+    assert "give --per-period 365.25" in sample_of(frame.to_csv(index=False)).note
 
 
 def test_half_the_values_missing_do_not_change_a_daily_rate(sample_of):
