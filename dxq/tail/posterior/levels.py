@@ -75,13 +75,11 @@ def posterior_levels(
     quantiles = sorted_quantiles(ladder, draw_tails(posterior, weights), ranks)
     least, most = (percentile(quantiles, share) for share in _ROBUST_BOUNDS)
     robust = np.minimum(np.maximum(_shrunk_levels(ladder, prior, logs, ranks), least), most)
-    robust, calibrated, lower, upper = _as_readings(
-        ladder,
-        ranks,
-        robust,
-        predictive_levels(ladder, posterior, weights, ranks),
-        np.minimum(percentile(quantiles, (1 - level) / 2), robust),
-        np.maximum(percentile(quantiles, (1 + level) / 2), robust),
+    lower = np.minimum(percentile(quantiles, (1 - level) / 2), robust)
+    upper = np.maximum(percentile(quantiles, (1 + level) / 2), robust)
+    calibrated = predictive_levels(ladder, posterior, weights, ranks)
+    lower, robust, calibrated, upper = _as_readings(
+        ladder, ranks, np.array([lower, robust, calibrated, upper])
     )
     count, shape, scale = _middle_fit(ladder, posterior, weights)
     return Levels(
@@ -98,24 +96,22 @@ def posterior_levels(
     )
 
 
-def _as_readings(ladder: Ladder, ranks: np.ndarray, *fitted: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The robust and calibrated levels and the interval's ends, in the data's own units.
+def _as_readings(ladder: Ladder, ranks: np.ndarray, levels: np.ndarray) -> list[np.ndarray]:
+    """The rows lower, robust, calibrated and upper, in the data's own units.
 
     The fits are to unrounded values, but new data will be rounded like the old: a level of 1.9
     is passed by every count of 2. So the promise and the interval are made to hold for both.
     """
-    levels, ties = np.array(fitted), ladder.ties
-    exact = ladder.restore(levels)
+    exact, ties = ladder.restore(levels), ladder.ties
     if ties is None:
-        return tuple(exact)
+        return list(exact)
     if ties.capped:
+        cap = ties.readings[0]
+        exact[levels >= ties.centres[0] - ties.cells[0] / 2] = cap
         # A level just under the cap would be passed by every value that reaches it.
-        reached = np.tile(ranks <= ties.sizes[0], (len(levels), 1))
-        reached[2] = False  # the lower end stays as unsure as it is
-        exact[reached | (levels >= ties.centres[0] - ties.cells[0] / 2)] = ties.readings[0]
+        exact[1:, ranks <= ties.sizes[0]] = cap
     rounded = ties.round(levels)
-    higher, lower = np.fmax(exact, rounded), np.fmin(exact, rounded)
-    return exact[0], higher[1], lower[2], higher[3]
+    return [np.fmin(exact[0], rounded[0]), exact[1], *np.fmax(exact[2:], rounded[2:])]
 
 
 def _fit(ladder: Ladder, prior: Prior | None) -> tuple[Posterior, np.ndarray]:

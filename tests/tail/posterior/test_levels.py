@@ -134,6 +134,16 @@ def test_the_interval_and_the_promise_hold_for_counts(mean, t):
     assert truth.sf(calibrated).mean() < 1.4 * t
 
 
+@pytest.mark.parametrize(
+    "truth", [stats.burr12(2, 1.5), stats.invweibull(3), stats.beta(2, 5), stats.nbinom(2, 0.1)]
+)
+def test_promises_are_kept_on_families_outside_the_study(truth):
+    samples, t = truth.rvs(size=(300, 2000), random_state=np.random.default_rng(0)), 1 / 4000
+    lower, _, upper, calibrated = np.hstack([table(answer(values, t)) for values in samples])
+    assert 0.85 < np.mean((lower <= truth.isf(t)) & (truth.isf(t) <= upper)) < 0.97
+    assert 0.7 < truth.sf(calibrated).mean() / t < 1.4
+
+
 def test_a_level_under_the_values_that_are_fitted_is_not_rounded_up_to_them():
     values = np.random.default_rng(0).poisson(3, 7500)
     assert table(answer(values, 0.9)).tolist() == [[1]] * 4
