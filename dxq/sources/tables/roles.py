@@ -95,7 +95,9 @@ def _find_value(table: Table, columns: list[int], notes: list[str]) -> int:
     beside_ids = [column for column in measured if column not in ids]
     found = beside_ids or damaged or empty or measured or numeric
     if len(found) == 1:
-        if ids and found != ids:
+        if found == ids:
+            notes.append(f"{layout.listed(ids)} looks like an id, but no other column has numbers")
+        elif ids:
             notes.append(f"passed over {layout.listed(ids)}, taken for ids (see --column)")
         if beside_ids and empty and layout.has_header:
             notes.append(f"passed over {layout.listed(empty)}, empty in the first rows")

@@ -232,6 +232,7 @@ def test_an_id_is_no_value(sample_of, name):
     sample = sample_of(f"{name},Paid\n1900,2\n3,4\n1700,5\n")
     assert sample.values.tolist() == [2, 4, 5]
     assert f"passed over {name!r}" in sample.note
+    assert "looks like an id" in sample_of(f"{name},kind\n1900,a\n3,b\n").note
 
 
 @pytest.mark.parametrize(
