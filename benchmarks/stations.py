@@ -14,9 +14,11 @@ from pathlib import Path
 import pandas as pd
 
 from dxq.pipeline.answering import Answerer
+from dxq.pipeline.attic import Attic
 from dxq.pipeline.ledger import Unit
 from dxq.pipeline.pieces import locate_all
-from dxq.pipeline.reading import FileTask, Reader
+from dxq.pipeline.plan import FileTask
+from dxq.pipeline.reading import Reader
 from dxq.pipeline.samples import Sampler
 from dxq.results.folder import ResultFolder
 from dxq.settings.question import Question
@@ -47,7 +49,8 @@ def answer(path: Path, out: Path) -> None:
     receipt = Reader(source, folder)(task)
     if receipt.error:
         sys.exit(str(receipt.error))
-    answerer = Answerer(Sampler(source, folder, "key"), Question(), None, "benchmark", force=True)
+    sampler, attic = Sampler(source, folder, "key"), Attic(folder, "earlier/1", {})
+    answerer = Answerer(sampler, Question(), None, "benchmark", attic, force=True)
     outcome = answerer(Unit(path.stem, locate_all(task.store, receipt.index)))
     if outcome.status != "ok":
         sys.exit(outcome.message)

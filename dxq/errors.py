@@ -47,6 +47,10 @@ class ClusterError(DxqError):
     """The cluster cannot do the work. The run stops and keeps its finished units."""
 
 
+class Stopped(BaseException):
+    """A signal asked the command to stop. The argument is the exit status."""
+
+
 def describe(error: Exception) -> str:
     """The message for any error at all."""
     if isinstance(error, DxqError):

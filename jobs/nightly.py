@@ -1,6 +1,8 @@
-"""Take in new flow logs and print the latest day's alarms: python jobs/nightly.py CONFIG.toml"""
+"""Take in new flow logs and print the alarms that they add: python jobs/nightly.py CONFIG.toml"""
 
+import json
 import sys
+from pathlib import Path
 
 import pandas as pd
 
@@ -10,11 +12,8 @@ if len(sys.argv) != 2:
     sys.exit(__doc__)
 
 run = dxq.run(config=sys.argv[1])
-answered = run.summary.query("status == 'ok'")
-if not answered.empty:
-    latest = answered["unit"].iloc[-1]
-    alarms = pd.read_parquet(f"{run.out}/exceedances/{latest}.parquet")
-    print(f"{latest}: {len(alarms)} alarms")
-    if not alarms.empty:
-        print(alarms[["second", "bytes", "level", "level_from"]].to_string(index=False))
+for day in json.loads(Path(run.out, "run.json").read_text())["updated_alarms"]:
+    alarms = pd.read_parquet(Path(run.out, "exceedances", f"{day}.parquet"))
+    print(f"{day}: {len(alarms)} alarms")
+    print(alarms[["second", "bytes", "level", "level_from"]].to_string(index=False))
 sys.exit(run.exit_status)

@@ -18,6 +18,7 @@ import pytest
 
 from docs import update_reference
 from dxq.results import schema
+from dxq.synthetic.flows import Burst
 from dxq.synthetic.stations import station_id, write_station, write_station_list
 from tests.harness import ROOT, cli, make_days
 
@@ -60,7 +61,8 @@ def desk(tmp_path, noaa, monkeypatch):
     monkeypatch.setenv("DXQ_GHCN_URL", noaa)
     (tmp_path / "configs").symlink_to(ROOT / "configs")
     random = np.random.default_rng(0)
-    make_days(tmp_path / "days", [2, 3])
+    make_days(tmp_path / "days", [2])
+    make_days(tmp_path / "days", [3], burst=Burst(second=100, size=10**12))
     write_stations(tmp_path / "stations", tmp_path / "stations")
     pd.DataFrame({"ms": random.lognormal(size=5000)}).to_csv("latency.csv", index=False)
     pd.DataFrame({"mm": random.exponential(size=5000)}).to_csv("rain.csv", index=False)

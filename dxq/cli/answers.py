@@ -70,9 +70,12 @@ def show_answers(glance: Glance, record: Mapping[str, Any]) -> None:
     if len({row["target"] for row in cells}) == 1:
         title += f", {cells[0]['target']}"
         hidden.add("target")
-    table = _table(cells, hidden)
-    if not fits(table):
-        table = _table(cells, {*hidden, *_PAPERS})
+    interval = next(key for key in cells[0] if key.endswith("interval"))
+    # A narrow terminal loses whole columns, the least needed first.
+    for dropped in ((), _PAPERS, ("n",), ("robust",), ("max", "min"), (interval,)):
+        hidden.update(dropped)
+        if fits(table := _table(cells, hidden)):
+            break
     say(title, "bold")
     console().print(table)
     shown = len({rows[HEADLINE]["unit"] for rows in targets})
@@ -88,7 +91,7 @@ def show_answers(glance: Glance, record: Mapping[str, Any]) -> None:
 def _table(cells: list[dict[str, str]], hidden: set[str]) -> Any:
     header = [key for key in cells[0] if key not in hidden]
     rows = ([row[key] for key in header] for row in cells)
-    return make_table(header, rows, left=("unit", "flags"), bold=HEADLINE)
+    return make_table(header, rows, left=("unit", "target", "flags"), bold=HEADLINE)
 
 
 def _flags(row: Row) -> set[str]:

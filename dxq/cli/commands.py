@@ -8,7 +8,7 @@ import click
 
 from dxq.cli.flags import flags_of
 from dxq.engine.local import collect_garbage_seldom
-from dxq.errors import FolderBusy, UsageError, describe
+from dxq.errors import FolderBusy, Stopped, UsageError, describe
 from dxq.settings.job import COMMANDS, Job, load_job, make_job
 from dxq.settings.running import Cluster, Logging, Rerun
 
@@ -71,8 +71,8 @@ def _run(make: Callable[[], Job], values: dict[str, Any]) -> None:
     except Exception as error:
         status = 3 if isinstance(error, FolderBusy) else 2 if isinstance(error, UsageError) else 1
         log.error(describe(error), extra={"event": "end", "exit_status": status})
-    except BaseException:
+    except Stopped as stop:
+        status = stop.args[0]
         stopped = "stopped; what was finished is saved, and the same command goes on from there"
-        log.warning(stopped, extra={"event": "stopped"})
-        raise
+        log.warning(stopped, extra={"event": "end", "exit_status": status})
     sys.exit(status)

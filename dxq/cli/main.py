@@ -3,11 +3,13 @@
 import os
 import signal
 import sys
+from contextlib import suppress
 from types import FrameType
 from typing import Any, NoReturn
 
 import click
 
+from dxq.errors import Stopped
 from dxq.version import __version__
 
 # Building a subcommand imports its options, so the list that `dxq --help` shows is plain text.
@@ -59,19 +61,16 @@ class _Commands(click.Group):
         return name, build_command(self._prefix + name, self._summaries[name]), rest
 
 
-class Stopped(BaseException):
-    """A signal asked the run to stop."""
-
-
 def _stop(number: int, frame: FrameType | None) -> NoReturn:
-    for each in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(each, signal.SIG_DFL)  # a second signal ends the process at once
-    raise Stopped(number)
+    signal.signal(number, signal.SIG_DFL)  # a second one ends the process at once
+    raise Stopped(128 + number)
 
 
 def main() -> None:
     for each in (signal.SIGINT, signal.SIGTERM):
         signal.signal(each, _stop)
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as under nohup
+        signal.signal(signal.SIGHUP, _stop)
     cli = _Commands(
         _COMMANDS,
         name="dxq",
@@ -81,7 +80,7 @@ def main() -> None:
     try:
         click.version_option(__version__, prog_name="dxq")(cli)(prog_name="dxq")
     except Stopped as stop:
-        _exit_now(128 + stop.args[0])
+        _exit_now(stop.args[0])
     except SystemExit as end:
         _exit_now(end.code if isinstance(end.code, int) else 0)
 
@@ -89,8 +88,6 @@ def main() -> None:
 def _exit_now(status: int) -> NoReturn:
     """All is saved and the workers are gone; tearing down Dask and numba would only add delay."""
     for stream in (sys.stdout, sys.stderr):
-        try:
+        with suppress(BrokenPipeError):
             stream.flush()
-        except OSError:  # the reader of a pipe has left
-            status = status or 1
     os._exit(status)

@@ -6,6 +6,7 @@ from dxq.cli.tables import say
 from dxq.cli.text import short_path
 from dxq.engine import lock
 from dxq.pipeline.outcome import Run
+from dxq.pipeline.progress import some
 from dxq.pipeline.views import export_target
 from dxq.redact import redact
 from dxq.results.folder import ResultFolder
@@ -59,6 +60,9 @@ def _show_results(folder: ResultFolder) -> None:
         say(f"Shape pooled over {prior['units']:,} units: {shape}")
     if "alarms" in record:
         say(f"Alarms: {record['alarms']:,} in exceedances/, against the levels of earlier days")
+        if updated := record["updated_alarms"]:
+            days = [f"{unit} ({count:,})" for unit, count in reversed(updated.items())]
+            say(f"Listed by this run: {some(days)}")
 
 
 def _show_demo(folder: ResultFolder) -> None:

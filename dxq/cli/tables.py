@@ -1,5 +1,6 @@
 """Plain tables and paragraphs on standard output."""
 
+import os
 import sys
 from collections.abc import Iterable, Sequence
 
@@ -13,9 +14,15 @@ from dxq.cli.text import printable
 _UNWRAPPED = 10_000
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """The reader, such as `head`, has seen enough; the job went no worse for that."""
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def console() -> Console:
     # In a file or a pipe, a row stays on one line, so that grep finds it whole.
-    return Console(width=None if sys.stdout.isatty() else _UNWRAPPED, highlight=False)
+    return _Console(width=None if sys.stdout.isatty() else _UNWRAPPED, highlight=False)
 
 
 def say(text: str = "", style: str = "") -> None:
@@ -33,6 +40,7 @@ def make_table(
             justify="left" if name in left else "right",
             style="bold" if name == bold else "",
             overflow="fold",
+            no_wrap=name not in left,
         )
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))

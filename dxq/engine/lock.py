@@ -1,5 +1,6 @@
 """One run at a time in a result folder. A dead run's lock never blocks the next."""
 
+import fcntl
 import json
 import os
 import socket
@@ -7,9 +8,9 @@ import threading
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from typing import IO
 
-import filelock
 import psutil
 
 from dxq.errors import FolderBusy
@@ -34,13 +35,17 @@ def is_held(folder: ResultFolder) -> bool:
         return False
     if not folder.is_local:
         return _lease_is_live(folder)
+    with open(folder.path(_LOCK)) as file:
+        return not _try_lock(file, fcntl.LOCK_SH)
+
+
+def _try_lock(file: IO[str], kind: int) -> bool:
+    """The system drops such a lock when the file is closed, however its process ends."""
     try:
-        with filelock.FileLock(folder.path(_LOCK), timeout=0):
-            return False
-    except filelock.Timeout:
-        return True
-    except OSError:  # a folder that we may only read
+        fcntl.flock(file, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
         return False
+    return True
 
 
 def _busy(folder: ResultFolder) -> FolderBusy:
@@ -50,17 +55,14 @@ def _busy(folder: ResultFolder) -> FolderBusy:
 @contextmanager
 def _file_lock(folder: ResultFolder) -> Iterator[None]:
     folder.make_folder(names.WORK)
-    # The short wait outlasts the glance that `is_held` takes.
-    lock = filelock.FileLock(folder.path(_LOCK), timeout=0.3)
-    with folder.writing(_LOCK):
-        try:
-            lock.acquire()
-        except filelock.Timeout:
-            raise _busy(folder) from None
-    try:
+    with ExitStack() as stack:
+        with folder.writing(_LOCK):
+            file = stack.enter_context(open(folder.path(_LOCK), "a"))
+            if not _try_lock(file, fcntl.LOCK_EX):
+                time.sleep(0.2)  # outlasts the glance that `is_held` takes
+                if not _try_lock(file, fcntl.LOCK_EX):
+                    raise _busy(folder)
         yield
-    finally:
-        lock.release()
 
 
 @contextmanager

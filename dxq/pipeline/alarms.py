@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dxq.engine.bag import map_bag
+from dxq.engine.bag import DIED, Died, map_bag
 from dxq.engine.cluster import Engine
+from dxq.errors import ClusterError
+from dxq.pipeline.answering import SEAL
 from dxq.pipeline.digest import digest
-from dxq.pipeline.progress import Progress
+from dxq.pipeline.progress import Progress, log
 from dxq.pipeline.units import partition_units
 from dxq.results import names, schema
 from dxq.results.folder import ResultFolder
@@ -31,21 +33,21 @@ class _Watch:
 
     folder: ResultFolder
 
-    def __call__(self, task: tuple[str, list[Row]]) -> int:
+    def __call__(self, task: tuple[str, list[Row]]) -> tuple[int, bool]:
+        """The day's number of alarms, and whether they were listed just now."""
         unit, levels = task
         name = names.unit_file("exceedances", unit)
-        series_name = names.unit_file("series", unit)
-        made_from = digest([levels, digest(self.folder.read_bytes(series_name))])
+        seal = self.folder.read_note(names.unit_file("summary", unit), SEAL)
+        made_from = digest([levels, seal["values"], seal["sizes"]["series"]])
         saved = self.folder.read_note(name, _MADE_FROM)
         if saved and saved["digest"] == made_from:
-            return int(saved["rows"])
-        series = self.folder.read_parquet(series_name)
+            return saved["rows"], False
+        series = self.folder.read_parquet(names.unit_file("series", unit))
         passed = [_passing(series, level) for level in levels]
         rows = pa.concat_tables([schema.EXCEEDANCES.empty_table(), *passed])
-        self.folder.write_parquet(
-            name, rows, {_MADE_FROM: {"digest": made_from, "rows": len(rows)}}
-        )
-        return len(rows)
+        note = {"digest": made_from, "rows": len(rows)}
+        self.folder.write_parquet(name, rows, {_MADE_FROM: note})
+        return len(rows), True
 
 
 def _passing(series: pa.Table, level: Row) -> pa.Table:
@@ -61,15 +63,24 @@ def _passing(series: pa.Table, level: Row) -> pa.Table:
     return schema.to_table(columns, schema.EXCEEDANCES)
 
 
-def write_alarms(engine: Engine, folder: ResultFolder, progress: Progress) -> int:
-    """Bring every day's exceedances up to date with summary.parquet, and count them."""
+def write_alarms(engine: Engine, folder: ResultFolder, progress: Progress) -> dict[str, Any]:
+    """Bring each day's exceedances up to date with summary.parquet, and count them for run.json."""
     tasks = list(_days_with_levels(folder))
-    total = 0
+    total, updated = 0, {}
     with progress.stage("alarms", len(tasks)) as advance:
-        for _, rows in map_bag(engine, _Watch(folder), partition_units(tasks, len(tasks), engine)):
-            total += rows if isinstance(rows, int) else 0
+        partitions = partition_units(tasks, len(tasks), engine)
+        for (unit, _), outcome in map_bag(engine, _Watch(folder), partitions):
+            if isinstance(outcome, Died):
+                raise ClusterError(f"the alarms of {unit}: {DIED}")
+            count, is_new = outcome
+            total += count
+            if count and is_new:
+                updated[unit] = count
+                log.debug(
+                    f"{unit}: {count}", extra={"event": "alarms", "unit": unit, "count": count}
+                )
             advance(1)
-    return total
+    return {"alarms": total, "updated_alarms": dict(sorted(updated.items()))}
 
 
 def _days_with_levels(folder: ResultFolder) -> Iterator[tuple[str, list[Row]]]:

@@ -7,6 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from dxq.errors import Unusable, WriteError, describe
+from dxq.pipeline.attic import Attic
 from dxq.pipeline.digest import digest
 from dxq.pipeline.ledger import Unit
 from dxq.pipeline.samples import Sampler
@@ -16,7 +17,9 @@ from dxq.sources.base import Sample
 from dxq.tail.posterior.prior import Prior
 
 # Stored in a unit's summary file: what the answer was made from, and its other files' sizes.
-_SEAL = "dxq.seal"
+SEAL = "dxq.seal"
+Seal = Mapping[str, Any]
+
 _DELTA = {"second": "DELTA_BINARY_PACKED", "bytes": "DELTA_BINARY_PACKED"}
 
 
@@ -25,6 +28,7 @@ class Outcome:
     status: str  # ok, skipped, failed, or "" for a unit that the options leave out
     message: str = ""
     is_new: bool = True
+    set_aside: bool = False  # its earlier answer went to the attic
 
 
 @dataclass(frozen=True)
@@ -35,39 +39,54 @@ class Answerer:
     question: Question
     prior: Prior | None
     identity: str  # stands for the settings, the method version and the prior
+    attic: Attic
     force: bool = False
 
     def __call__(self, unit: Unit) -> Outcome:
-        made_from = digest([[piece.digest for piece in unit.pieces], unit.growing])
-        if not self.force and (status := self._finished_status(unit, made_from)):
-            return Outcome(status, is_new=False)
+        seal = self.sampler.folder.read_note(names.unit_file("summary", unit.name), SEAL)
+        if seal and not self.force and self._is_finished(unit, seal):
+            return Outcome(seal["status"], is_new=False)
         try:
             sample = self.sampler.sample(unit)
-            if sample is None:
-                return Outcome("", is_new=False)
-            return self._save(unit, sample, made_from)
+            return Outcome("", is_new=False) if sample is None else self._save(unit, sample, seal)
         except WriteError:
             raise
         except Exception as error:
             return Outcome("failed", describe(error))
 
-    def _finished_status(self, unit: Unit, made_from: str) -> str:
-        folder = self.sampler.folder
-        seal = folder.read_note(names.unit_file("summary", unit.name), _SEAL)
-        if not seal or seal["identity"] != self.identity:
-            return ""
-        if unit.pieces and seal["made_from"] != made_from:
-            return ""
-        sizes = {table: folder.size(names.unit_file(table, unit.name)) for table in seal["sizes"]}
-        return str(seal["status"]) if sizes == seal["sizes"] else ""
+    def _is_finished(self, unit: Unit, seal: Seal) -> bool:
+        if seal["identity"] != self.identity or (unit.pieces and seal["pieces"] != _pieces(unit)):
+            return False
+        size = self.sampler.folder.size
+        return all(size(names.unit_file(t, unit.name)) == n for t, n in seal["sizes"].items())
 
-    def _save(self, unit: Unit, sample: Sample, made_from: str) -> Outcome:
+    def _would_lose(self, old: Seal, new: Seal, accumulates: bool) -> bool:
+        """Whether the old answer rests on data that the new one is not simply an update of."""
+        if old["status"] != "ok" or old["values"] == new["values"]:
+            return False
+        other_files = not set(old["files"]) <= set(new["files"])
+        replaced = other_files and (self.force or not accumulates)
+        return bool(new["n"] < old["n"] or replaced)
+
+    def _save(self, unit: Unit, sample: Sample, old: Seal | None) -> Outcome:
         summary, tables = self._answer(unit, sample)
         folder, name = self.sampler.folder, unit.name
+        sizes: dict[str, int] = {}
+        seal = {
+            "identity": self.identity,
+            "status": summary["status"][0],
+            "pieces": _pieces(unit),
+            "files": [digest(label) for label in unit.files],
+            "values": digest(sample.values.tobytes()),
+            "n": sample.values.size,
+            "sizes": sizes,
+        }
+        set_aside = old is not None and self._would_lose(old, seal, bool(sample.keep))
+        if set_aside:
+            self.attic.take_unit(name)
         # Until the new summary lands, the unit must not look finished.
         folder.remove(names.unit_file("summary", name))
         self.sampler.keep(name, sample)
-        sizes: dict[str, int] = {}
         for table in ("scores", "tails"):
             if table in tables:
                 sizes[table] = folder.write_parquet(names.unit_file(table, name), tables[table])
@@ -75,11 +94,9 @@ class Answerer:
                 folder.remove(names.unit_file(table, name))
         if sample.series is not None:
             sizes["series"] = self._save_series(name, sample.series, sample.series_facts)
-        status = summary["status"][0]
-        seal = {"identity": self.identity, "made_from": made_from, "status": status, "sizes": sizes}
         rows = schema.to_table(summary, schema.summary_schema(self.sampler.source.columns))
-        folder.write_parquet(names.unit_file("summary", name), rows, {_SEAL: seal})
-        return Outcome(status, summary["message"][0])
+        folder.write_parquet(names.unit_file("summary", name), rows, {SEAL: seal})
+        return Outcome(summary["status"][0], summary["message"][0], set_aside=set_aside)
 
     def _answer(self, unit: Unit, sample: Sample) -> tuple[dict[str, Any], dict[str, pa.Table]]:
         from dxq.selection.unit import answer_unit  # only workers need wait for numba
@@ -120,6 +137,10 @@ class Answerer:
             use_dictionary=["unit"],
             column_encoding=_DELTA,
         )
+
+
+def _pieces(unit: Unit) -> str:
+    return digest([[piece.digest for piece in unit.pieces], unit.growing])
 
 
 def _with_source(summary: Mapping[str, Any], unit: Unit, sample: Sample) -> dict[str, Any]:

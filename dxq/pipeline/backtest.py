@@ -20,8 +20,8 @@ from dxq.pipeline.progress import Progress
 from dxq.pipeline.samples import Sampler
 from dxq.pipeline.units import partition_units
 from dxq.results import schema
-from dxq.results.folder import locate
 from dxq.results.names import day_number
+from dxq.results.storage import locate
 from dxq.selection.unit import answer_unit
 from dxq.settings.base import chosen
 from dxq.settings.job import Job

@@ -11,7 +11,8 @@ import fsspec
 from dxq.errors import UsageError
 from dxq.redact import redact
 from dxq.results import names
-from dxq.results.folder import ResultFolder, locate
+from dxq.results.folder import ResultFolder
+from dxq.results.storage import locate
 from dxq.sources.base import InputFile
 
 MAX_FILES = 2_000_000
@@ -63,6 +64,11 @@ def restamp(file: InputFile) -> str:
     filesystem, path = _filesystem(file.url)
     filesystem.invalidate_cache(path)
     return _stamp(_local_info(path) if file.is_local else filesystem.info(path))
+
+
+def exists(url: str) -> bool:
+    filesystem, path = _filesystem(url)
+    return bool(url and filesystem.exists(path))
 
 
 def _filesystem(url: str) -> tuple[Any, str]:
@@ -126,7 +132,7 @@ def _walk_local(
     is_top = not visited
     visited.add(real)
     entries = sorted(name for name in os.listdir(path) if not name.startswith("."))
-    if names.RECORD in entries and "summary" in entries and path != out.url:
+    if names.RECORD in entries and not set(entries).isdisjoint(names.RESULTS) and path != out.url:
         # Of another result folder only the stored series can be input, and only if it is named.
         entries = ["series"] if is_top else []
     for name in entries:

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import fsspec
-
+from dxq.pipeline.attic import Attic
+from dxq.pipeline.discover import exists
 from dxq.pipeline.intake import Intake
 from dxq.pipeline.progress import log
 from dxq.results import names, schema
@@ -36,11 +36,11 @@ def forget_failures(intake: Intake, failed: Mapping[str, Failed]) -> int:
     """Remove the rows of files that have since been read or deleted, and say how many."""
     folder = intake.workspace.folder
     earlier = folder.read_json(_FAILED_FILES) or {}
-    given = {file.label for file in intake.files} if earlier else set()
+    given = {task.file.label for task in intake.tasks} if earlier else set()
     standing = {
         unit: files
         for unit, files in earlier.items()
-        if not given.intersection(files) and any(map(_exists, files))
+        if not given.intersection(files) and any(map(exists, files))
     }
     removed = 0
     for unit in earlier.keys() - standing.keys():
@@ -53,35 +53,23 @@ def forget_failures(intake: Intake, failed: Mapping[str, Failed]) -> int:
     return removed
 
 
-def save_failures(intake: Intake, failed: Mapping[str, Failed]) -> None:
-    """Write a row per failed unit. An answer that the unit had before moves to `earlier/`."""
-    workspace = intake.workspace
-    answered = [unit for unit in failed if _status(intake, unit) == "ok"]
-    place = workspace.earlier_place() if answered else ""
+def save_failures(intake: Intake, failed: Mapping[str, Failed], attic: Attic) -> list[str]:
+    """Write a row per failed unit. Give those whose earlier answer went to the attic."""
+    folder = intake.workspace.folder
     columns = schema.summary_schema(intake.sampler.source.columns)
+    answered = []
     for unit, failure in failed.items():
-        for name in (names.unit_file(table, unit) for table in names.UNIT_TABLES):
-            if unit in answered:
-                workspace.folder.move(name, f"{place}/{name}")
-            else:
-                workspace.folder.remove(name)
+        if _status(intake, unit) == "ok":
+            attic.take_unit(unit)
+            answered.append(unit)
+        for table in names.UNIT_TABLES:
+            folder.remove(names.unit_file(table, unit))
         row = {"unit": [unit], "status": ["failed"], "message": [failure.message], "flags": [""]}
-        workspace.folder.write_parquet(
-            names.unit_file("summary", unit), schema.to_table(row, columns)
-        )
+        folder.write_parquet(names.unit_file("summary", unit), schema.to_table(row, columns))
         log.warning(failure.message, extra={"event": "unit", "unit": unit, "status": "failed"})
-    if answered:
-        workspace.note(
-            f"the earlier answers of {len(answered)} failed units are now in "
-            f"{workspace.folder.label}/{place}"
-        )
+    return answered
 
 
 def _status(intake: Intake, unit: str) -> str:
     rows = intake.workspace.folder.unit_tables("summary", [unit])
     return str(rows["status"][0]) if len(rows) else ""
-
-
-def _exists(label: str) -> bool:
-    filesystem, path = fsspec.core.url_to_fs(label)
-    return bool(filesystem.exists(path))

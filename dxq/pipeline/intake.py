@@ -9,15 +9,19 @@ from dxq.engine.cluster import Engine, connect
 from dxq.engine.preflight import check_workers
 from dxq.errors import UsageError
 from dxq.pipeline.digest import digest
-from dxq.pipeline.discover import Found, discover
+from dxq.pipeline.discover import Found, discover, exists
 from dxq.pipeline.formats import make_source, source_module
 from dxq.pipeline.ledger import Ledger
-from dxq.pipeline.progress import Progress
-from dxq.pipeline.reading import Reader, Reading, plan_files, read_files
+from dxq.pipeline.pieces import read_origin
+from dxq.pipeline.plan import PIECES, FileTask, plan_files
+from dxq.pipeline.progress import Progress, some
+from dxq.pipeline.reading import Reader, Reading, read_files
 from dxq.pipeline.samples import Sampler, kept_units
 from dxq.pipeline.workspace import Workspace, open_workspace
-from dxq.results.folder import ResultFolder, locate
-from dxq.settings.base import Options, chosen
+from dxq.results import names
+from dxq.results.folder import ResultFolder
+from dxq.results.storage import locate
+from dxq.settings.base import chosen, validate
 from dxq.settings.job import READING, Job
 from dxq.settings.question import Question
 from dxq.settings.running import Cluster, Inputs, Output, Rerun
@@ -27,7 +31,6 @@ from dxq.version import METHOD_VERSION
 
 _SELECTION_MODULE = "dxq.selection.unit"
 _FOLDERS_TO_PROBE = 50
-_NAMES_IN_A_NOTE = 5
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Intake:
     engine: Engine
     sampler: Sampler
     ledger: Ledger
-    files: Sequence[InputFile]
+    tasks: Sequence[FileTask]
     reading: Reading
 
 
@@ -48,25 +51,25 @@ def is_pooled(job: Job) -> bool:
 @contextmanager
 def take_in(job: Job, progress: Progress, identity: Mapping[str, Any]) -> Iterator[Intake]:
     """Hold the folder and the cluster, with every file read. `identity` adds to the settings'."""
-    options = job[READING[job.source]]
-    settings = chosen(options)
-    # A file with no bad row reads the same whatever is to be done about bad rows.
-    strict = {key: value for key, value in settings.items() if key != "on_bad_rows"}
-    keys = [digest([job.source, METHOD_VERSION, each]) for each in (settings, strict)]
-    kept_key = digest([job.source, strict])
-
     out = ResultFolder(job[Output].out)
-    found = discover(_paths(job, options), out)
+    found = discover(_paths(job), out)
+    if found.empty and _names_its_own_folder(job):
+        job = _with_recorded_reading(job, out)
+    options, force = job[READING[job.source]], job[Rerun].force
+    piece_keys, kept_key = _keys(job.source, chosen(options))
     kept = kept_units(out, kept_key)
     if found.empty and not kept:
-        raise _no_input(found)
+        raise _no_input(job, found)
 
-    identity = {**settings, **chosen(job[Question]), "pool": is_pooled(job), **identity}
+    identity = {**chosen(options), **chosen(job[Question]), "pool": is_pooled(job), **identity}
     with open_workspace(job, identity) as workspace, closing(Ledger()) as ledger:
         folder = workspace.folder
-        if found.empty:
-            _go_on_without_files(workspace, found)
-        tasks = plan_files(found.files, folder, keys, job[Rerun].force)
+        if found.empty and not _names_its_own_folder(job):
+            # A new question can be put to the stored days. Otherwise a missing path is a fault.
+            if not workspace.is_new_question:
+                raise _no_input(job, found)
+            workspace.note(f"{some(found.empty)}; answering from the stored series")
+        tasks = plan_files(found.files, folder, piece_keys, force)
         preload = (source_module(job.source), _SELECTION_MODULE)
         with connect(job[Cluster], len(tasks), preload) as engine:
             check_workers(engine, [folder.path(workspace.marker), *_one_per_folder(found.files)])
@@ -76,40 +79,54 @@ def take_in(job: Job, progress: Progress, identity: Mapping[str, Any]) -> Iterat
                 workspace.begin()
             with workspace.timed("reading"):
                 reading = read_files(engine, Reader(source, folder), tasks, ledger, progress)
-            _note_passed_over(workspace, found.passed_over + reading.passed_over)
-            _require_units(ledger, reading, found)
+            if passed_over := sorted(found.passed_over + reading.passed_over):
+                workspace.note(f"passed over, as not data: {some(passed_over)}")
+            if tasks and not len(ledger):
+                _explain_no_unit(reading, may_rest=bool(kept))
             ledger.include(kept)
             workspace.begin()
             workspace.record["files"] = {"given": len(tasks), "read": reading.read}
-            sampler = Sampler(source, folder, kept_key)
-            yield Intake(workspace, engine, sampler, ledger, found.files, reading)
+            sampler = Sampler(source, folder, kept_key, afresh=force)
+            yield Intake(workspace, engine, sampler, ledger, tasks, reading)
+            _drop_old_pieces(folder, tasks, also_of_deleted_files=job.source == "netflow")
 
 
-def _paths(job: Job, options: Options) -> list[str]:
-    station_list = getattr(options, "station_list", None)
+def _keys(source: str, settings: Mapping[str, Any]) -> tuple[list[str], str]:
+    """Names for the settings under which stored pieces will do, and for those of kept pieces."""
+    # Buckets are made when pieces merge, and a file with no bad row needs no rule for them.
+    reading = {key: value for key, value in settings.items() if key != "bin"}
+    strict = {key: value for key, value in reading.items() if key != "on_bad_rows"}
+    piece_keys = [digest([source, METHOD_VERSION, each]) for each in (reading, strict)]
+    return piece_keys, digest([source, strict])
+
+
+def _paths(job: Job) -> list[str]:
+    station_list = getattr(job[READING[job.source]], "station_list", None)
     return [*job[Inputs].paths, *filter(None, [station_list])]
 
 
-def _no_input(found: Found) -> UsageError:
-    return UsageError(f"no input: {_some(found.empty)}")
+def _names_its_own_folder(job: Job) -> bool:
+    return [locate(path) for path in job[Inputs].paths] == [locate(job[Output].out)]
 
 
-def _go_on_without_files(workspace: Workspace, found: Found) -> None:
-    """A new question can be put to the stored days. Otherwise a missing path is a fault."""
-    names_itself = [locate(path) for path in workspace.job[Inputs].paths] == [workspace.folder.url]
-    if names_itself:
-        return
-    if not workspace.is_new_question:
-        raise _no_input(found)
-    workspace.note(f"{_some(found.empty)}; answering from the stored series")
+def _with_recorded_reading(job: Job, out: ResultFolder) -> Job:
+    """The stored days keep the time zone and other reading options that they were made with."""
+    old = job[READING[job.source]]
+    recorded = out.record()["identity"] if out.exists(names.RECORD) else {}
+    new = validate(type(old), {**recorded, **chosen(old)})
+    return Job(job.command, tuple(new if group is old else group for group in job.groups))
 
 
-def _require_units(ledger: Ledger, reading: Reading, found: Found) -> None:
-    if len(ledger) or not found.files:
-        return
+def _no_input(job: Job, found: Found) -> UsageError:
+    has_series = _names_its_own_folder(job) and ResultFolder(job[Output].out).listing("series")
+    hint = "; to ask about its stored series, give another --out" if has_series else ""
+    return UsageError(f"no input: {some(found.empty)}{hint}")
+
+
+def _explain_no_unit(reading: Reading, may_rest: bool) -> None:
     if reading.needs_an_option:
         raise UsageError(str(reading.failures[0].error))
-    if not reading.failures:
+    if not reading.failures and not may_rest:
         raise UsageError("no input: the files hold no data that the options choose")
 
 
@@ -118,11 +135,14 @@ def _one_per_folder(files: Sequence[InputFile]) -> list[str]:
     return list(by_folder.values())[:_FOLDERS_TO_PROBE]
 
 
-def _note_passed_over(workspace: Workspace, labels: Sequence[str]) -> None:
-    if labels:
-        workspace.note(f"passed over, as not data: {_some(sorted(labels))}")
-
-
-def _some(texts: Sequence[str]) -> str:
-    more = len(texts) - _NAMES_IN_A_NOTE
-    return ", ".join(texts[:_NAMES_IN_A_NOTE]) + (f" and {more:,} more" if more > 0 else "")
+def _drop_old_pieces(
+    folder: ResultFolder, tasks: Sequence[FileTask], also_of_deleted_files: bool
+) -> None:
+    for task in tasks:
+        for name in task.outdated:
+            folder.remove(name)
+    if also_of_deleted_files:  # rotated logs, whose pieces are by now kept with their days
+        in_use = {task.store for task in tasks}
+        for name in {f"{PIECES}/{name}" for name in folder.listing(PIECES)} - in_use:
+            if not exists(read_origin(folder, name)):
+                folder.remove(name)

@@ -14,6 +14,7 @@ class Unit:
 
     name: str
     pieces: tuple[Stored, ...] = ()
+    files: tuple[str, ...] = ()  # the labels of the files that hold its values
     growing: bool = False  # one of its files changed while it was read
 
 
@@ -46,19 +47,23 @@ class Ledger:
         query = "SELECT 1 FROM pieces WHERE unit = ? AND NOT auxiliary"
         return bool(self._db.execute(query, (unit,)).fetchone())
 
+    def __contains__(self, unit: str) -> bool:
+        return bool(self._db.execute("SELECT 1 FROM units WHERE unit = ?", (unit,)).fetchone())
+
     def __len__(self) -> int:
         return int(self._db.execute("SELECT count(*) FROM units").fetchone()[0])
 
     def __iter__(self) -> Iterator[Unit]:
         rows = self._db.execute(
-            "SELECT unit, file, start, end, digest, growing"
+            "SELECT unit, file, start, end, digest, growing, CASE WHEN NOT auxiliary THEN url END"
             " FROM units LEFT JOIN pieces USING (unit) LEFT JOIN files USING (number)"
             " ORDER BY unit, url, start"
         )
         for name, group in groupby(rows, key=lambda row: row[0]):
             own = [row for row in group if row[1] is not None]
-            pieces = tuple(Stored(*row[1:-1]) for row in own)
-            yield Unit(name, pieces, any(row[-1] for row in own))
+            pieces = tuple(Stored(*row[1:5]) for row in own)
+            files = tuple(dict.fromkeys(row[6] for row in own if row[6]))
+            yield Unit(name, pieces, files, any(row[5] for row in own))
 
     def close(self) -> None:
         self._db.close()

@@ -1,13 +1,13 @@
 """Pieces on disk, between the two bags and between runs.
 
-A file of pieces holds pieces one after another, then a JSON index, then the index's
-length in eight bytes. It is a cache, private to dxq, and may be deleted.
+A file of pieces holds pieces one after another, then a JSON footer with their index, then the
+footer's length in eight bytes.
 """
 
 import json
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from isal import isal_zlib
@@ -34,7 +34,9 @@ class Stored(NamedTuple):
     digest: str
 
 
-def store(folder: ResultFolder, name: str, pieces: Iterable[Piece]) -> list[Entry]:
+def store(
+    folder: ResultFolder, name: str, pieces: Iterable[Piece], origin: str = ""
+) -> list[Entry]:
     index: list[Entry] = []
     end = 0
     with folder.create(name) as append:
@@ -45,19 +47,29 @@ def store(folder: ResultFolder, name: str, pieces: Iterable[Piece]) -> list[Entr
             append(data)
             start, end = end, end + len(data)
             index.append((piece.unit, start, end, digest(data), piece.auxiliary))
-        footer = json.dumps(index).encode()
+        footer = json.dumps({"origin": origin, "index": index}).encode()
         append(footer + len(footer).to_bytes(_LENGTH_BYTES))
     return index
 
 
 def read_index(folder: ResultFolder, name: str) -> list[Entry] | None:
     """None if the file is missing or damaged."""
+    footer = _read_footer(folder, name)
+    return list(map(tuple, footer["index"])) if footer else None
+
+
+def read_origin(folder: ResultFolder, name: str) -> str:
+    """The label of the file that the pieces were read from."""
+    return str(_read_footer(folder, name).get("origin", ""))
+
+
+def _read_footer(folder: ResultFolder, name: str) -> dict[str, Any]:
     try:
         length = int.from_bytes(folder.read_bytes(name, -_LENGTH_BYTES))
-        footer = folder.read_bytes(name, -_LENGTH_BYTES - length)[:-_LENGTH_BYTES]
-        return list(map(tuple, json.loads(footer)))
-    except (OSError, ValueError, TypeError, OverflowError):
-        return None
+        footer = json.loads(folder.read_bytes(name, -_LENGTH_BYTES - length)[:-_LENGTH_BYTES])
+    except (OSError, ValueError, OverflowError):
+        return {}
+    return footer if isinstance(footer, dict) else {}
 
 
 def locate_all(name: str, index: Iterable[Entry]) -> tuple[Stored, ...]:

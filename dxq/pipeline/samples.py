@@ -22,6 +22,7 @@ class Sampler:
     source: Source
     folder: ResultFolder
     key: str  # stands for the reading settings
+    afresh: bool = False  # a unit that is in this run's files consists of those alone
 
     def sample(self, unit: Unit) -> Sample | None:
         current = [pieces.load(self.folder, stored) for stored in unit.pieces]
@@ -29,7 +30,8 @@ class Sampler:
             raise DxqError(error)
         name = self._kept(unit.name)
         kept = pieces.locate_all(name, pieces.read_index(self.folder, name) or ())
-        earlier = [pieces.load(self.folder, stored) for stored in kept]
+        forget = self.afresh and current
+        earlier = [] if forget else [pieces.load(self.folder, stored) for stored in kept]
         return self.source.merge(unit.name, current, earlier)
 
     def keep(self, unit: str, sample: Sample) -> None:

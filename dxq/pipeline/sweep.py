@@ -1,8 +1,7 @@
 """The main job: `dxq ghcn`, `dxq netflow` and `dxq series`."""
 
-from collections import Counter
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field
 
 import pyarrow as pa
 
@@ -10,65 +9,112 @@ from dxq.engine.bag import DIED, Died, map_bag
 from dxq.errors import UsageError
 from dxq.pipeline.alarms import write_alarms
 from dxq.pipeline.answering import Answerer, Outcome
+from dxq.pipeline.attic import Attic
 from dxq.pipeline.digest import digest
 from dxq.pipeline.failures import Failed, failed_files, forget_failures, save_failures
 from dxq.pipeline.intake import Intake, is_pooled, take_in
 from dxq.pipeline.outcome import Run
+from dxq.pipeline.pieces import read_index
 from dxq.pipeline.pooling import folder_prior
-from dxq.pipeline.progress import Progress, log
+from dxq.pipeline.progress import Progress, log, some
 from dxq.pipeline.units import partition_units
-from dxq.results import schema
+from dxq.pipeline.workspace import Workspace
+from dxq.results import names, schema
 from dxq.settings.job import Job
 from dxq.settings.question import Question
 from dxq.settings.running import Rerun
+from dxq.tail.posterior.prior import Prior
+
+
+@dataclass
+class _Tally:
+    failed: dict[str, Failed]
+    new: int = 0
+    up_to_date: int = 0
+    set_aside: list[str] = field(default_factory=list)
 
 
 def run_sweep(job: Job, progress: Progress, synthetic: bool = False) -> Run:
     with take_in(job, progress, {}) as intake:
-        workspace = intake.workspace
-        workspace.record["synthetic"] = synthetic
-        failed = failed_files(intake)
-        forgotten = forget_failures(intake, failed)
+        workspace, record = intake.workspace, intake.workspace.record
+        record["synthetic"] = synthetic
+        prior = folder_prior(intake, progress) if is_pooled(job) else None
+        attic = workspace.attic()
+        tally = _Tally(failed_files(intake))
+        forgotten = forget_failures(intake, tally.failed)
         with workspace.timed("answering"):
-            done = _answer_units(intake, failed, progress)
-        if not failed and not done:
+            _answer_units(intake, prior, attic, tally, progress)
+        if not (tally.failed or tally.new or tally.up_to_date):
             raise UsageError("no input: the options choose none of the units in the files")
-        save_failures(intake, failed)
+        tally.set_aside += save_failures(intake, tally.failed, attic)
+        tally.set_aside += _retire_departed(intake, attic, tally)
+        has_changed = bool(forgotten or tally.failed or tally.new or tally.set_aside)
         with workspace.timed("gathering"):
-            counts = _gather(intake, has_changed=bool(forgotten or failed or done["new"]))
-        workspace.record["counts"] = counts
-        workspace.record["units"] = {"new": done["new"], "up_to_date": done["up_to_date"]}
+            record["counts"] = _gather(intake, has_changed)
+        record["units"] = {"new": tally.new, "up_to_date": tally.up_to_date}
         if job.source == "netflow":
             with workspace.timed("alarms"):
-                workspace.record["alarms"] = write_alarms(intake.engine, workspace.folder, progress)
-    return Run(workspace.folder.url, failed=len(failed))
+                record |= write_alarms(intake.engine, workspace.folder, progress)
+        _note_changes(workspace, attic, tally, has_changed)
+    return Run(workspace.folder.url, failed=len(tally.failed))
 
 
-def _answer_units(intake: Intake, failed: dict[str, Failed], progress: Progress) -> Counter[str]:
-    """Run the second bag. Units that fail are added to `failed`; the others are counted."""
+def _answer_units(
+    intake: Intake, prior: Prior | None, attic: Attic, tally: _Tally, progress: Progress
+) -> None:
+    """The second bag."""
     workspace, job = intake.workspace, intake.workspace.job
-    prior = folder_prior(intake, progress) if is_pooled(job) else None
     identity = digest([workspace.identity, prior and asdict(prior)])
-    answerer = Answerer(intake.sampler, job[Question], prior, identity, job[Rerun].force)
+    answerer = Answerer(intake.sampler, job[Question], prior, identity, attic, job[Rerun].force)
     for table in ("summary", "scores", "tails"):
         workspace.folder.make_folder(table)
 
     total = len(intake.ledger)
-    units = (unit for unit in intake.ledger if unit.name not in failed)
-    done: Counter[str] = Counter()
+    units = (unit for unit in intake.ledger if unit.name not in tally.failed)
     with progress.stage("answering", total) as advance:
         partitions = partition_units(units, total, intake.engine)
         for unit, outcome in map_bag(intake.engine, answerer, partitions):
             if isinstance(outcome, Died):
                 outcome = Outcome("failed", DIED)
             if outcome.status == "failed":
-                failed[unit.name] = Failed(outcome.message)
+                tally.failed[unit.name] = Failed(outcome.message)
             elif outcome.status:
-                done["new" if outcome.is_new else "up_to_date"] += 1
-                facts = {"event": "unit", "unit": unit.name, **asdict(outcome)}
-                log.debug(facts.pop("message") or outcome.status, extra=facts)
+                tally.new += outcome.is_new
+                tally.up_to_date += not outcome.is_new
+                tally.set_aside += [unit.name] * outcome.set_aside
+                facts = {"unit": unit.name, "status": outcome.status, "is_new": outcome.is_new}
+                log.debug(outcome.message or outcome.status, extra={"event": "unit", **facts})
             advance(1)
-    return done
+
+
+def _retire_departed(intake: Intake, attic: Attic, tally: _Tally) -> list[str]:
+    """Move aside the units that a changed file no longer holds. Flow days outlive their logs."""
+    folder = intake.workspace.folder
+    unread = {failure.file for failure in intake.reading.failures}
+    outdated = (name for task in intake.tasks if task.file not in unread for name in task.outdated)
+    held = {
+        entry[0] for name in outdated for entry in read_index(folder, name) or () if not entry[-1]
+    }
+    departed = [
+        unit
+        for unit in sorted(held - tally.failed.keys())
+        if unit not in intake.ledger and folder.exists(names.unit_file("summary", unit))
+    ]
+    for unit in departed:
+        attic.take_unit(unit)
+    return departed
+
+
+def _note_changes(workspace: Workspace, attic: Attic, tally: _Tally, has_changed: bool) -> None:
+    if tally.set_aside:
+        units = some(sorted(tally.set_aside))
+        workspace.note(f"the input of {units} changed; the earlier answers are in {attic.label}")
+    if (left := workspace.units_set_aside - sum(workspace.record["counts"].values())) > 0:
+        workspace.note(f"{left:,} of the earlier units are not in this run's input or choice")
+    rewritten = ["report.html"] * workspace.job[Rerun].report
+    for name in ("report.html", "summary.csv"):
+        if has_changed and name not in rewritten and workspace.folder.exists(name):
+            workspace.note(f"{workspace.folder.label}/{name} shows the results before this run")
 
 
 def _gather(intake: Intake, has_changed: bool) -> dict[str, int]:

@@ -5,7 +5,8 @@ import sys
 from dxq.pipeline.outcome import Run
 from dxq.pipeline.progress import Progress
 from dxq.results import names
-from dxq.results.folder import ResultFolder, locate
+from dxq.results.folder import ResultFolder
+from dxq.results.storage import Storage, locate
 from dxq.settings.job import Job
 from dxq.settings.running import Export, Output, Plots
 
@@ -34,7 +35,7 @@ def run_export(job: Job, progress: Progress) -> Run:
         sys.stdout.write(text)
     else:
         parent, _, name = target.rpartition("/")
-        place = ResultFolder(parent or "/")
+        place = Storage(parent or "/")
         place.make_folder()
         # Without the byte-order mark, Excel reads UTF-8 as the local code page.
         place.write_bytes(name, text.encode("utf-8" if text.isascii() else "utf-8-sig"))

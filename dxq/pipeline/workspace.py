@@ -10,7 +10,8 @@ from importlib.metadata import version
 from typing import Any
 
 from dxq.engine import lock
-from dxq.errors import DxqError, UsageError
+from dxq.errors import DxqError, InputError, UsageError
+from dxq.pipeline.attic import Attic
 from dxq.pipeline.progress import log
 from dxq.redact import redact
 from dxq.results import names
@@ -38,6 +39,7 @@ class Workspace:
         self.is_new_question = bool(self.before) and self.before["identity"] != self.identity
         self.record = _new_record(job, self.identity)
         self.has_begun = False
+        self.units_set_aside = 0
         self._started = time.monotonic()
 
     @property
@@ -61,25 +63,23 @@ class Workspace:
             return
         if self.is_new_question:
             self.set_aside(_differences(self.before["identity"], self.identity))
+        elif not self.before:
+            self.set_aside("run.json was lost")
         self.has_begun = True
         self.save()
 
+    def attic(self) -> Attic:
+        return Attic.next_in(self.folder, self.before or self.record)
+
     def set_aside(self, why: str) -> None:
         """Move the present results to a result folder of their own under `earlier/`."""
-        if self.folder.listing("summary") or any(map(self.folder.exists, _WHOLE_FILES)):
-            place = self.earlier_place()
-            for name in names.RESULTS:
-                self.folder.move(name, f"{place}/{name}")
-            self.note(f"{why}; the earlier results are now in {self.folder.label}/{place}")
+        if _has_results(self.folder):
+            attic = self.attic()
+            self.units_set_aside = len(self.folder.listing("summary"))
+            attic.take(*names.RESULTS)
+            self.note(f"{why}; the earlier results are now in {attic.label}")
         self.folder.remove(names.PRIOR)
         self.before = {}
-
-    def earlier_place(self) -> str:
-        """Make the next folder under `earlier/`, with the record of the run before this one."""
-        taken = [int(name) for name in self.folder.listing(names.EARLIER) if name.isdecimal()]
-        place = f"{names.EARLIER}/{max(taken, default=0) + 1}"
-        self.folder.write_json(f"{place}/{names.RECORD}", self.before or self.record)
-        return place
 
     def save(self) -> None:
         self.folder.write_json(names.RECORD, self.record)
@@ -89,8 +89,19 @@ class Workspace:
         self.record.update(state=state, ended=_now())
         self.save()
 
+    def abandon(self, error: BaseException) -> None:
+        """Record a stop, unless the run was refused and so has changed nothing."""
+        if not self.has_begun:
+            return
+        if isinstance(error, UsageError) and self.before:
+            self.folder.write_json(names.RECORD, self.before)
+        else:
+            self.end("stopped")
 
-_WHOLE_FILES = tuple(f"{table}.parquet" for table in names.WHOLE_TABLES)
+
+def _has_results(folder: ResultFolder) -> bool:
+    whole_tables = (f"{table}.parquet" for table in names.WHOLE_TABLES)
+    return bool(folder.listing("summary")) or any(map(folder.exists, whole_tables))
 
 
 @contextmanager
@@ -105,10 +116,9 @@ def open_workspace(job: Job, identity: Mapping[str, Any]) -> Iterator[Workspace]
             folder.write_bytes(workspace.marker, b"")
             try:
                 yield workspace
-            except BaseException:
-                if workspace.has_begun:
-                    with suppress(DxqError):
-                        workspace.end("stopped")
+            except BaseException as error:
+                with suppress(DxqError):
+                    workspace.abandon(error)
                 raise
             workspace.end("finished")
         finally:
@@ -137,7 +147,12 @@ def _usable_folder(out: str) -> ResultFolder:
 def _earlier_record(folder: ResultFolder, job: Job) -> dict[str, Any]:
     if not folder.exists(names.RECORD):
         return {}
-    record = folder.record()
+    try:
+        record = folder.record()
+    except InputError as error:
+        if job[Rerun].force:
+            return {}
+        raise UsageError(f"{error}; --force moves the results to {names.EARLIER}/") from None
     command = record["identity"]["command"]
     if command != job.command and not job[Rerun].force:
         raise UsageError(

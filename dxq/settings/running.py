@@ -1,23 +1,29 @@
 """Where a job reads, writes and runs. None of these options changes an answer."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, PlainValidator, model_validator
 
 from dxq.settings.base import Options
 
 MAX_WORKERS = 512
 
 
-def _allow_one(value: object) -> object:
-    """Paths and names may hold commas, so unlike `Several` this splits nothing."""
-    return [value] if isinstance(value, str) else value
+def _as_names(value: object) -> tuple[str, ...]:
+    """Unlike `Several`, this keeps commas, and bytes of a file name that are not UTF-8."""
+    names = [value] if isinstance(value, str) else value
+    if not isinstance(names, list | tuple) or not all(
+        isinstance(one, str) and one for one in names
+    ):
+        raise ValueError(f"give a name or a list of names, not {value!r}")
+    return tuple(names)
+
+
+_Names = Annotated[tuple[str, ...], PlainValidator(_as_names)]
 
 
 class Inputs(Options):
-    paths: tuple[str, ...] = Field(min_length=1, description="Files, folders, globs or URLs.")
-
-    _one_or_more = field_validator("paths", mode="before")(_allow_one)
+    paths: _Names = Field(min_length=1, description="Files, folders, globs or URLs.")
 
 
 class Output(Options):
@@ -33,11 +39,9 @@ class Download(Options):
 
 
 class Plots(Options):
-    unit: tuple[str, ...] = Field(
+    unit: _Names = Field(
         (), description="A unit to draw even if the report is too large to draw them all."
     )
-
-    _one_or_more = field_validator("unit", mode="before")(_allow_one)
 
 
 class Export(Options):

@@ -8,6 +8,8 @@ from contextlib import suppress
 import pandas as pd
 import pytest
 
+from dxq.cli.answers import glance_at, show_answers
+from dxq.results.folder import ResultFolder
 from dxq.settings.job import COMMANDS
 from tests.harness import DXQ, assert_same_results, cli
 
@@ -39,6 +41,7 @@ def test_every_command_has_help(command):
         ("ghcn . --out out --p 99", "for 99% give 0.99"),
         ("ghcn . --out out --workers 0", "--workers should be greater"),
         ("ghcn . --out out --month 3", "--months"),
+        ("ghcn . --out foo://x/y", "cannot open foo://x/y"),
         ("run none.toml", "none.toml: No such file"),
         ("status .", "not a result folder"),
         ("report .", "not a result folder"),
@@ -75,6 +78,27 @@ def test_a_terminal_gets_a_bar_with_the_time_left(answered_days, tmp_path):
             shown += chunk
     assert run.wait() == 0
     assert all(word in shown for word in (b"reading", b"100%", b"left"))
+
+
+def test_a_closed_pipe_is_no_failure(answered_days):
+    reading, writing = os.pipe()
+    os.close(reading)
+    status = [*DXQ, "status", answered_days / "out"]
+    done = subprocess.run(status, stdout=writing, stderr=subprocess.PIPE)
+    os.close(writing)
+    assert (done.returncode, done.stderr) == (0, b"")
+
+
+def test_a_narrow_terminal_loses_columns_and_splits_no_row(answered_days, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    monkeypatch.setenv("COLUMNS", "50")
+    monkeypatch.setenv("TERM", "xterm")
+    folder = ResultFolder(answered_days / "out")
+    show_answers(glance_at(folder), folder.record())
+    _, header, _, *rows = capsys.readouterr().out.splitlines()
+    assert "calibrated" in header
+    assert "cv2" not in header
+    assert [row[:6] for row in rows[:3]] == ["day-02", "day-03", "day-04"]
 
 
 def test_export_writes_the_summary(answered_days, tmp_path):

@@ -4,7 +4,7 @@ import pytest
 
 from dxq.errors import UsageError
 from dxq.pipeline.discover import discover
-from dxq.pipeline.reading import FileTask, partition_files
+from dxq.pipeline.plan import FileTask, partition_files
 from dxq.redact import redact
 from dxq.results.folder import ResultFolder
 from dxq.sources.base import InputFile
@@ -15,7 +15,7 @@ def tree(tmp_path):
     for name in [
         *("a.dly", "deep/b.dly", "odd[1].dly", "README.md", "SHA256SUMS", "a.dly.md5", ".DS_Store"),
         *("out/run.json", "out/summary/x.parquet", "old/run.json", "old/summary/x.parquet"),
-        "old/series/day-02.parquet",
+        *("old/series/day-02.parquet", "tested/run.json", "tested/backtest.parquet"),
     ]:
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text("x")

@@ -4,6 +4,7 @@ import bz2
 import os
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -116,6 +117,13 @@ def test_days_whose_files_were_rotated_away_stay(home):
     make_days(home / "in", [5])
     rerun(home)
     assert list(statuses(home / "out")) == ["day-02", "day-03", "day-04", "day-05"]
+    assert len(list((home / "out/.dxq/pieces").iterdir())) == 3
+    assert not (home / "out/earlier").exists()
+
+    assert rerun(home, bin=60)["files"]["read"] == 0
+    assert rerun(home, paths=home / "out", seed=1)["counts"]["ok"] == 4
+    assert set(summary(home / "out")["bin_seconds"]) == {60}
+    assert "1 of the earlier units are not" in rerun(home, attribute="spread")["notes"][-1]
 
 
 def test_a_file_gone_bad_fails_its_unit_but_loses_no_answer(home):
@@ -138,6 +146,55 @@ def test_the_row_of_a_bad_file_goes_when_the_file_does(home):
     assert rerun(home)["counts"] == {"ok": 3, "skipped": 0, "failed": 1}
     (home / "in/junk.bin").unlink()
     assert rerun(home)["counts"] == {"ok": 3, "skipped": 0, "failed": 0}
+
+
+def test_force_takes_a_wrong_log_out_of_a_day(home):
+    right = summary(home / "out")
+    make_days(home / "wrong", [3], seed=9)[0].rename(home / "wrong/other")
+    rerun(home, paths=[home / "in", home / "wrong"])
+    assert summary(home / "out")["rows"].max() == 10_000
+    rerun(home, force=True)
+    pd.testing.assert_frame_equal(summary(home / "out"), right)
+    assert pd.read_parquet(home / "out/earlier/1/summary")["rows"].max() == 10_000
+
+
+def test_a_damaged_record_needs_force_and_loses_nothing(home):
+    (home / "out/run.json").write_text("{")
+    with pytest.raises(dxq.DxqError, match="--force moves"):
+        rerun(home)
+    assert rerun(home, force=True)["counts"]["ok"] == 3
+    assert len(summary(home / "out/earlier/1")) == 15
+
+
+def test_answers_that_changed_input_displaces_are_kept(tmp_path):
+    def answer(folder, **sizes):
+        rng = np.random.default_rng(0)
+        sites = [site for site, size in sizes.items() for _ in range(size)]
+        (tmp_path / folder).mkdir(exist_ok=True)
+        rows = pd.DataFrame({"site": sites, "x": rng.exponential(size=len(sites))})
+        rows.to_csv(tmp_path / folder / "t.csv", index=False)
+        dxq.run("series", paths=tmp_path / folder, out=tmp_path / "out", by="site", workers=1)
+        return record(tmp_path / "out")["notes"]
+
+    def earlier(number):
+        rows = pd.read_parquet(tmp_path / f"out/earlier/{number}/summary")
+        return rows.groupby("unit")["n"].first().to_dict()
+
+    answer("x", grows=200, shrinks=200, typo=200)
+    (tmp_path / "out/report.html").touch()
+    changed, stale = answer("x", grows=400, shrinks=50)
+    assert "shrinks, typo" in changed
+    assert "report.html shows the results before" in stale
+    assert statuses(tmp_path / "out") == {"grows": "ok", "shrinks": "skipped"}
+    assert earlier(1) == {"shrinks": 200, "typo": 200}
+    answer("y", grows=500)
+    assert earlier(2) == {"grows": 400}
+
+    finished = record(tmp_path / "out")
+    (tmp_path / "y/t.csv").write_text("site,a,b\n" + "s,1.5,2.5\ns,0.5,7.5\n" * 100)
+    with pytest.raises(dxq.DxqError, match="--column"):
+        dxq.run("series", paths=tmp_path / "y", out=tmp_path / "out", by="site", workers=1)
+    assert record(tmp_path / "out") == finished
 
 
 def test_another_command_is_refused_the_folder(home):

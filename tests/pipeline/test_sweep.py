@@ -1,5 +1,7 @@
 """The main job, from files to the result folder."""
 
+import os
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,15 @@ import pytest
 import dxq
 from dxq.results.flags import FLAGS
 from dxq.synthetic.flows import Burst, write_lanl_day
-from tests.harness import assert_same_results, cli, make_days, make_stations, statuses, summary
+from tests.harness import (
+    assert_same_results,
+    cli,
+    make_days,
+    make_stations,
+    record,
+    statuses,
+    summary,
+)
 
 SELECTORS = ["qs", "cv1", "cv2", "robust", "calibrated"]
 
@@ -77,6 +87,13 @@ def test_any_group_name_is_its_own_unit_inside_the_folder(tmp_path):
     assert [path.name for path in (tmp_path / "deep").iterdir()] == ["out"]
 
 
+def test_a_file_name_that_is_not_utf8_is_read(tmp_path):
+    path = tmp_path / os.fsdecode(b"caf\xe9.csv")
+    path.write_text("\n".join(map(str, np.random.default_rng(0).exponential(size=150))))
+    cli("series", path, "--out", tmp_path / "out")
+    assert statuses(tmp_path / "out") == {"caf\\xe9": "ok"}
+
+
 def test_an_ambiguous_table_asks_for_the_option(tmp_path):
     values = np.random.default_rng(0).exponential(size=(150, 2))
     pd.DataFrame(values, columns=["up", "down"]).to_csv(tmp_path / "t.csv", index=False)
@@ -106,7 +123,10 @@ def test_alarms_find_bursts_with_levels_from_earlier_days_only(tmp_path):
         above = series[(series["unit"] == day) & (series["bytes"] > own["level"].iloc[0])]
         assert own["second"].tolist() == above["second"].tolist()
 
+    assert record(out)["updated_alarms"] == alarms["unit"].value_counts().to_dict()
+
     make_days(source, [8], rows=20_000)
     dxq.run("netflow", paths=source, out=out)
     later = pd.read_parquet(out / "exceedances").query("unit < 'day-08'")
     pd.testing.assert_frame_equal(later, alarms)
+    assert set(record(out)["updated_alarms"]) <= {"day-08"}

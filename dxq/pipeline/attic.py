@@ -1,0 +1,35 @@
+"""`earlier/N`: where a run puts the results that it would otherwise destroy."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from dxq.results import names
+from dxq.results.folder import ResultFolder
+
+
+@dataclass(frozen=True)
+class Attic:
+    """It comes into being, as a result folder with the given record, when first used."""
+
+    folder: ResultFolder
+    place: str
+    record: Mapping[str, Any]
+
+    @classmethod
+    def next_in(cls, folder: ResultFolder, record: Mapping[str, Any]) -> "Attic":
+        taken = [int(name) for name in folder.listing(names.EARLIER) if name.isdecimal()]
+        return cls(folder, f"{names.EARLIER}/{max(taken, default=0) + 1}", record)
+
+    @property
+    def label(self) -> str:
+        return f"{self.folder.label}/{self.place}"
+
+    def take(self, *files: str) -> None:
+        if not self.folder.exists(f"{self.place}/{names.RECORD}"):
+            self.folder.write_json(f"{self.place}/{names.RECORD}", self.record)
+        for name in files:
+            self.folder.move(name, f"{self.place}/{name}")
+
+    def take_unit(self, unit: str) -> None:
+        self.take(*(names.unit_file(table, unit) for table in names.UNIT_TABLES))
