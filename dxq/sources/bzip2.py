@@ -5,19 +5,26 @@ the file. A bz2 stream's blocks are independent, though. Here each is cut out at
 wrapped as a stream of its own and decoded, on several threads if allowed.
 """
 
+import bz2
 import re
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
-import fbz
+import numpy as np
+from numpy.typing import NDArray
+
+try:
+    import fbz
+except ImportError:  # it has no wheel for some platforms
+    fbz = None
 
 _HEADER = b"BZh9"  # the largest block size admits the smaller ones
-_END_MARK = 0x177245385090
+_BLOCK_MARK, _END_MARK = 0x314159265359, 0x177245385090
 _MARK_BITS, _CRC_BITS = 48, 32
-_MARK_BYTES = 16  # a mark with the fields that follow it
+_MARK_BYTES = 8
 _MAX_BLOCK_BYTES = 4 << 20
 # A block is under a megabyte of most text, but 45 MB of one repeated byte.
 _MAX_AHEAD = 16
@@ -33,23 +40,34 @@ class _Part:
     is_block: bool
     is_last: bool = False
 
-    def bits(self) -> int:
-        after = 8 * len(self.data) - self.first_bit - self.n_bits
-        return int.from_bytes(self.data) >> after & ((1 << self.n_bits) - 1)
-
     def crc(self) -> int:
         if self.n_bits < _MARK_BITS + _CRC_BITS:
             raise EOFError if self.is_last else ValueError("a block is too short")
-        return int.from_bytes(self.data[6:11].ljust(5, b"\0")) >> (8 - self.first_bit) & 0xFFFFFFFF
+        return _bits_at(self.data, self.first_bit + _MARK_BITS, _CRC_BITS)
 
     def joined(self, later: "_Part") -> "_Part":
         data = self.data[: (self.first_bit + self.n_bits) // 8] + later.data
         return _Part(data, self.first_bit, self.n_bits + later.n_bits, True, later.is_last)
 
 
+_Started = tuple[_Part, Callable[[], bytes | None]]  # with a function that gives its text
+
+
 def decode(packed: Iterator[bytes], threads: int) -> Generator[bytes, None, None]:
     """Each block's bytes, once its checksum has been verified."""
-    parts = _started(_parts(packed), threads)
+    parts = _parts(packed)
+    if threads <= 1:
+        yield from _verified((part, partial(_decode_block, part)) for part in parts)
+        return
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield from _verified(_ahead(parts, pool, max(threads, min(4 * threads, _MAX_AHEAD))))
+    finally:
+        # The garbage collector may get here while a thread starts, and a join would deadlock.
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _verified(parts: Iterator[_Started]) -> Iterator[bytes]:
     combined = 0
     for part, result in parts:
         if not part.is_block:
@@ -66,23 +84,13 @@ def decode(packed: Iterator[bytes], threads: int) -> Generator[bytes, None, None
         yield text
 
 
-def _started(
-    parts: Iterator[_Part], threads: int
-) -> Iterator[tuple[_Part, Callable[[], bytes | None]]]:
-    """Each part with a function that gives its text, which other threads may be working on."""
-    if threads <= 1:
-        yield from ((part, partial(_decode_block, part)) for part in parts)
-        return
-    ahead: deque[tuple[_Part, Callable[[], bytes | None]]] = deque()
-    pool = ThreadPoolExecutor(threads)
-    try:
-        for part in parts:
-            ahead.append((part, pool.submit(_decode_block, part).result))
-            if len(ahead) > max(threads, min(4 * threads, _MAX_AHEAD)):
-                yield ahead.popleft()
-        yield from ahead
-    finally:
-        pool.shutdown(cancel_futures=True)
+def _ahead(parts: Iterator[_Part], pool: ThreadPoolExecutor, count: int) -> Iterator[_Started]:
+    started: deque[_Started] = deque()
+    for part in parts:
+        started.append((part, pool.submit(_decode_block, part).result))
+        if len(started) > count:
+            yield started.popleft()
+    yield from started
 
 
 def _parts(packed: Iterator[bytes]) -> Iterator[_Part]:
@@ -113,12 +121,36 @@ def _with_end(chunks: Iterator[bytes]) -> Iterator[bytes]:
 
 
 def _marks(window: bytes, first: int, limit: int) -> list[tuple[int, bool]]:
-    """The marks that begin in window[first:limit]: each one's bit, and whether a block follows."""
-    found = fbz.scan(_HEADER + window[first:] + bytes(_MARK_BYTES))
-    marks = [(block.bit_offset, True) for block in found.blocks]
-    marks += [(end.bit_offset, False) for end in found.stream_ends]
-    shifted = ((bit + 8 * (first - len(_HEADER)), is_block) for bit, is_block in sorted(marks))
-    return [mark for mark in shifted if 8 * first <= mark[0] < 8 * limit]
+    """The marks that begin in window[first:limit]: each one's bit, and whether a block follows.
+
+    At any bit offset a mark has five whole bytes, so it is enough to look at every other pair.
+    """
+    is_telltale, meanings = _telltales()
+    pairs = np.frombuffer(window, "<u2", (len(window) - first) // 2, first)[::2]
+    marks = []
+    for index in np.flatnonzero(is_telltale.take(pairs)).tolist():
+        for mark, lead in meanings[int(pairs[index])]:
+            bit = 8 * (first + 4 * index) - lead
+            if 8 * first <= bit < 8 * limit and _bits_at(window, bit, _MARK_BITS) == mark:
+                marks.append((bit, mark == _BLOCK_MARK))
+    return sorted(marks)
+
+
+@cache
+def _telltales() -> tuple[NDArray[np.bool_], dict[int, list[tuple[int, int]]]]:
+    """The pairs of bytes that occur in a mark, and for each the mark and the bits before it."""
+    meanings = defaultdict(list)
+    for mark in (_BLOCK_MARK, _END_MARK):
+        for lead in range(32):
+            pair = (mark >> (_MARK_BITS - 16 - lead) & 0xFFFF).to_bytes(2)
+            meanings[int.from_bytes(pair, "little")].append((mark, lead))
+    return np.isin(np.arange(1 << 16), list(meanings)), meanings
+
+
+def _bits_at(data: bytes, bit: int, count: int) -> int:
+    size = (bit % 8 + count + 7) // 8
+    covering = data[bit // 8 : bit // 8 + size].ljust(size, b"\0")
+    return int.from_bytes(covering) >> (8 * size - bit % 8 - count) & ((1 << count) - 1)
 
 
 def _cut(window: bytes, bit: int, is_block: bool, end: int) -> _Part:
@@ -129,12 +161,13 @@ def _decode_block(part: _Part) -> bytes | None:
     """None if the part is no whole block."""
     if not part.is_block or part.is_last or part.n_bits < _MARK_BITS + _CRC_BITS:
         return None
-    bits = part.bits() << _MARK_BITS + _CRC_BITS | _END_MARK << _CRC_BITS | part.crc()
+    trailer = _END_MARK << _CRC_BITS | part.crc()
+    bits = _bits_at(part.data, part.first_bit, part.n_bits) << (_MARK_BITS + _CRC_BITS) | trailer
     n_bits = part.n_bits + _MARK_BITS + _CRC_BITS
     stream = _HEADER + (bits << -n_bits % 8).to_bytes((n_bits + 7) // 8)
     try:
-        return bytes(fbz.decompress(stream, "bzip2", threads=1))
-    except fbz.BadCompressedFile:
+        return fbz.decompress(stream, "bzip2", threads=1) if fbz else bz2.decompress(stream)
+    except (OSError, ValueError):
         return None
 
 

@@ -1,18 +1,17 @@
 """The unpacked bytes of a file, whatever it was packed with."""
 
-import bz2
 import io
 import lzma
 import sys
 from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
-from importlib.util import find_spec
 from typing import Any, BinaryIO
 
 from isal import igzip_lib
 
 from dxq.errors import InputError
 from dxq.redact import redact
+from dxq.sources import bzip2
 from dxq.sources.base import InputFile
 
 BUFFER_BYTES = 1 << 16
@@ -66,9 +65,7 @@ def unpack(stored: Any, label: str, threads: int = 1) -> io.BufferedReader:
         head = stored.read(_MAGIC_BYTES)
     kind = packing(head)
     chunks = _pieces(head, stored)
-    if kind == "bz2" and find_spec("fbz"):  # it has no wheel for some platforms
-        from dxq.sources import bzip2
-
+    if kind == "bz2":
         chunks = bzip2.decode(chunks, threads)
     elif kind:
         chunks = _decode(chunks, _DECODERS[kind])
@@ -112,7 +109,6 @@ def _zstd_decoder() -> Any:
 
 
 _DECODERS: dict[str, Callable[[], Any]] = {
-    "bz2": bz2.BZ2Decompressor,
     "gzip": lambda: igzip_lib.IgzipDecompressor(igzip_lib.DECOMP_GZIP),
     "xz": lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ),
     "zstd": _zstd_decoder,
