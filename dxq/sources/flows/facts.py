@@ -7,6 +7,7 @@ from typing_extensions import TypedDict  # pydantic checks no other before Pytho
 from dxq.errors import InputError
 from dxq.sources.base import Piece
 
+PACKED_ENDING = r"\.(bz2|gz|xz|zst)$"
 VARIED = 10  # so many different sums agree only if they are of the same flows
 
 
@@ -29,6 +30,7 @@ class Facts(DayFacts):
 
     carried: int  # the sum of the steps before midnight
     stored_rows: int  # the flows behind a stored series, which does not know their seconds
+    replaced: list[str]  # the files of earlier runs that this one corrected
     # These tell the file, whatever its name and packing:
     head: str  # a digest of its first record
     digest: str  # of its sums, or empty where those could equal another file's by chance

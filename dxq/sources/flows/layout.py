@@ -74,7 +74,7 @@ def recognise(text: Text, options: FlowOptions) -> Layout:
     lines = text.head.split("\n")[:-1][:_SEARCHED_LINES]
     first = next((line for line in lines if line.strip(PADDING)), None)
     if first is None:
-        raise InputError(text.label, "the file is empty")
+        raise NotData(text.label, "the file is empty")
     if any(line.lstrip().startswith("{") for line in lines[: lines.index(first) + 2]):
         return _json_layout(lines, options, text.label)
     if first.startswith("#separator"):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dxq.errors import InputError
 from dxq.sources.base import Piece, Sample
 from dxq.sources.flows.facts import VARIED, DayFacts, facts_of, overflow
-from dxq.sources.flows.repeats import split_copies, still_valid
+from dxq.sources.flows.repeats import split_copies, with_earlier
 
 COLUMNS = {
     "coverage": float,
@@ -28,13 +28,20 @@ Volumes = NDArray[np.int64]
 
 
 def merge_day(current: Sequence[Piece], earlier: Sequence[Piece], bin: int | None) -> Sample:
-    kept = sorted([*current, *still_valid(earlier, current)], key=lambda piece: piece.origin)
+    kept = sorted(with_earlier(current, earlier), key=lambda piece: piece.origin)
     pieces, copies = split_copies(kept)
     facts = _joined_facts(pieces, bin)
     volumes, rows, overlapping = _add_up(pieces, facts["day"], facts["bin"])
-    repeats = [f"{_name(copy)} repeats {_name(original)}" for copy, original in copies]
-    repeats += [f"{_name(piece)} repeats flows of other files" for piece in overlapping]
+    repeats = [
+        f"{_name(copy.origin)} repeats {_name(original.origin)}" for copy, original in copies
+    ]
+    repeats += [f"{_name(piece.origin)} repeats flows of other files" for piece in overlapping]
     notes = [f"{repeat}: counted once" for repeat in repeats] + facts["notes"]
+    notes += [
+        f"{_name(piece.origin)} replaces the {_name(old)} of an earlier run"
+        for piece in kept
+        for old in facts_of(piece)["replaced"]
+    ]
     if len(notes) > _MAX_NOTES:
         notes[_MAX_NOTES:] = [f"and {len(notes) - _MAX_NOTES} more"]
     facts["notes"] = ["; ".join(notes)] if notes else []
@@ -42,8 +49,8 @@ def merge_day(current: Sequence[Piece], earlier: Sequence[Piece], bin: int | Non
     return _sample(volumes, rows, facts, kept)
 
 
-def _name(piece: Piece) -> str:
-    return "/".join(piece.origin.rsplit("/", 2)[-2:])
+def _name(path: str) -> str:
+    return "/".join(path.rsplit("/", 2)[-2:])
 
 
 def _joined_facts(pieces: Sequence[Piece], bin: int | None) -> DayFacts:

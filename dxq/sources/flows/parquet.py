@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 from pydantic import TypeAdapter
 
 from dxq.errors import InputError
+from dxq.results.names import SERIES_FACTS
 from dxq.settings.flows import FlowOptions
 from dxq.sources.base import InputFile, Piece
 from dxq.sources.flows.days import day_of
@@ -22,8 +23,6 @@ from dxq.sources.flows.layout import Layout
 from dxq.sources.flows.pieces import digest, make_piece
 from dxq.sources.flows.tally import BYTES, SECOND
 from dxq.sources.streams import Chunks, chunk_stream, open_stored, reading
-
-SERIES_KEY = b"dxq.series"
 
 
 @contextmanager
@@ -35,7 +34,7 @@ def open_parquet(file: InputFile) -> Iterator[pq.ParquetFile]:
 
 
 def is_series(parquet: pq.ParquetFile) -> bool:
-    return SERIES_KEY in (parquet.metadata.metadata or {})
+    return SERIES_FACTS.encode() in (parquet.metadata.metadata or {})
 
 
 def as_text(parquet: pq.ParquetFile, options: FlowOptions, label: str) -> tuple[Layout, IO[bytes]]:
@@ -81,7 +80,7 @@ def _writable(column: pa.Array) -> pa.Array:
 
 def series_piece(parquet: pq.ParquetFile, options: FlowOptions, label: str) -> Piece:
     with reading(label, "series"):
-        stored = json.loads(parquet.metadata.metadata[SERIES_KEY])
+        stored = json.loads(parquet.metadata.metadata[SERIES_FACTS.encode()])
         columns = parquet.read(["second", "bytes"], use_threads=False)
         table = np.zeros((columns.num_rows, 4), np.int64)
         for at, name in ((SECOND, "second"), (BYTES, "bytes")):
@@ -90,7 +89,7 @@ def series_piece(parquet: pq.ParquetFile, options: FlowOptions, label: str) -> P
         of_file = {"head": name, "digest": name, "file_rows": 0, "stored_rows": stored["rows"]}
         core = [int(seconds[0]), int(seconds[-1])]
         facts = TypeAdapter(Facts).validate_python(
-            {**stored, **of_file, "core": core, "carried": 0}
+            {**stored, **of_file, "core": core, "carried": 0, "replaced": []}
         )
         day = day_of(core[0], facts["timezone"])
         edges = [day.start, *(edge for start, end in facts["spans"] for edge in (start, end))]

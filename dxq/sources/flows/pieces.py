@@ -60,6 +60,7 @@ def cut_into_days(
             "spans": within[within[:, 0] < within[:, 1]].tolist(),
             "carried": carried,
             "stored_rows": 0,
+            "replaced": [],
             "core": list(core),
             **of_file,
             **_remarks(file, findings, day, day == main_day),

@@ -1,23 +1,33 @@
 """Which pieces of a day hold the same flows as others."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from dxq.sources.base import Piece
-from dxq.sources.flows.facts import facts_of
+from dxq.sources.flows.facts import PACKED_ENDING, facts_of
 
 
-def still_valid(earlier: Sequence[Piece], current: Sequence[Piece]) -> list[Piece]:
-    """The pieces of an earlier run whose files are gone, and have no successor."""
-    known = {_identity(piece) for piece in earlier}
+def with_earlier(current: Sequence[Piece], earlier: Sequence[Piece]) -> list[Piece]:
+    """The current pieces, and those of an earlier run whose files are gone without a successor."""
+    known = {_identity(piece): facts_of(piece)["replaced"] for piece in earlier}
+    replaced = {_identity(piece): list(known.get(_identity(piece), ())) for piece in current}
+    # A file that was there before is no successor, but from another sensor.
     new = [piece for piece in current if _identity(piece) not in known]
-    present = {_identity(piece) for piece in current}
-    return [
-        piece
-        for piece in earlier
-        if _identity(piece) not in present and not _is_superseded(piece, new)
+    kept = []
+    for old in earlier:
+        if _identity(old) in replaced or any(_grew_into(old, piece) for piece in new):
+            continue
+        if correction := next((piece for piece in new if _corrects(piece, old)), None):
+            replaced[_identity(correction)].append(old.origin)
+        else:
+            kept.append(old)
+    return kept + [
+        replace(piece, facts={**piece.facts, "replaced": replaced[_identity(piece)]})
+        for piece in current
     ]
 
 
@@ -43,26 +53,31 @@ def _identity(piece: Piece) -> tuple[object, ...]:
     return facts["head"], facts["digest"], facts["file_rows"], piece.arrays["bytes"].tobytes()
 
 
-def _is_superseded(old: Piece, new: Sequence[Piece]) -> bool:
-    """Whether the file has grown or was corrected, under its own name or under others.
-
-    Only new files count: one that was there before is from another sensor.
-    """
-    same_name = [piece for piece in new if piece.origin == old.origin]
-    same_start = [piece for piece in new if facts_of(piece)["head"] == facts_of(old)["head"]]
-    grown = any(_is_part_of(old, piece) for piece in same_start)
-    corrected = any(piece.origin == old.origin for piece in same_start)
-    return grown or corrected or _covered(old, same_name) >= 0.5 or _covered(old, new) >= 0.8
+def _grew_into(old: Piece, new: Piece) -> bool:
+    was, now = facts_of(old), facts_of(new)
+    longer = was["head"] == now["head"] and was["file_rows"] < now["file_rows"]
+    return longer and _is_part_of(old, new)
 
 
-def _covered(old: Piece, new: Sequence[Piece]) -> float:
-    """The share of the old file's core span that lies in those of the new files."""
-    first, last = facts_of(old)["core"]
-    covered, reached = 0, first
-    for start, end in sorted(facts_of(piece)["core"] for piece in new):
-        covered += max(0, min(end, last) + 1 - max(start, reached))
-        reached = max(reached, end + 1)
-    return covered / (last + 1 - first)
+def _corrects(new: Piece, old: Piece) -> bool:
+    """Whether a file is another version of an earlier one, and not the next log or sensor's."""
+    was, now = facts_of(old), facts_of(new)
+    old_path, new_path = (re.sub(PACKED_ENDING, "", piece.origin) for piece in (old, new))
+    same_name = old_path.rpartition("/")[2] == new_path.rpartition("/")[2]
+    if was["head"] == now["head"] and (same_name or _is_part_of(old, new)):
+        return True
+    (first, last), (start, end) = was["core"], now["core"]
+    if not same_name or 2 * (min(last, end) + 1 - max(first, start)) < last + 1 - first:
+        return False
+    # Sensors write logs of one name to folders of their own. A numbered day has no such twins.
+    return old_path == new_path or was["timezone"] is None or _has_same_times(old, new)
+
+
+def _has_same_times(old: Piece, new: Piece) -> bool:
+    """Whether nine in ten of the old piece's seconds have as many flows in the new."""
+    mine, theirs = old.arrays, new.arrays
+    _, here, there = np.intersect1d(mine["second"], theirs["second"], True, True)
+    return int((mine["flows"][here] == theirs["flows"][there]).sum()) > 0.9 * len(mine["second"])
 
 
 def _is_part_of(piece: Piece, longer: Piece) -> bool:

@@ -131,6 +131,7 @@ DATED = {
 
 def save(folder, name, content):
     path = folder / name
+    path.parent.mkdir(exist_ok=True)
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     return path
 

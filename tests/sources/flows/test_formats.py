@@ -139,7 +139,7 @@ def test_the_order_of_day_and_month_is_asked_about(tmp_path):
 @pytest.mark.parametrize(
     ("text", "kind", "message"),
     [
-        ("", InputError, "empty"),
+        ("", NotData, "empty"),
         ("when,size\n1,2\n", InputError, "--time-column; there are 'when', 'size'"),
         ("time,bytes,octets\n1,2,3\n", Ambiguous, "--bytes-column bytes or octets"),
         ("StartTime,Proto,TotBytes\n15:28:45.25,udp,142\n", InputError, "line 2.*no date.*ra -u"),
@@ -154,6 +154,13 @@ def test_what_cannot_be_read_says_why(tmp_path, text, kind, message):
     with pytest.raises(InputError, match=message) as raised:
         samples_of(save(tmp_path, "log", text))
     assert raised.type is kind
+
+
+@pytest.mark.parametrize("name", ["netflow_day-03", "conn.log.gz"])
+def test_an_empty_download_fails(tmp_path, name):
+    with pytest.raises(InputError, match=r"empty\. Copy or download") as raised:
+        samples_of(save(tmp_path, name, ""))
+    assert raised.type is InputError
 
 
 TIMES = {

@@ -72,8 +72,11 @@ NIGHTS = {
     "grown": ({"conn.log": FIRST[:3]}, {"conn.log": FIRST}, FIRST),
     "grown and renamed": ({"conn.log": FIRST[:3]}, {"conn.0.log": FIRST}, FIRST),
     "corrected": ({"0": FIRST}, {"0": CORRECTED}, CORRECTED),
-    "shortened": ({"0": FIRST}, {"0": FIRST[:20]}, FIRST[:20]),
-    "replaced": ({"0": FIRST}, {"fixed": CORRECTED}, CORRECTED),
+    "corrected to fewer": ({"0": FIRST}, {"0": FIRST[:20]}, FIRST[:20]),
+    "corrected and packed": ({"0": FIRST}, {"0.gz": OTHER_SENSOR}, OTHER_SENSOR),
+    "corrected elsewhere": ({"0": FIRST}, {"fixed/0": CORRECTED}, CORRECTED),
+    "another sensor": ({"a": FIRST}, {"b": OTHER_SENSOR}, FIRST + OTHER_SENSOR),
+    "another sensor's folder": ({"a/0": FIRST}, {"b/0": OTHER_SENSOR}, FIRST + OTHER_SENSOR),
     "late flows": ({"0": FIRST}, {"next day": LATE}, FIRST + LATE[-1:]),
     "one sensor's log deleted": (
         {"a": FIRST, "b": OTHER_SENSOR},
@@ -84,15 +87,26 @@ NIGHTS = {
 }
 
 
-@pytest.mark.parametrize(("before", "now", "expected"), NIGHTS.values(), ids=NIGHTS)
-def test_a_later_run_keeps_what_no_file_replaces(tmp_path, before, now, expected):
+@pytest.mark.parametrize("night", NIGHTS)
+def test_a_later_run_keeps_what_no_file_replaces(tmp_path, night):
+    before, now, expected = NIGHTS[night]
     merge = FlowSource(FlowOptions()).merge
     earlier = samples_of(*saved(tmp_path, before))[DAY].keep
     pieces = logs.pieces_of(saved(tmp_path, now))[DAY]
     day = merge(DAY, pieces, earlier)
     assert (busy(day), day.flags) == (volumes(expected), ("partial_day",))
+    assert ("of an earlier run" in day.note) == night.startswith("corrected")
     assert content(merge(DAY, pieces, day.keep)) == content(day)
     assert content(merge(DAY, [], day.keep)) == content(day)
+
+
+def test_a_lanl_day_of_the_same_name_replaces_the_earlier_one(tmp_path):
+    old, new = (random_flows(logs.DAY_3, 86_400, seed=seed) for seed in (0, 1))
+    earlier = samples_of(save(tmp_path, "a/netflow_day-03.bz2", logs.lanl(old)))["day-03"].keep
+    pieces = logs.pieces_of([save(tmp_path, "b/netflow_day-03", logs.lanl(new))])["day-03"]
+    day = FlowSource(FlowOptions()).merge("day-03", pieces, earlier)
+    assert busy(day) == volumes(new)
+    assert day.note == "b/netflow_day-03 replaces the a/netflow_day-03.bz2 of an earlier run"
 
 
 def stored(folder, unit, sample):
