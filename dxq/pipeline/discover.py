@@ -14,16 +14,10 @@ from dxq.results import names
 from dxq.results.folder import ResultFolder
 from dxq.results.storage import locate
 from dxq.sources.base import InputFile
+from dxq.sources.names import is_companion_name
 
 MAX_FILES = 2_000_000
 
-_NOT_DATA = re.compile(
-    r"(read_?me|licen[cs]e|copying|changelog|manifest)([-_. ].*)?"
-    r"|(notes?|about|(md5|sha\d*|check)_?sums?|checksum)(\.txt)?"
-    r"|_success|_(common_)?metadata|thumbs\.db|desktop\.ini|~\$.*"
-    r"|.*\.(md|rst|pdf|docx?|html?|png|jpe?g|md5|sha\d+|(md5|sha\d+)sums?|sig|asc|crc)",
-    re.IGNORECASE,
-)
 _STAMP_KEYS = ("ETag", "etag", "md5Hash", "mtime", "LastModified", "last_modified", "Last-Modified")
 
 
@@ -42,7 +36,7 @@ def discover(paths: Sequence[str], out: ResultFolder) -> Found:
         url = locate(path)
         files = 0
         for file, named in _guarded(url, out):
-            if not named and _NOT_DATA.fullmatch(file.name):
+            if not named and is_companion_name(file.name):
                 found.passed_over.append(file.label)
                 continue
             files += 1

@@ -109,7 +109,7 @@ def _note_changes(workspace: Workspace, attic: Attic, tally: _Tally, has_changed
     if tally.set_aside:
         units = some(sorted(tally.set_aside))
         workspace.note(f"the input of {units} changed; the earlier answers are in {attic.label}")
-    if (left := workspace.units_set_aside - sum(workspace.record["counts"].values())) > 0:
+    if left := len(workspace.summaries_set_aside.difference(workspace.folder.listing("summary"))):
         workspace.note(f"{left:,} of the earlier units are not in this run's input or choice")
     rewritten = ["report.html"] * workspace.job[Rerun].report
     for name in ("report.html", "summary.csv"):

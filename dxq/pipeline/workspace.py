@@ -39,7 +39,7 @@ class Workspace:
         self.is_new_question = bool(self.before) and self.before["identity"] != self.identity
         self.record = _new_record(job, self.identity)
         self.has_begun = False
-        self.units_set_aside = 0
+        self.summaries_set_aside: set[str] = set()
         self._started = time.monotonic()
 
     @property
@@ -75,7 +75,7 @@ class Workspace:
         """Move the present results to a result folder of their own under `earlier/`."""
         if _has_results(self.folder):
             attic = self.attic()
-            self.units_set_aside = len(self.folder.listing("summary"))
+            self.summaries_set_aside = set(self.folder.listing("summary"))
             attic.take(*names.RESULTS)
             self.note(f"{why}; the earlier results are now in {attic.label}")
         self.folder.remove(names.PRIOR)

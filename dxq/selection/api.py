@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from numbers import Real
-from typing import Literal
+from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
@@ -33,6 +34,20 @@ def _check_per_period(per_period: float | None, is_needed: bool) -> None:
             )
     elif not (isinstance(per_period, Real) and 0 < float(per_period) < math.inf):
         raise UsageError(f"per_period must be a number above 0, not {per_period!r}")
+
+
+def _question(options: dict[str, Any]) -> Question:
+    """Validated, which a loop over many samples with the same options pays for once."""
+    key = tuple((name, tuple(v) if isinstance(v, list) else v) for name, v in options.items())
+    try:
+        return _validated(key)
+    except TypeError:  # an option that cannot be hashed, and so is wrong or unusual
+        return validate(Question, options)
+
+
+@lru_cache(maxsize=16)
+def _validated(options: tuple[tuple[str, Any], ...]) -> Question:
+    return validate(Question, dict(options))
 
 
 def select(
@@ -113,7 +128,7 @@ def select(
         "min_size": min_size,
         "level": level,
     }
-    question = validate(Question, options)
+    question = _question(options)
     _check_per_period(per_period, is_needed=bool(question.return_period))
     sample = prepare(as_values(values), question, steps=None)
     targets = resolve(question, sample, per_period)

@@ -37,6 +37,10 @@ class Prepared:
         return local_extremal_index(ranking.top, ranking.positions, len(self.observed))
 
 
+def _extent(values: Floats) -> tuple[float, float]:
+    return (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
+
+
 def _refuse_huge(values: Floats) -> None:
     positions = np.flatnonzero(np.abs(values) > LARGEST)
     first = values[positions[0]]
@@ -62,12 +66,13 @@ def _require_size(n: int, missing: int, min_size: int) -> None:
 def prepare(values: Floats, question: Question, steps: NDArray[np.int64] | None) -> Prepared:
     """Drop NaN, check what is left, and decluster it if asked. Raises Unusable."""
     given = values = np.asarray(values, dtype=np.float64)
-    if len(values) and math.isnan(values.max()):
+    minimum, maximum = _extent(values)
+    if math.isnan(maximum):
         usable = ~np.isnan(values)
         # A missing value still takes up its time step.
         values, steps = values[usable], np.flatnonzero(usable) if steps is None else steps[usable]
+        minimum, maximum = _extent(values)
     n, missing = len(values), len(given) - len(values)
-    minimum, maximum = (float(values.min()), float(values.max())) if n else (0.0, 0.0)
     if max(-minimum, maximum) > LARGEST:
         _refuse_huge(given)
     _require_size(n, missing, question.min_size)

@@ -12,8 +12,9 @@ from dxq.sources.base import Piece
 from dxq.sources.ghcn.choice import chosen_by_id
 from dxq.sources.ghcn.places import INVENTORY_LINE, STATION_LINE, read_station_list
 from dxq.sources.ghcn.readings import Readings, regroup
+from dxq.sources.names import is_companion_name
 from dxq.sources.text.archives import is_workbook
-from dxq.sources.text.companions import is_companion_name, pass_over_companion
+from dxq.sources.text.companions import pass_over_companion
 from dxq.sources.text.contents import Content
 from dxq.sources.text.decoding import Text
 

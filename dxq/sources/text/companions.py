@@ -1,24 +1,14 @@
-"""Files that come with data and hold none: notes, licences and checksums."""
+"""Notes and checksums that only their content gives away."""
 
 import re
 
 from dxq.errors import NotData
 from dxq.sources.text.decoding import Text
 
-_NAME = re.compile(
-    r"(^|[/\\])(\.[^/\\]*|~\$[^/\\]*|(read_?me|licen[cs]e|(md5|sha\d+)sums?)([-_. ][^/\\]*)?"
-    r"|_success|_(common_)?metadata|thumbs\.db|desktop\.ini)$"
-    r"|\.(md|pdf|rtf|docx?|html?|png|jpe?g|md5|sha\d+)$",
-    re.IGNORECASE,
-)
 _DIGEST = "(?=[0-9]*[a-f])[0-9a-f]{32,128}"
 _CHECKSUM = re.compile(rf"{_DIGEST} [ *].*[a-z].*|(md5|sha\d+) ?\(.+\) ?= {_DIGEST}", re.IGNORECASE)
 _NUMERIC_FIELD = re.compile(r"(^|[,;\t|])[ \"]*[-+.]?\d[-+\d.:/e]*[ \"]*($|[,;\t|])")
 _WORD = re.compile(r"[^\W\d_]{2}")
-
-
-def is_companion_name(path: str) -> bool:
-    return _NAME.search(path) is not None
 
 
 def pass_over_companion(text: Text) -> None:

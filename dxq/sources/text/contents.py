@@ -7,9 +7,9 @@ from typing import IO
 
 from dxq.errors import InputError, NotData
 from dxq.sources.base import InputFile, Piece
+from dxq.sources.names import is_companion_name
 from dxq.sources.streams import is_packed, open_stored, open_stream, unpack
 from dxq.sources.text.archives import CutShort, Members, is_tar, is_zip, tar_members, zip_members
-from dxq.sources.text.companions import is_companion_name
 
 MAX_HELD_BYTES = 256 << 20
 
