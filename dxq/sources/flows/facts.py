@@ -30,7 +30,7 @@ class Facts(DayFacts):
 
     carried: int  # the sum of the steps before midnight
     stored_rows: int  # the flows behind a stored series, which does not know their seconds
-    replaced: list[str]  # the files of earlier runs that this one corrected
+    replaced: list[str]  # the other files, of earlier runs, that this one corrected
     # These tell the file, whatever its name and packing:
     head: str  # a digest of its first record
     digest: str  # of its sums, or empty where those could equal another file's by chance

@@ -22,7 +22,8 @@ def with_earlier(current: Sequence[Piece], earlier: Sequence[Piece]) -> list[Pie
         if _identity(old) in replaced or any(_grew_into(old, piece) for piece in new):
             continue
         if correction := next((piece for piece in new if _corrects(piece, old)), None):
-            replaced[_identity(correction)].append(old.origin)
+            # A file that changed in place needs no word, and must equal a fresh run of it.
+            replaced[_identity(correction)] += [old.origin] * (_path(old) != _path(correction))
         else:
             kept.append(old)
     return kept + [
@@ -53,6 +54,10 @@ def _identity(piece: Piece) -> tuple[object, ...]:
     return facts["head"], facts["digest"], facts["file_rows"], piece.arrays["bytes"].tobytes()
 
 
+def _path(piece: Piece) -> str:
+    return re.sub(PACKED_ENDING, "", piece.origin)
+
+
 def _grew_into(old: Piece, new: Piece) -> bool:
     was, now = facts_of(old), facts_of(new)
     longer = was["head"] == now["head"] and was["file_rows"] < now["file_rows"]
@@ -62,7 +67,7 @@ def _grew_into(old: Piece, new: Piece) -> bool:
 def _corrects(new: Piece, old: Piece) -> bool:
     """Whether a file is another version of an earlier one, and not the next log or sensor's."""
     was, now = facts_of(old), facts_of(new)
-    old_path, new_path = (re.sub(PACKED_ENDING, "", piece.origin) for piece in (old, new))
+    old_path, new_path = _path(old), _path(new)
     same_name = old_path.rpartition("/")[2] == new_path.rpartition("/")[2]
     if was["head"] == now["head"] and (same_name or _is_part_of(old, new)):
         return True

@@ -95,7 +95,7 @@ def test_a_later_run_keeps_what_no_file_replaces(tmp_path, night):
     pieces = logs.pieces_of(saved(tmp_path, now))[DAY]
     day = merge(DAY, pieces, earlier)
     assert (busy(day), day.flags) == (volumes(expected), ("partial_day",))
-    assert ("of an earlier run" in day.note) == night.startswith("corrected")
+    assert ("of an earlier run" in day.note) == (night == "corrected elsewhere")
     assert content(merge(DAY, pieces, day.keep)) == content(day)
     assert content(merge(DAY, [], day.keep)) == content(day)
 
