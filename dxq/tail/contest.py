@@ -96,20 +96,24 @@ def compete(
         fits = np.vstack([fits, more_fits])[field.order]
         predictions = np.hstack([predictions, more_predictions])[:, field.order]
         losses = np.hstack([losses, more_losses])[:, field.order]
-    scores = _cross_validate(values, ranking, t, field, plans, folds.scheme, seed)
+    scores = _cross_validate(values, ranking, t.tolist(), field, plans, folds.scheme, seed)
     return Contest(fits, predictions, {"qs": losses, **scores}, plans, ranking)
 
 
 def _cross_validate(
     values: Floats,
     ranking: Ranking,
-    t: Floats,
+    t: list[float],
     field: _Field,
     plans: Mapping[str, Sequence[Plan]],
     scheme: str,
     seed: int,
 ) -> dict[str, Floats]:
-    scores = {selector: np.zeros((len(t), len(field.order))) for selector in plans}
+    # A target without a usable k has no score.
+    scores = {
+        selector: np.array([[0.0 if one.weights else np.nan] * len(field.order) for one in planned])
+        for selector, planned in plans.items()
+    }
     origin = ranking.origin
     for k in sorted({k for by_target in plans.values() for one in by_target for k in one.weights}):
         labels = assign(scheme, len(values), k, seed)
@@ -131,8 +135,4 @@ def _cross_validate(
                 losses = np.hstack([losses, more])[:, field.order]
             for row, j in enumerate(targets):
                 scores[selector][j] += by_target[j].weights[k] * losses[row]
-    for selector, by_target in plans.items():
-        for j, one in enumerate(by_target):
-            if not one.weights:
-                scores[selector][j] = np.nan
     return scores

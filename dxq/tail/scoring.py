@@ -57,15 +57,24 @@ def score_whole(
 
 
 @inlined
-def _gather(top: Floats, top_labels: Labels, fold: int, inside: bool, part: Floats) -> bool:
-    """Fill `part` with the largest values inside or outside a fold, if `top` has enough."""
+def _deal_tops(top: Floats, top_labels: Labels, tops: Floats, found: Counts) -> None:
+    """Fill each row of `tops` with one fold's largest values, and count them. Its end is spare."""
+    for i in range(len(top)):
+        fold = np.uint16(top_labels[i])
+        tops[fold, np.uint64(min(found[fold], tops.shape[1] - 1))] = top[i]
+        found[fold] += 1
+
+
+@inlined
+def _gather_others(top: Floats, top_labels: Labels, fold: int, part: Floats) -> int:
+    """Fill `part` with the largest values outside a fold, and count them."""
     found = 0
     for i in range(len(top)):
         part[np.uint64(found)] = top[i]  # kept only if it belongs: no branch to mispredict
-        found += (top_labels[i] == fold) == inside
+        found += top_labels[i] != fold
         if found == len(part):
-            return True
-    return False
+            break
+    return found
 
 
 @inlined
@@ -111,20 +120,25 @@ def score_folds(
 
     Returns False, with `scores` spoilt, if `top` holds too few values of some training part.
     """
-    n, total, deepest = 0, 0.0, 0.0
+    n, total, deepest, largest = 0, 0.0, 0.0, 0
     for fold in range(len(sizes)):
-        n, total = n + sizes[fold], total + totals[fold]
+        n, total, largest = n + sizes[fold], total + totals[fold], max(largest, sizes[fold])
     for j in range(len(trial)):
         deepest = max(deepest, trial[j])
     top_labels = np.empty(len(top), np.int16)
     for i in range(len(top)):
         top_labels[i] = labels[positions[i]]
+    tops = np.empty((len(sizes), depth_needed(rules, largest, deepest) + 1))
+    found = np.zeros(len(sizes), np.int64)
+    if train_on_one:
+        _deal_tops(top, top_labels, tops, found)
     fits, predictions = np.empty((len(rules), _FIT_WIDTH)), np.empty(len(rules))
     for fold in range(len(sizes)):
         size = sizes[fold] if train_on_one else n - sizes[fold]
         held_total = total - totals[fold] if train_on_one else totals[fold]
-        part = np.empty(depth_needed(rules, size, deepest))
-        if not _gather(top, top_labels, fold, train_on_one, part):
+        depth = depth_needed(rules, size, deepest)
+        part = tops[fold, :depth] if train_on_one else np.empty(depth)
+        if (found[fold] if train_on_one else _gather_others(top, top_labels, fold, part)) < depth:
             return False
         fit_all(part, size, rules, fits)
         for j in range(len(trial)):

@@ -205,6 +205,9 @@ def test_bad_options_say_why(options, message):
         ("folds_dropped", "cv1", X, {"p": 0.95}),
         ("not_extreme", "cv1", X, {"p": 0.8}),
         ("not_validated", "cv1", X, {"candidates": "gev100"}),
+        ("below_zero", "calibrated", X, {"tail": "lower", "p": 1e-6}),
+        ("capped", "calibrated", np.minimum(X, 4), {}),
+        ("lone_extreme", "robust", np.append(X, 9999), {}),
         ("no_fit", "cv1", -X, {"candidates": "hill50"}),
     ],
 )
@@ -213,6 +216,30 @@ def test_flags(flag, selector, values, options):
     assert flag in result[selector].flags
     assert FLAGS[flag] in repr(result)
     assert not dxq.select(X, candidates="top150")[selector].flags
+
+
+@given(st.integers(0, 2**31), st.floats(0.3, 5), st.sampled_from([0, 1, 12]))
+def test_a_negative_level_from_data_that_is_never_negative_is_flagged(seed, shape, decimals):
+    values = np.random.default_rng(seed).gamma(shape, 10, 300).round(decimals)
+    for answer in dxq.select(values, tail="lower", p=[0.05, 1e-3, 1e-6]).answers:
+        assert ("below_zero" in answer.flags) == (min(answer.estimate, answer.lower) < 0)
+    assert "below_zero" not in dxq.select(values - 100, tail="lower")["calibrated"].flags
+
+
+@pytest.mark.parametrize("tail", ["upper", "lower"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_sorted_sample_is_not_one_cluster(tail, order):
+    values = np.sort(X.round(2))[::order]
+    result, shuffled = (dxq.select(x, tail=tail) for x in (values, X.round(2)))
+    assert result.answers[3:] == shuffled.answers[3:]
+    assert np.isnan(result.extremal_index)
+    assert "only rise or only fall" in result.summary["message"][0]
+    with pytest.raises(Unusable, match="sorted by size"):
+        dxq.select(values, tail=tail, decluster=2)
+
+
+def test_a_sample_that_only_starts_in_order_is_in_time_order():
+    assert "clustered" in dxq.select(np.append(np.sort(X), 1.0))["robust"].flags
 
 
 def test_declustering_keeps_p_and_return_periods_right():

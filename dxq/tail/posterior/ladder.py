@@ -41,11 +41,17 @@ class Ladder:
         return self.origin + self.unit * levels
 
 
+def _spacing(values: np.ndarray) -> np.ndarray:
+    """The gap from each magnitude to the next float: np.spacing, several times as fast."""
+    sizes = np.abs(values)
+    return (sizes.view(np.int64) + 1).view(float) - sizes
+
+
 def build_ladder(top: np.ndarray, n: int, extremal_index: float = 1.0) -> Ladder | None:
     """None if the top is too short or too flat to have a tail."""
     head = top[:TOP_SIZE]
     # Values that differ only by floating-point error, like 0.1 + 0.2 and 0.3, are ties too.
-    falls = head[:-1] - head[1:] > 2 * np.spacing(np.abs(head[1:]))
+    falls = head[:-1] - head[1:] > 2 * _spacing(head[1:])
     starts = np.concatenate(([True], falls)).nonzero()[0]
     if head.size <= _FEWEST_FITTED or starts.size == 1:
         return None
@@ -58,7 +64,7 @@ def build_ladder(top: np.ndarray, n: int, extremal_index: float = 1.0) -> Ladder
     ties = find_ties(head, values[:TOP_SIZE], starts) if starts.size < head.size else None
     fitted = (ties.spread() if ties else values)[: deepest + 1]
     # Far under a huge maximum, the subtraction above can itself make ties.
-    fitted = fitted + np.spacing(np.abs(fitted)) * np.arange(2 * deepest, -1, -2)
+    fitted = fitted + _spacing(fitted) * np.arange(2 * deepest, -1, -2)
     values = np.concatenate([fitted, np.minimum(values[deepest + 1 :], fitted[-1])])
 
     worth = extremal_index / _INDEPENDENT if extremal_index < _INDEPENDENT else 1.0

@@ -1,7 +1,9 @@
 """The robust level, the calibrated level and the interval, from the top of a sample."""
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
@@ -137,11 +139,12 @@ def _middle_fit(
     ladder: Ladder, posterior: Posterior, weights: np.ndarray
 ) -> tuple[int, float, float]:
     """The count of excesses at the median threshold, and the mean shape and scale there."""
-    by_threshold = weights.reshape(-1, ladder.counts.size).sum(axis=0)
-    count = int(ladder.counts[np.searchsorted(np.cumsum(by_threshold), 0.5)])
-    shares = weights * (posterior.counts == count)
-    scales = (shares / shares.sum())[:, None] * posterior.mass / posterior.inverse_scale
-    return count, float((scales * posterior.theta).sum()), float(scales.sum())
+    size, shares = ladder.counts.size, weights.tolist()
+    middle = bisect_left(list(accumulate(sum(shares[i::size]) for i in range(size))), 0.5)
+    fits = slice(middle, None, size)  # one for each prior
+    scales = posterior.mass[fits] / posterior.inverse_scale[fits] * weights[fits, None]
+    shape, total = float(np.vdot(scales, posterior.theta[fits])), sum(shares[fits])
+    return int(ladder.counts[middle]), shape / total, float(scales.sum()) / total
 
 
 def shape_evidence(top: np.ndarray, n: int, extremal_index: float = 1.0) -> np.ndarray | None:
