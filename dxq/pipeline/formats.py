@@ -12,9 +12,12 @@ _SOURCES = {
     "series": ("dxq.sources.tables.source", "TableSource"),
 }
 
-
-def source_module(kind: str) -> str:
-    return _SOURCES[kind][0]
+# What a local worker imports while it waits for its first task.
+PRELOAD = {
+    "netflow": ("dxq.sources.flows.files", "dxq.selection.unit"),
+    "ghcn": ("dxq.sources.ghcn.source", "dxq.selection.unit"),
+    "series": ("dxq.sources.tables.source", "dxq.selection.unit"),
+}
 
 
 def make_source(kind: str, options: Options) -> Source:

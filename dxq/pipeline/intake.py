@@ -10,7 +10,7 @@ from dxq.engine.preflight import check_workers
 from dxq.errors import UsageError
 from dxq.pipeline.digest import digest
 from dxq.pipeline.discover import Found, discover, exists
-from dxq.pipeline.formats import make_source, source_module
+from dxq.pipeline.formats import PRELOAD, make_source
 from dxq.pipeline.ledger import Ledger
 from dxq.pipeline.pieces import read_origin
 from dxq.pipeline.plan import PIECES, FileTask, plan_files
@@ -29,7 +29,6 @@ from dxq.settings.sweep import Pooling
 from dxq.sources.base import InputFile
 from dxq.version import METHOD_VERSION
 
-_SELECTION_MODULE = "dxq.selection.unit"
 _FOLDERS_TO_PROBE = 50
 
 
@@ -70,8 +69,7 @@ def take_in(job: Job, progress: Progress, identity: Mapping[str, Any]) -> Iterat
                 raise _no_input(job, found)
             workspace.note(f"{some(found.empty)}; answering from the stored series")
         tasks = plan_files(found.files, folder, piece_keys, force)
-        preload = (source_module(job.source), _SELECTION_MODULE)
-        with connect(job[Cluster], len(tasks), preload) as engine:
+        with connect(job[Cluster], len(tasks), PRELOAD[job.source]) as engine:
             check_workers(engine, [folder.path(workspace.marker), *_one_per_folder(found.files)])
             source = make_source(job.source, options)
             workspace.record["period"] = source.period

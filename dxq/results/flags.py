@@ -5,6 +5,12 @@ FLAGS = {
     "far_beyond_max": "The estimate lies over three times as far from the sample's mean as the "
     "most extreme value does.",
     "far_beyond_data": "The target is passed less than once in 100 samples of this size.",
+    "below_zero": "The estimate or its interval goes below zero, and no value does. If the "
+    "quantity cannot be negative, read that as zero.",
+    "capped": "Ten or more values tie at the extreme. That is taken for a limit, which robust, "
+    "calibrated and the interval never pass.",
+    "lone_extreme": "The most extreme value lies over 20 times as far from the next as all the "
+    "others span. Check that it is real: it moves every answer.",
     "small_sample": "The sample has fewer than 100 values.",
     "clustered": "Extremes come in clusters (extremal index below 0.5), as in storms or at the "
     "peak of a daily cycle. Consider --decluster or --folds blocked.",

@@ -56,7 +56,7 @@ def _blocks(
 
 def _footnotes(analysis: Analysis, answers: Sequence[Answer]) -> list[str]:
     flags = dict.fromkeys(flag for answer in answers for flag in answer.flags)
-    meanings = [f"{flag}: {FLAGS[flag]}" for flag in flags if flag in FLAGS]
+    meanings = [f"{flag}: {FLAGS[flag]}" for flag in flags]
     advice = [_ADVICE] if "calibrated" in analysis.selectors else []
     return [*notes(analysis), *meanings, *advice]
 

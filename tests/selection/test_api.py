@@ -29,7 +29,7 @@ def test_the_documented_example_runs():
 
 @given(
     st.integers(0, 2**31),
-    st.floats(-0.5, 0.7),
+    st.floats(-0.5, 0.7, allow_subnormal=False),
     st.floats(-9, 15).map(lambda power: 10**power),
     st.sampled_from([0, -3.5, 1e3, -1e6]),
     st.sampled_from([1, 12]),

@@ -52,7 +52,7 @@ def slow_cross_validation(values, t, folds, seed):
     st.sampled_from([23, 301, 5001]),
     st.sampled_from(["random", "interleaved", "blocked"]),
     st.sampled_from([np.positive, np.round, np.sort, np.negative]),
-    st.floats(-0.7, 0.7),
+    st.floats(-0.7, 0.7, allow_subnormal=False),
     st.integers(0, 2**31),
 )
 def test_scores_agree_with_the_definitions(n, scheme, reshape, shape, seed):

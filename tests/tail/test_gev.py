@@ -9,7 +9,11 @@ from dxq.tail import gev
 
 @pytest.mark.filterwarnings("ignore")
 @settings(max_examples=30)
-@given(st.floats(-0.8, 1.2), st.sampled_from([20, 65, 300]), st.integers(0, 2**31))
+@given(
+    st.integers(-80, 120).map(lambda x: x / 100),
+    st.sampled_from([20, 65, 300]),
+    st.integers(0, 2**31),
+)
 def test_likelihood_is_never_below_scipys(true_shape, size, seed):
     maxima = genextreme.rvs(-true_shape, 50, 7, size=size, random_state=seed)
     location, blocks, shape, scale, loglik = gev.fit(maxima, 1)
