@@ -85,7 +85,7 @@ def series_piece(parquet: pq.ParquetFile, options: FlowOptions, label: str) -> P
         table = np.zeros((columns.num_rows, 4), np.int64)
         for at, name in ((SECOND, "second"), (BYTES, "bytes")):
             table[:, at] = columns[name].cast(pa.int64()).to_numpy()
-        seconds, name = table[:, SECOND], digest(table)
+        seconds, name = table[:, SECOND], digest([table])
         of_file = {"head": name, "digest": name, "file_rows": 0, "stored_rows": stored["rows"]}
         core = [int(seconds[0]), int(seconds[-1])]
         facts = TypeAdapter(Facts).validate_python(

@@ -1,7 +1,9 @@
 """Cut a file's tally into one piece per day."""
 
 import hashlib
-from collections.abc import Iterator
+import itertools
+from collections import deque
+from collections.abc import Iterator, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -12,7 +14,7 @@ from dxq.sources.base import InputFile, Piece
 from dxq.sources.flows.days import Day, day_of
 from dxq.sources.flows.facts import VARIED, Facts
 from dxq.sources.flows.reader import Findings
-from dxq.sources.flows.spans import core_span, observed_spans
+from dxq.sources.flows.spans import busy_seconds, observed_spans
 from dxq.sources.flows.spelling import Spelling
 from dxq.sources.flows.tally import BYTES, FLOWS, SECOND, STEP, Table
 
@@ -24,13 +26,23 @@ def make_piece(unit: str, origin: str, table: Table, facts: Facts) -> Piece:
     return Piece(unit, origin, {name: table[:, at].copy() for name, at in columns.items()}, facts)
 
 
-def digest(table: Table) -> str:
+def digest(tables: Sequence[Table]) -> str:
     """Equal for the same flows in any order."""
-    return hashlib.sha256(table.data).hexdigest()[:24]
+    hashes = (hashlib.sha256(table.data).digest() for table in tables)
+    return hashlib.sha256(b"".join(hashes)).hexdigest()[:24]
+
+
+def _is_varied(tables: Sequence[Table]) -> bool:
+    samples = (table[:: 1 + len(table) // 1_000, BYTES:].ravel().tolist() for table in tables)
+    return len(set(itertools.chain.from_iterable(samples))) > VARIED
 
 
 def cut_into_days(
-    file: InputFile, table: Table, findings: Findings, spelling: Spelling, options: FlowOptions
+    file: InputFile,
+    tables: Sequence[Table],
+    findings: Findings,
+    spelling: Spelling,
+    options: FlowOptions,
 ) -> Iterator[Piece]:
     if findings.first_second is None:
         if bad := findings.first_bad:
@@ -39,18 +51,15 @@ def cut_into_days(
             file.label, "holds no flows" + " with a time and bytes" * (findings.missing_rows > 0)
         )
     timezone = None if spelling.numbered else options.timezone
-    busy = table[:, FLOWS] > 0
-    seconds, flows = table[busy, SECOND], table[busy, FLOWS]
-    core = core_span(seconds, flows)
     # LANL's files are cut by start time, so none holds flows from before it began.
     opened = 0 if spelling.numbered else findings.first_second + spelling.first_duration
+    seconds, core = busy_seconds(tables)
     spans = observed_spans(seconds, core, opened, findings.seams, timezone)
-    days = list(_days(table, timezone, file.label))
-    main_day = max(days, key=lambda entry: int(entry[1][:, FLOWS].sum()))[0]
-    sums = table[:: 1 + len(table) // 1_000, BYTES:]
-    name = digest(table) if len(set(sums.ravel().tolist())) > VARIED else ""
-    of_file = {"head": spelling.head, "digest": name, "file_rows": int(flows.sum())}
-    for day, rows, carried in days:
+    flows = {day: int(rows[:, FLOWS].sum()) for day, rows, _ in _days(tables, timezone, file.label)}
+    main_day = max(flows, key=flows.__getitem__)
+    name = digest(tables) if _is_varied(tables) else ""
+    of_file = {"head": spelling.head, "digest": name, "file_rows": sum(flows.values())}
+    for day, rows, carried in _days(tables, timezone, file.label):
         within = spans.clip(day.start, day.end)
         facts: dict[str, Any] = {
             "day": [day.start, day.end],
@@ -68,20 +77,27 @@ def cut_into_days(
         yield make_piece(day.name, file.label, rows, cast(Facts, facts))
 
 
-def _days(table: Table, timezone: str | None, label: str) -> Iterator[tuple[Day, Table, int]]:
+def _days(
+    tables: Sequence[Table], zone: str | None, label: str
+) -> Iterator[tuple[Day, Table, int]]:
     """Each day with flows or bytes, its rows, and the bytes per second that are carried into it."""
-    seconds = np.ascontiguousarray(table[:, SECOND])
-    at, carried, second = 0, 0, int(seconds[0])
+    left = deque(tables)
+    carried, second = 0, int(left[0][0, SECOND])
     for _ in range(MAX_DAYS):
-        day = day_of(second, timezone)
-        rows = table[at : np.searchsorted(seconds, day.end)]
+        day, taken = day_of(second, zone), [np.empty((0, 4), np.int64)]
+        while left and left[0][0, SECOND] < day.end:
+            table = left.popleft()
+            taken.append(table[: np.searchsorted(table[:, SECOND], day.end)])
+            if len(taken[-1]) < len(table):
+                left.appendleft(table[len(taken[-1]) :])
+        rows = np.concatenate(taken)
         ends_at_midnight = len(rows) == 1 and rows[0].tolist() == [day.start, 0, 0, -carried]
         if not ends_at_midnight:
             yield day, rows, carried
-        at, carried = at + len(rows), carried + int(rows[:, STEP].sum())
-        if at == len(table):
+        if not left:
             return
-        second = day.end if carried else int(seconds[at])
+        carried += int(rows[:, STEP].sum())
+        second = day.end if carried else int(left[0][0, SECOND])
     raise InputError(label, f"the flows fall on more than {MAX_DAYS:,} days: split the file")
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dxq.sources.flows.days import DAY, day_of
+from dxq.sources.flows.tally import FLOWS, SECOND, Table
 
 Seconds = NDArray[np.int64]
 
@@ -21,11 +22,16 @@ _LEAST_BREAK = 60
 _BREAK_RATIO = 10  # to the longest silence in the core
 
 
-def core_span(seconds: Seconds, flows: Seconds) -> tuple[int, int]:
-    """The first and last second of the middle nine tenths of the flows."""
-    counted = np.cumsum(flows)
-    first, last = np.searchsorted(counted, np.multiply(_CORE, counted[-1]))
-    return int(seconds[first]), int(seconds[last])
+def busy_seconds(tables: Sequence[Table]) -> tuple[Seconds, tuple[int, int]]:
+    """The seconds with flows, and the first and last of the middle nine tenths of the flows."""
+    counted = np.concatenate([table[table[:, FLOWS] > 0, FLOWS] for table in tables])
+    np.cumsum(counted, out=counted)
+    first, last = np.searchsorted(
+        counted, np.ceil(np.multiply(_CORE, counted[-1])).astype(np.int64)
+    )
+    del counted
+    seconds = np.concatenate([table[table[:, FLOWS] > 0, SECOND] for table in tables])
+    return seconds, (int(seconds[first]), int(seconds[last]))
 
 
 def observed_spans(
@@ -36,17 +42,20 @@ def observed_spans(
     timezone: str | None,
 ) -> Seconds:
     """Rows of a start and an exclusive end. `seconds` are those with flows, in order."""
-    silent = np.flatnonzero(np.diff(seconds) > 1)
-    before, after = seconds[silent], seconds[silent + 1]
-    lengths = after - before
-    in_core = (before >= core[0]) & (after <= core[1])
-    usual = int(lengths[in_core & (lengths < DAY)].max(initial=1))
-    unusual = ~in_core & (lengths > max(_LEAST_BREAK, _BREAK_RATIO * usual))
-    breaks = unusual & (after <= core[0]) & (before < opened)
-    for at in np.flatnonzero((unusual | (lengths > DAY - 7200)) & ~breaks).tolist():
-        midnight = day_of(int(before[at]), timezone).end
-        breaks[at] = after[at] >= (midnight if unusual[at] else day_of(midnight, timezone).end)
-    for last, first in seams:
-        breaks[np.searchsorted(before, last) : np.searchsorted(after, first, "right")] = True
-    starts, ends = np.append(seconds[0], after[breaks]), np.append(before[breaks], seconds[-1])
+    lengths = np.diff(seconds)  # silence i lies between seconds i and i + 1
+    first, last = np.searchsorted(seconds, core)
+    usual = int(lengths[first:last].max(initial=1, where=lengths[first:last] < DAY))
+    unusual = lengths > max(_LEAST_BREAK, _BREAK_RATIO * usual)
+    unusual[first:last] = False
+    breaks = np.zeros(len(lengths), bool)
+    for at in np.flatnonzero(unusual | (lengths > DAY - 7200)).tolist():
+        midnight = day_of(int(seconds[at]), timezone).end
+        if unusual[at]:
+            breaks[at] = seconds[at + 1] >= midnight or (at < first and seconds[at] < opened)
+        else:
+            breaks[at] = seconds[at + 1] >= day_of(midnight, timezone).end
+    for seam in seams:
+        breaks[slice(*np.searchsorted(seconds, seam))] = True
+    cuts = np.flatnonzero(breaks & (lengths > 1))
+    starts, ends = seconds[np.append(0, cuts + 1)], seconds[np.append(cuts, -1)]
     return np.column_stack([starts, ends + 1])

@@ -17,7 +17,7 @@ from dxq.sources.flows.simd import bare_kernel, inlined
 
 Table = NDArray[np.int64]
 SECOND, FLOWS, BYTES, STEP = range(4)
-MAX_SECONDS = 10_000_000
+MAX_SECONDS = 8_000_000
 
 _LARGEST = 2**63 - 1
 _PENDING_ROWS = 1 << 18
@@ -31,7 +31,7 @@ class Tally:
         self._lock = threading.Lock()
         self._pending: list[Table] = []
         self._pending_rows = 0
-        self._by_day: dict[int, Table] = {}  # so that adding costs the same in a file of any length
+        self._by_day: dict[int, list[Table]] = {}  # a day's sums, then what is still to be added
 
     def add(self, start: Table, duration: Table, size: Table) -> None:
         """Add flows, with times in microseconds."""
@@ -45,17 +45,14 @@ class Tally:
             pending, self._pending, self._pending_rows = self._pending, [], 0
         self._settle(pending)
 
-    def finish(self) -> Table:
-        """The table, in time order. It leaves the tally empty."""
+    def finish(self) -> list[Table]:
+        """The table in time order, in parts: joining them would double the memory."""
         if self._pending_rows:
             self._settle(self._pending)
-        table = np.empty((sum(map(len, self._by_day.values())), 4), np.int64)
-        filled = 0
-        for day in sorted(self._by_day):
-            rows = self._by_day.pop(day)
-            table[filled : filled + len(rows)] = rows
-            filled += len(rows)
-        return table
+        for day in self._by_day:
+            self._compact(day)
+        self._check_size()
+        return [parts[0] for _, parts in sorted(self._by_day.items()) if len(parts[0])]
 
     def _settle(self, pending: list[Table]) -> None:
         table = self._sum(pending)
@@ -63,11 +60,21 @@ class Tally:
         with self._lock:
             for rows in np.split(table, midnights):
                 day = int(rows[0, SECOND]) // DAY
-                known = self._by_day.get(day)
-                self._by_day[day] = rows.copy() if known is None else self._sum([known, rows])
-            if sum(map(len, self._by_day.values())) > MAX_SECONDS:
-                cause = f"flows fall in more than {MAX_SECONDS:,} different seconds: split the file"
-                raise InputError(self._label, cause)
+                parts = self._by_day.setdefault(day, [])
+                parts.append(rows.copy())
+                # Summing a day again for every few rows would make long flows slow.
+                if 3 * len(parts[0]) < 2 * sum(map(len, parts)):
+                    self._compact(day)
+            self._check_size()
+
+    def _compact(self, day: int) -> None:
+        if len(parts := self._by_day[day]) > 1:
+            parts[:] = [self._sum(parts)]
+
+    def _check_size(self) -> None:
+        if sum(len(parts[0]) for parts in self._by_day.values()) > MAX_SECONDS:
+            cause = f"flows fall in more than {MAX_SECONDS:,} different seconds: split the file"
+            raise InputError(self._label, cause)
 
     def _sum(self, tables: list[Table]) -> Table:
         rows = np.concatenate(tables)

@@ -18,7 +18,7 @@ def tallied(flows, spread):
     sums = Tally("file", spread)
     for part in (flows[:3], flows[3:]):
         sums.add(*np.array(part, np.int64).reshape(-1, 3).T.copy())
-    return sums.finish().tolist()
+    return np.concatenate(sums.finish()).tolist()
 
 
 def spread_volumes(flows):
