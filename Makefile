@@ -29,7 +29,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.$(if $(filter-out dxq,$*),[$*])'
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS) --editable '.$(if $(filter-out dxq,$*),[$*])'
 	@touch $@
 
 # numba's cache misses a change to a kernel that is called from another file.

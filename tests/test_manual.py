@@ -11,6 +11,7 @@ import sys
 import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ from dxq.results import schema
 from dxq.synthetic.flows import Burst
 from dxq.synthetic.stations import station_id, write_station, write_station_list
 from tests.harness import ROOT, cli, make_days
+from tests.sources.flows import logs
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -63,6 +65,12 @@ def desk(tmp_path, noaa, monkeypatch):
     random = np.random.default_rng(0)
     make_days(tmp_path / "days", [2])
     make_days(tmp_path / "days", [3], burst=Burst(second=100, size=10**12))
+    os.symlink("days", "lanl")
+    os.mkdir("zeek")
+    flows = logs.random_flows(logs.MAY_17, 3600)
+    Path("zeek/conn.log").write_text(logs.zeek(flows))
+    firewall = pd.DataFrame(flows, columns=["opened", "duration", "sent", "received"])
+    firewall.to_csv("firewall.csv", index=False)
     write_stations(tmp_path / "stations", tmp_path / "stations")
     pd.DataFrame({"ms": random.lognormal(size=5000)}).to_csv("latency.csv", index=False)
     pd.DataFrame({"mm": random.exponential(size=5000)}).to_csv("rain.csv", index=False)

@@ -15,6 +15,7 @@ Table = dict[str, list[Any]]
 
 _EXTREMES = 200
 _BINS = 40
+_HEAVY = 200  # with a maximum this many times the mean, even bins would show a single bar
 _CURVE_POINTS = 20
 _ANSWER_COLUMNS = [field.name for field in fields(Answer)]
 
@@ -70,14 +71,25 @@ def curve_probabilities(analysis: Analysis) -> Floats:
     return first * (last / first) ** (np.arange(_CURVE_POINTS) / (_CURVE_POINTS - 1))
 
 
+def _histogram(values: Floats, minimum: float, maximum: float) -> tuple[Floats, np.ndarray]:
+    """Edges and counts. For a heavy tail the bins widen by a fixed factor; zeros join the first."""
+    positive = values[values > 0] if minimum >= 0 and maximum > _HEAVY * values.mean() else None
+    if positive is not None and (least := positive.min()) < maximum / _HEAVY:
+        edges = np.geomspace(least, maximum, _BINS + 1)
+        edges[0] = minimum
+        return edges, np.histogram(values, edges)[0]
+    # np.histogram is slower, and refuses a range that is only a few floats wide.
+    bins = ((values - minimum) / (maximum - minimum) * _BINS).astype(np.intp)
+    counts = np.bincount(np.minimum(bins, _BINS - 1), minlength=_BINS)
+    return np.linspace(minimum, maximum, _BINS + 1), counts
+
+
 def tails_table(
     analysis: Analysis, per_period: float | None, curve_t: Floats, levels: Levels
 ) -> Table:
     """`levels` ends with those at `curve_t`."""
     sample, sign = analysis.sample, analysis.sample.sign
-    span = sample.maximum - sample.minimum
-    # np.histogram is slower, and refuses a range that is only a few floats wide.
-    bins = ((sign * sample.observed - sample.minimum) / span * _BINS).astype(np.intp)
+    edges, counts = _histogram(sign * sample.observed, sample.minimum, sample.maximum)
     lower, upper = (levels.lower, levels.upper) if sign > 0 else (levels.upper, levels.lower)
     curves = {
         "curve_robust": levels.robust,
@@ -90,8 +102,8 @@ def tails_table(
         "n": len(sample.observed),
         "per_period": per_period,
         "extremes": (sign * _extremes(analysis)).tolist(),
-        "bin_edges": np.linspace(sample.minimum, sample.maximum, _BINS + 1).tolist(),
-        "bin_counts": np.bincount(np.minimum(bins, _BINS - 1), minlength=_BINS).tolist(),
+        "bin_edges": edges.tolist(),
+        "bin_counts": counts.tolist(),
         "curve_t": curve_t.tolist(),
         **{name: (sign * curve[-len(curve_t) :]).tolist() for name, curve in curves.items()},
     }

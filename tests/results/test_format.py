@@ -2,14 +2,16 @@
 
 import json
 import shutil
+from pathlib import Path
 
+import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from dxq.results.names import file_stem
-from tests.harness import cli, record
+from tests.harness import cli, record, summary
 
 TEXT, COUNT, NUMBER, LIST = "string", "int64", "double", "list<element: double>"
 SUMMARY = {
@@ -75,3 +77,16 @@ def test_file_names_are_safe_and_differ_where_only_case_does(unit):
     stems = {file_stem(each).lower() for each in units}
     assert len(stems) == len(units)
     assert all(stem[0].isalnum() and "/" not in stem and len(stem) < 100 for stem in stems)
+
+
+def test_a_folder_written_in_format_1_opens_whole(tmp_path):
+    """format-1/ was written from synthetic days, and must never be regenerated."""
+    old = shutil.copytree(Path(__file__).with_name("format-1"), tmp_path / "old")
+    assert "2 ok, 0 skipped, 1 failed" in cli("status", old).stdout
+    assert "day-03" in Path(cli("report", old).stdout.strip()).read_text()
+    exported = pd.read_csv(cli("export", old).stdout.strip())
+    assert exported["estimate"].dropna().tolist() == pytest.approx(
+        summary(old)["estimate"].dropna().tolist()
+    )
+    cli("netflow", old, "--out", tmp_path / "new", "--seed", 1)
+    assert summary(tmp_path / "new")["sample_max"].equals(summary(old)["sample_max"].dropna())

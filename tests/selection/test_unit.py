@@ -66,3 +66,11 @@ def test_answering_imports_no_pandas():
         "sys.exit('pandas' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_heavy_tail_gets_bins_that_show_its_body():
+    values = np.floor(np.random.default_rng(0).pareto(0.7, 5000) * 10)
+    tails = answer_unit("heavy", values, Question()).tails
+    [edges], [counts] = tails["bin_edges"], tails["bin_counts"]
+    assert (edges[0], edges[-1], sum(counts)) == (0, values.max(), 5000)
+    assert max(counts) < 1000

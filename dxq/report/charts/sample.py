@@ -33,7 +33,12 @@ def qq_chart(unit: UnitResult) -> Chart:
 
 def histogram(unit: UnitResult) -> Chart:
     edges, counts = floats(unit.tail["bin_edges"]), floats(unit.tail["bin_counts"])
-    x = linear_axis("Value", edges, unit.units)
+    if edges[1] > 0 and edges[-1] - edges[-2] > 2 * (edges[2] - edges[1]) > 1e-9 * edges[1]:
+        # The bins widen, and the first one, which holds any zeros, is drawn as wide as the rest.
+        edges = np.append(edges[1] ** 2 / edges[2], edges[1:])
+        x = log_axis("Value", edges, unit.units)
+    else:
+        x = linear_axis("Value", edges, unit.units)
     y = replace(log_axis("Count", [1, 10, *counts]), start=_HISTOGRAM_FLOOR)
     tops = np.where(counts > 0, counts, np.nan)
     marks = [
