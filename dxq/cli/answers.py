@@ -66,6 +66,8 @@ def show_answers(glance: Glance, record: Mapping[str, Any]) -> None:
     letters = dict(zip(flags, ascii_letters, strict=False))
     cells = [_cells(rows, record, letters) for rows in targets]
     title = f"Levels of the {glance.answers[0]['tail']} tail"
+    if seconds := glance.answers[0].get("bin_seconds"):
+        title += ", in bytes per second" if seconds == 1 else f", in bytes per {seconds} seconds"
     hidden = set() if any(row["flags"] for row in cells) else {"flags"}
     if len({row["target"] for row in cells}) == 1:
         title += f", {cells[0]['target']}"

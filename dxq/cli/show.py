@@ -14,7 +14,7 @@ from dxq.settings.job import READING, Job
 from dxq.settings.running import Rerun
 
 _DEMO_TITLES = {
-    "flows": "Synthetic network traffic: bytes in one second, per day",
+    "flows": "Synthetic network traffic, day by day",
     "stations": "Synthetic weather stations: rain in one winter day",
 }
 

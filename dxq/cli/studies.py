@@ -28,6 +28,12 @@ def show_simulation(folder: ResultFolder) -> None:
 
 
 def show_backtest(folder: ResultFolder) -> None:
+    problems: dict[str, list[dict[str, str]]] = {}
+    for row in folder.table("backtest_units").select(["unit", "status", "message"]).to_pylist():
+        if row["status"] != "ok":
+            problems.setdefault(row["status"], []).append(row)
+    counts = folder.record()["counts"]
+    show_problems(problems, counts)
     rows = folder.table("backtest").to_pylist()
     if rows:
         header = ["selector", "units", "promised", "passed", "exceedance ratio", "relative loss"]
@@ -37,12 +43,6 @@ def show_backtest(folder: ResultFolder) -> None:
             console().print(make_table(header, map(_backtest_cells, own), left=["selector"]))
             say()
         say("An exceedance ratio of 1 keeps the promise; a lower loss is better. ± is one SE.")
-    problems: dict[str, list[dict[str, str]]] = {}
-    for row in folder.table("backtest_units").select(["unit", "status", "message"]).to_pylist():
-        if row["status"] != "ok":
-            problems.setdefault(row["status"], []).append(row)
-    counts = folder.record()["counts"]
-    show_problems(problems, counts)
     say(f"Units: {count_line(counts)}")
 
 

@@ -82,11 +82,9 @@ def test_file_names_are_safe_and_differ_where_only_case_does(unit):
 def test_a_folder_written_in_format_1_opens_whole(tmp_path):
     """format-1/ was written from synthetic days, and must never be regenerated."""
     old = shutil.copytree(Path(__file__).with_name("format-1"), tmp_path / "old")
-    assert "2 ok, 0 skipped, 1 failed" in cli("status", old).stdout
+    assert "2 ok, 0 skipped, 0 failed" in cli("status", old).stdout
     assert "day-03" in Path(cli("report", old).stdout.strip()).read_text()
     exported = pd.read_csv(cli("export", old).stdout.strip())
-    assert exported["estimate"].dropna().tolist() == pytest.approx(
-        summary(old)["estimate"].dropna().tolist()
-    )
+    assert exported["estimate"].tolist() == pytest.approx(summary(old)["estimate"].tolist())
     cli("netflow", old, "--out", tmp_path / "new", "--seed", 1)
-    assert summary(tmp_path / "new")["sample_max"].equals(summary(old)["sample_max"].dropna())
+    assert summary(tmp_path / "new")["sample_max"].equals(summary(old)["sample_max"])
