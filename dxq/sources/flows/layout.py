@@ -5,6 +5,8 @@ import json
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import takewhile
 
 from dxq.errors import InputError, NotData
 from dxq.settings.flows import FlowOptions
@@ -89,7 +91,8 @@ def recognise(text: Text, options: FlowOptions) -> Layout:
             if len(cells) < 2 or (delimiter == " " and len(cells) < 14 and not options.delimiter):
                 continue  # so that a title with the words time and bytes is not a header
             if columns := bare_columns(cells, options, text.label):
-                return Layout(columns, delimiter)
+                is_title = partial(_is_title, delimiter=delimiter, width=len(cells))
+                return Layout(columns, delimiter, len(list(takewhile(is_title, lines[:number]))))
             if not cells[0][:1].isdigit() and is_header(cells, options):
                 return Layout(choose_columns(cells, options, text.label), delimiter, number + 1)
     table = find_layout(text, options)
@@ -101,6 +104,13 @@ def recognise(text: Text, options: FlowOptions) -> Layout:
         )
     columns = choose_columns(table.names, options, text.label)
     return Layout(columns, table.delimiter, table.skip_lines)
+
+
+def _is_title(line: str, delimiter: str, width: int) -> bool:
+    """Whether a line above the first record is words, and not a record that was damaged or cut."""
+    cells = [cell for part in line.split(delimiter) if (cell := part.strip(PADDING + '"'))]
+    numbers = sum(cell[0].isdigit() for cell in cells)
+    return len(cells) < width - 1 and numbers <= min(2, len(cells) // 2)
 
 
 def _split(line: str, delimiter: str) -> Row:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,8 @@ from numpy.typing import NDArray
 
 from dxq.errors import InputError
 from dxq.sources.base import Piece, Sample
-from dxq.sources.flows.facts import VARIED, DayFacts, facts_of, overflow
-from dxq.sources.flows.repeats import split_copies, with_earlier
+from dxq.sources.flows.facts import DayFacts, facts_of, overflow
+from dxq.sources.flows.repeats import shared_seconds, split_copies, with_earlier
 
 COLUMNS = {
     "coverage": float,
@@ -23,6 +24,7 @@ COLUMNS = {
 WHOLE_DAY = 0.995  # the first and last flows of a whole day are seldom on the stroke of midnight
 
 _MAX_NOTES = 4
+_MAX_APART = 32
 
 Volumes = NDArray[np.int64]
 
@@ -86,31 +88,50 @@ def _union(spans: list[list[int]]) -> list[list[int]]:
     return joined
 
 
+@dataclass(frozen=True)
+class _Sums:
+    """A day's bytes per grain and flows per second, of one or more pieces."""
+
+    volumes: Volumes
+    flows: Volumes
+
+
 def _add_up(pieces: Sequence[Piece], day: list[int], bin: int) -> tuple[Volumes, int, list[Piece]]:
     """The day's bytes per bucket, its number of flows, and the pieces that overlap others."""
     start, end = day
     grain = math.lcm(*(facts_of(piece)["bin"] for piece in pieces))  # the finest that all have
-    volumes, flows = np.zeros(-((start - end) // grain), np.int64), np.zeros(end - start, np.int64)
+
+    def empty() -> _Sums:
+        return _Sums(np.zeros(-((start - end) // grain), np.int64), np.zeros(end - start, np.int64))
+
+    # Another sensor's bytes would hide an overlap in the total, so the first pieces stay apart too.
+    total, apart = empty(), list[_Sums]()
     stored_rows, overlapping = 0, []
     for piece in pieces:
         first, own = _expand(piece, start, end)
         at, lead = divmod(first - start, grain)
         own = _binned(np.pad(own, (lead, 0)), grain, piece, first - lead)
-        total = volumes[at : at + len(own)]
-        join: np.ufunc = np.add
-        new_share = 1.0
-        if _holds_same_flows(own, total):
-            join, new_share = (
-                np.maximum,
-                (own - total).clip(0).sum(dtype=float) / own.sum(dtype=float),
-            )
+        place, seconds = slice(at, at + len(own)), piece.arrays["second"] - start
+        flows, rows = piece.arrays["flows"], facts_of(piece)["stored_rows"]
+        shared = [shared_seconds(own, sums.volumes[place]) for sums in (total, *apart)]
+        also = []
+        if any(shared):
+            repeated = (total, *apart)[int(np.argmax(shared))]
+            new = (own - repeated.volumes[place]).clip(0)
+            rows = round(rows * new.sum(dtype=float) / own.sum(dtype=float))
+            own, flows = new, (flows - repeated.flows[seconds]).clip(0)
+            also = [] if repeated is total else [repeated]
             overlapping.append(piece)
-        _check(join(total, own, out=total), piece, first - lead, grain)
-        seconds = piece.arrays["second"] - start
-        flows[seconds] = join(flows[seconds], piece.arrays["flows"])
-        stored_rows += round(new_share * facts_of(piece)["stored_rows"])
-    volumes = _binned(volumes, bin // grain, pieces[0], start, grain)
-    return volumes, int(flows.sum()) + stored_rows, overlapping
+        elif len(apart) < min(_MAX_APART, len(pieces) - 1):
+            apart.append(empty())
+            also = apart[-1:]
+        for sums in (total, *also):
+            sums.volumes[place] += own
+            sums.flows[seconds] += flows
+        _check(total.volumes[place], piece, first - lead, grain)
+        stored_rows += rows
+    volumes = _binned(total.volumes, bin // grain, pieces[0], start, grain)
+    return volumes, int(total.flows.sum()) + stored_rows, overlapping
 
 
 def _binned(volumes: Volumes, size: int, piece: Piece, first: int, grain: int = 1) -> Volumes:
@@ -143,13 +164,6 @@ def _check(sums: Volumes, piece: Piece, first: int, bin: int = 1) -> None:
     """A sum of two numbers below 2^63 wraps to a negative one if it overflows."""
     if sums.min() < 0:
         raise overflow(piece.origin, first + int(np.argmax(sums < 0)) * bin)
-
-
-def _holds_same_flows(own: Volumes, total: Volumes) -> bool:
-    """As where two exports overlap in time, or a joined log stands beside its parts."""
-    both = (own > 0) & (total > 0)
-    equal = own[both & (own == total)]
-    return 2 * len(equal) > int(both.sum()) and len(set(equal.tolist())) >= VARIED
 
 
 def _sample(volumes: Volumes, rows: int, facts: DayFacts, kept: Sequence[Piece]) -> Sample:

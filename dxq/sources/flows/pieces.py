@@ -44,17 +44,19 @@ def cut_into_days(
     spelling: Spelling,
     options: FlowOptions,
 ) -> Iterator[Piece]:
-    if findings.first_second is None:
+    if not tables:
         if bad := findings.first_bad:
             raise InputError(file.label, f"no row can be read; {bad.cause}", bad.line)
         raise NotData(
             file.label, "holds no flows" + " with a time and bytes" * (findings.missing_rows > 0)
         )
     timezone = None if spelling.numbered else options.timezone
-    # LANL's files are cut by start time, so none holds flows from before it began.
-    opened = 0 if spelling.numbered else findings.first_second + spelling.first_duration
+    # Numbered days are cut from one capture by start time, so they are not taken for logs.
+    opened = 0
+    for log in findings.logs[:1]:
+        opened = min(log.opened(), log.opening[0] + spelling.first_duration)
     seconds, core = busy_seconds(tables)
-    spans = observed_spans(seconds, core, opened, findings.seams, timezone)
+    spans = observed_spans(seconds, core, opened, findings.logs, timezone)
     flows = {day: int(rows[:, FLOWS].sum()) for day, rows, _ in _days(tables, timezone, file.label)}
     main_day = max(flows, key=flows.__getitem__)
     name = digest(tables) if _is_varied(tables) else ""

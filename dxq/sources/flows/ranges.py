@@ -106,8 +106,8 @@ def _blocks(
 def _append(total: Findings, part: Findings) -> None:
     if part.first_bad and not total.first_bad:
         total.first_bad = _shifted(part.first_bad, total.lines)
-    if total.first_second is None:
-        total.first_second = part.first_second
+    for stretch in part.logs:  # one at most
+        total.continue_log(stretch)
     total.notes = total.notes or part.notes
     total.lines += part.lines
     total.bad_rows += part.bad_rows

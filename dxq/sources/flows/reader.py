@@ -21,6 +21,7 @@ from dxq.sources.flows.plan import (
     Numbers,
 )
 from dxq.sources.flows.scanner import Scanner
+from dxq.sources.flows.spans import Stretch
 from dxq.sources.flows.spelling import Spelling
 from dxq.sources.flows.tally import Tally
 
@@ -33,11 +34,13 @@ class Findings:
     bad_rows: int = 0
     first_bad: InputError | None = None
     missing_rows: int = 0
-    first_second: int | None = None  # of the first flow in the file's order
-    seams: list[tuple[int, int]] = field(default_factory=list)  # seconds around a repeated header
+    logs: list[Stretch] = field(default_factory=list)  # what lies between repeated headers
     notes: list[str] = field(default_factory=list)
     met_header: bool = False
     met_repeated_hour: bool = False
+
+    def continue_log(self, stretch: Stretch) -> None:
+        self.logs[-1:] = [self.logs[-1].then(stretch) if self.logs else stretch]
 
 
 class BlockReader:
@@ -50,8 +53,7 @@ class BlockReader:
         self._label, self._spelling, self._options, self._tally = label, spelling, options, tally
         self._general = GeneralParser(label, options, spelling.examples)
         self._clock = LocalClock(options.file_timezone or options.timezone)
-        self._last_second: int | None = None
-        self._open_seam = False
+        self._after_header = False
         self._use(layout)
 
     def _use(self, layout: Layout) -> None:
@@ -127,20 +129,19 @@ class BlockReader:
             flows = np.flatnonzero(lines.state <= LOCAL)
             start, duration, size = start[flows], duration[flows], size[flows]
             cuts = np.searchsorted(flows, headers).tolist()
-        self._note_order(start, cuts)
+        self.findings.met_header |= bool(cuts)
+        if not self._spelling.numbered:
+            self._note_order(start // MICRO, cuts)
         self._tally.add(start, duration, size)
 
-    def _note_order(self, start: Numbers, cuts: list[int]) -> None:
-        """Record the first flow, and the flows on both sides of each header among them."""
-        findings = self.findings
-        findings.met_header |= bool(cuts)
-        cuts = [0] * self._open_seam + cuts
-        for cut in cuts:
-            before = int(start[cut - 1]) // MICRO if cut else self._last_second
-            if before is not None and cut < len(start):
-                findings.seams.append((before, int(start[cut]) // MICRO))
-        self._open_seam = len(start) in cuts
-        if len(start):
-            self._last_second = int(start[-1]) // MICRO
-            if findings.first_second is None:
-                findings.first_second = int(start[0]) // MICRO
+    def _note_order(self, seconds: Numbers, cuts: list[int]) -> None:
+        """Begin a new log at each cut."""
+        for number, part in enumerate(np.split(seconds, cuts)):
+            self._after_header |= number > 0
+            if not len(part):
+                continue
+            if self._after_header:
+                self.findings.logs.append(Stretch.of(part))
+            else:
+                self.findings.continue_log(Stretch.of(part))
+            self._after_header = False

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dxq.sources.base import Piece
-from dxq.sources.flows.facts import PACKED_ENDING, facts_of
+from dxq.sources.flows.facts import PACKED_ENDING, VARIED, facts_of
 
 
 def with_earlier(current: Sequence[Piece], earlier: Sequence[Piece]) -> list[Piece]:
@@ -37,7 +38,7 @@ def split_copies(pieces: Sequence[Piece]) -> tuple[list[Piece], list[tuple[Piece
     originals: list[Piece] = []
     copies = []
     alike: dict[str, list[Piece]] = defaultdict(list)
-    for piece in sorted(pieces, key=lambda piece: (-facts_of(piece)["file_rows"], piece.origin)):
+    for piece in sorted(pieces, key=_longest_first):
         head, digest = facts_of(piece)["head"], facts_of(piece)["digest"]
         longer = [other for other in alike[head] if _is_part_of(piece, other)]
         if found := (alike[digest] if digest else []) or longer:
@@ -47,6 +48,24 @@ def split_copies(pieces: Sequence[Piece]) -> tuple[list[Piece], list[tuple[Piece
         for key in {head, digest}:
             alike[key].append(piece)
     return originals, copies
+
+
+def shared_seconds(own: NDArray[np.int64], other: NDArray[np.int64]) -> int:
+    """In how many seconds two runs of volumes hold the same flows, as exports that overlap do."""
+    equal = np.flatnonzero((own > 0) & (own == other))
+    if len(set(own[equal].tolist())) < VARIED:
+        return 0
+    both = np.count_nonzero((own > 0) & (other > 0))
+    # Quiet sensors seldom meet in a second but for the few flows that both see, so seconds in
+    # which one has no bytes count too. The middle half leaves out flows that were logged late.
+    quarter = len(equal) // 4
+    middle = slice(equal[quarter], equal[-1 - quarter] + 1)
+    busy = min(np.count_nonzero(own[middle]), np.count_nonzero(other[middle]))
+    return len(equal) if 2 * len(equal) > both and 2 * (len(equal) - 2 * quarter) > busy else 0
+
+
+def _longest_first(piece: Piece) -> tuple[int, float, str]:
+    return -facts_of(piece)["file_rows"], -piece.arrays["bytes"].sum(dtype=float), piece.origin
 
 
 def _identity(piece: Piece) -> tuple[object, ...]:
@@ -69,13 +88,29 @@ def _corrects(new: Piece, old: Piece) -> bool:
     was, now = facts_of(old), facts_of(new)
     old_path, new_path = _path(old), _path(new)
     same_name = old_path.rpartition("/")[2] == new_path.rpartition("/")[2]
-    if was["head"] == now["head"] and (same_name or _is_part_of(old, new)):
+    if was["head"] == now["head"] and _is_part_of(old, new):
+        return True
+    # Counters of different links have their times in common, and often a first row of 0.
+    elsewhere = old_path != new_path
+    if elsewhere and was["timezone"] is not None and _is_regular(old):
+        return False
+    if was["head"] == now["head"] and (same_name or _has_same_times(old, new)):
         return True
     (first, last), (start, end) = was["core"], now["core"]
     if not same_name or 2 * (min(last, end) + 1 - max(first, start)) < last + 1 - first:
         return False
     # Sensors write logs of one name to folders of their own. A numbered day has no such twins.
-    return old_path == new_path or was["timezone"] is None or _has_same_times(old, new)
+    return not elsewhere or was["timezone"] is None or _has_same_times(old, new)
+
+
+def _is_regular(piece: Piece) -> bool:
+    """Whether nine in ten of its rows come at one interval, as a counter's readings do."""
+    busy = piece.arrays["flows"] > 0
+    intervals, flows = np.diff(piece.arrays["second"][busy]), piece.arrays["flows"][busy]
+    return len(intervals) >= VARIED and all(
+        np.unique(values, return_counts=True)[1].max() >= 0.9 * len(values)
+        for values in (intervals, flows)
+    )
 
 
 def _has_same_times(old: Piece, new: Piece) -> bool:
@@ -86,12 +121,17 @@ def _has_same_times(old: Piece, new: Piece) -> bool:
 
 
 def _is_part_of(piece: Piece, longer: Piece) -> bool:
-    """Whether the longer has all its flows, by count, and mostly their bytes where no more."""
+    """Whether the longer has all its flows, by count, and their bytes where it has no more."""
     mine, theirs = piece.arrays, longer.arrays
     busy = np.flatnonzero(mine["flows"])
     _, here, there = np.intersect1d(mine["second"][busy], theirs["second"], True, True)
     more = theirs["flows"][there] - mine["flows"][busy[here]]
     if len(here) < len(busy) or (more < 0).any():
         return False
-    same = (theirs["bytes"][there] == mine["bytes"][busy])[more == 0]
-    return 2 * int(same.sum()) >= len(same)
+    extra = theirs["bytes"][there] - mine["bytes"][busy]
+    if (extra < 0).any():
+        return False
+    differing = np.count_nonzero(extra[more == 0])
+    if facts_of(piece)["attribute"] == "spread":  # the ends of other flows fall in these seconds
+        return bool(2 * differing <= np.count_nonzero(more == 0))
+    return bool(differing <= 1)  # the last row may have been cut as it was written

@@ -1,3 +1,4 @@
+import random
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
@@ -89,3 +90,35 @@ def test_too_many_days_are_refused(tmp_path):
     flows = [(MAY_17 + day * 86_400, 0, 1, 1) for day in range(4_001)]
     with pytest.raises(InputError, match="more than 4,000 days"):
         samples_of(save(tmp_path, "log", logs.zeek(flows)))
+
+
+NIGHT = [(MAY_17 + 900 * step, 7_000, 5, 0) for step in range(8)]
+NIGHT_AND_DAY = NIGHT + random_flows(MAY_17 + 7_200, 3600, count=2_000)
+ORDERS = {
+    "sorted": list,
+    "reversed": lambda flows: flows[::-1],
+    "shuffled": lambda flows: random.Random(0).sample(flows, len(flows)),
+}
+
+
+@pytest.mark.parametrize("order", ORDERS)
+def test_a_quiet_start_is_zeros_in_any_order(tmp_path, order):
+    [day] = samples_of(save(tmp_path, "log", logs.zeek(ORDERS[order](NIGHT_AND_DAY)))).values()
+    assert len(day.values) == 10_800
+
+
+@pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.parametrize("places", [(0, 1, 2), (2, 0, 1)])
+def test_joined_logs_observe_what_they_do_apart(tmp_path, order, places):
+    hours = [random_flows(MAY_17 + 3600 * hour, 3600, seed=hour) for hour in (0, 1, 3)]
+    text = "".join(logs.zeek(ORDERS[order](hours[place])) for place in places)
+    [day] = samples_of(save(tmp_path, "joined", text)).values()
+    assert day.steps.tolist() == [*range(7200), *range(10_800, 14_400)]
+
+
+def test_long_flows_beside_a_repeated_header_move_no_gap(tmp_path):
+    first, second = (random_flows(MAY_17 + 3600 * hour, 3600, 2_000, hour) for hour in (0, 3))
+    text = logs.zeek([*first, (MAY_17 + 9, 3_590, 1, 1)])
+    text += logs.zeek([second[0], (MAY_17 + 50, 10_750, 1, 1), *second[1:]])
+    [day] = samples_of(save(tmp_path, "joined", text)).values()
+    assert day.steps.tolist() == [*range(3600), *range(10_800, 14_400)]

@@ -142,3 +142,24 @@ def test_a_cut_file_names_the_line(tmp_path):
 )
 def test_a_failed_file_is_reported_under_its_day(name, unit):
     assert FlowSource(FlowOptions()).unit_name(InputFile(f"/logs/{name}", 0)) == unit
+
+
+@pytest.mark.parametrize("title", ["Netflow day 3", "Flows, May 17, 2017\n", "Export,,,,,,,,,,"])
+def test_a_title_above_a_headerless_file_is_passed_over(tmp_path, title, threads):
+    [day] = samples_of(save(tmp_path, "day", with_line(1, title)), threads=threads).values()
+    assert (busy(day), day.facts["bad_rows"]) == (logs.volumes(FLOWS), 0)
+
+
+@pytest.mark.parametrize("cut", ["Port02726,80,3,5,7,9", "784", "Mail,6,Port1,80,3,5,7,9"])
+def test_a_cut_first_row_is_no_title(tmp_path, cut):
+    with pytest.raises(InputError, match="line 1: expected 11 fields"):
+        samples_of(save(tmp_path, "day", with_line(1, cut)))
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_header_copies_take_no_silence_from_a_sparse_day(tmp_path, shuffled):
+    lines = lanl(random_flows(DAY_3, 86_400)).splitlines(keepends=True)
+    lines = list(np.random.default_rng(0).permutation(lines)) if shuffled else lines
+    text = "".join(HEADER * (number % 50 == 0) + line for number, line in enumerate(lines))
+    [day] = samples_of(save(tmp_path, "day", text)).values()
+    assert len(day.values) == 86_400

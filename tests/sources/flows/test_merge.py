@@ -151,3 +151,36 @@ def test_an_edited_series_is_refused(tmp_path):
     day.series["second"][-1] += 86_400
     with pytest.raises(InputError, match="not those of one day"):
         samples_of(stored(tmp_path, DAY, day))
+
+
+def counter(every):
+    """A link's bytes in each second: it is idle in most, and in the first."""
+    return [(MAY_17 + at, 0, at * every * (at % every == 0), 0) for at in range(600)]
+
+
+def test_counters_of_idle_links_are_not_copies(tmp_path):
+    paths = [save(tmp_path, f"{n}/link.csv", logs.table(counter(n))) for n in (7, 11)]
+    expected = {at: size for at, size in volumes(counter(7) + counter(11)).items() if size}
+    assert busy(samples_of(*paths)[DAY]) == expected
+    earlier, pieces = samples_of(paths[0])[DAY].keep, logs.pieces_of(paths[1:])[DAY]
+    assert busy(FlowSource(FlowOptions()).merge(DAY, pieces, earlier)) == expected
+
+
+def test_quiet_sensors_that_share_a_few_flows_add_up(tmp_path):
+    a, b = (random_flows(MAY_17 + seed, 80_000, seed=seed) for seed in (1, 2))
+    b = sorted(b + a[5::20])
+    day = samples_of(*saved(tmp_path, {"a": a, "b": b}))[DAY]
+    assert (busy(day), day.flags) == (volumes(a + b), ("partial_day",))
+
+
+def test_a_log_that_was_cut_in_its_last_field_is_still_a_copy(tmp_path):
+    text = logs.table(FIRST[:8])
+    day = samples_of(save(tmp_path, "a", text[:-3]), save(tmp_path, "b", text))[DAY]
+    assert busy(day) == volumes(FIRST[:8])
+
+
+def test_an_overlap_is_found_beside_another_sensor(tmp_path):
+    other = random_flows(MAY_17, 7200, count=20_000, seed=9)
+    files = {"joined": FIRST + SECOND, "0": FIRST, "1": SECOND, "other": other}
+    day = samples_of(*saved(tmp_path, files))[DAY]
+    assert (busy(day), day.facts["rows"]) == (volumes(FIRST + SECOND + other), 20_600)

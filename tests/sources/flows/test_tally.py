@@ -105,3 +105,19 @@ def test_settling_early_changes_nothing_and_is_limited(monkeypatch):
     monkeypatch.setattr(tally, "MAX_SECONDS", 3)
     with pytest.raises(InputError, match="more than 3 different seconds"):
         tallied(flows, False)
+
+
+@given(lists_of_flows(st.integers(0, 4 * 86_400 * MICRO), st.integers(0, 3 * 86_400 * MICRO)))
+def test_sheets_give_the_same_sums_as_sorting(flows):
+    expected = tallied(flows, True)
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("_PENDING_ROWS", "_SHEET_ROWS", "_FLOWS_AT_ONCE", "_MAX_SHEETS"):
+            patch.setattr(tally, name, 2)
+        assert tallied(flows, True) == expected
+
+
+def test_an_overflow_on_a_sheet_names_its_second(monkeypatch):
+    monkeypatch.setattr(tally, "_PENDING_ROWS", 1)
+    monkeypatch.setattr(tally, "_SHEET_ROWS", 1)
+    with pytest.raises(InputError, match=r"time 7 .* overflow"):
+        tallied([(second * MICRO, 0, 2**62) for second in (5, 6, 7, 7)], False)
