@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dxq.errors import InputError
 from dxq.sources.base import Piece, Sample
 from dxq.sources.flows.facts import DayFacts, facts_of, overflow
-from dxq.sources.flows.repeats import shared_seconds, split_copies, with_earlier
+from dxq.sources.flows.repeats import Volumes, most_alike, split_copies, with_earlier
 
 COLUMNS = {
     "coverage": float,
@@ -25,8 +24,6 @@ WHOLE_DAY = 0.995  # the first and last flows of a whole day are seldom on the s
 
 _MAX_NOTES = 4
 _MAX_APART = 32
-
-Volumes = NDArray[np.int64]
 
 
 def merge_day(current: Sequence[Piece], earlier: Sequence[Piece], bin: int | None) -> Sample:
@@ -113,10 +110,10 @@ def _add_up(pieces: Sequence[Piece], day: list[int], bin: int) -> tuple[Volumes,
         own = _binned(np.pad(own, (lead, 0)), grain, piece, first - lead)
         place, seconds = slice(at, at + len(own)), piece.arrays["second"] - start
         flows, rows = piece.arrays["flows"], facts_of(piece)["stored_rows"]
-        shared = [shared_seconds(own, sums.volumes[place]) for sums in (total, *apart)]
+        alike = most_alike(own, [sums.volumes[place] for sums in (total, *apart)])
         also = []
-        if any(shared):
-            repeated = (total, *apart)[int(np.argmax(shared))]
+        if alike is not None:
+            repeated = (total, *apart)[alike]
             new = (own - repeated.volumes[place]).clip(0)
             rows = round(rows * new.sum(dtype=float) / own.sum(dtype=float))
             own, flows = new, (flows - repeated.flows[seconds]).clip(0)

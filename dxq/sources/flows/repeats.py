@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from dxq.sources.base import Piece
 from dxq.sources.flows.facts import PACKED_ENDING, VARIED, facts_of
 
+Volumes = NDArray[np.int64]
+
 
 def with_earlier(current: Sequence[Piece], earlier: Sequence[Piece]) -> list[Piece]:
     """The current pieces, and those of an earlier run whose files are gone without a successor."""
@@ -50,18 +52,24 @@ def split_copies(pieces: Sequence[Piece]) -> tuple[list[Piece], list[tuple[Piece
     return originals, copies
 
 
-def shared_seconds(own: NDArray[np.int64], other: NDArray[np.int64]) -> int:
-    """In how many seconds two runs of volumes hold the same flows, as exports that overlap do."""
-    equal = np.flatnonzero((own > 0) & (own == other))
+def most_alike(own: Volumes, others: Sequence[Volumes]) -> int | None:
+    """Which of the others holds most of the same flows, as exports that overlap do, if any."""
+    busy = np.flatnonzero(own)
+    shared = [_shared_seconds(own, other, busy) for other in others]
+    return int(np.argmax(shared)) if any(shared) else None
+
+
+def _shared_seconds(own: Volumes, other: Volumes, busy: NDArray[np.intp]) -> int:
+    equal = busy[own[busy] == other[busy]]
     if len(set(own[equal].tolist())) < VARIED:
         return 0
-    both = np.count_nonzero((own > 0) & (other > 0))
+    both = np.count_nonzero(other[busy])
     # Quiet sensors seldom meet in a second but for the few flows that both see, so seconds in
     # which one has no bytes count too. The middle half leaves out flows that were logged late.
     quarter = len(equal) // 4
     middle = slice(equal[quarter], equal[-1 - quarter] + 1)
-    busy = min(np.count_nonzero(own[middle]), np.count_nonzero(other[middle]))
-    return len(equal) if 2 * len(equal) > both and 2 * (len(equal) - 2 * quarter) > busy else 0
+    quieter = min(np.count_nonzero(own[middle]), np.count_nonzero(other[middle]))
+    return len(equal) if 2 * len(equal) > both and 2 * (len(equal) - 2 * quarter) > quieter else 0
 
 
 def _longest_first(piece: Piece) -> tuple[int, float, str]:
