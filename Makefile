@@ -18,6 +18,7 @@ lint: .venv/with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/deptry dxq
 
 bench: .venv/with-bench .venv/kernels
 	for name in selection stations flows report scale; do $(BIN)/python -m benchmarks.$$name || exit; done

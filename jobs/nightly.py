@@ -1,6 +1,8 @@
-"""Take in new flow logs and print the alarms that they add: python jobs/nightly.py CONFIG.toml"""
+"""Take in new flow logs and print each alarm once: python jobs/nightly.py CONFIG.toml
 
-import json
+The alarms printed so far are remembered in the result folder, which must be local.
+"""
+
 import sys
 from pathlib import Path
 
@@ -11,9 +13,16 @@ import dxq
 if len(sys.argv) != 2:
     sys.exit(__doc__)
 
-run = dxq.run(config=sys.argv[1])
-for day in json.loads(Path(run.out, "run.json").read_text())["updated_alarms"]:
-    alarms = pd.read_parquet(Path(run.out, "exceedances", f"{day}.parquet"))
-    print(f"{day}: {len(alarms)} alarms")
-    print(alarms[["second", "bytes", "level", "level_from"]].to_string(index=False))
+try:
+    run = dxq.run(config=sys.argv[1])
+except dxq.DxqError as error:
+    sys.exit(f"dxq: {error}")
+
+memory = Path(run.out, "printed-alarms.txt")
+printed = set(map(int, memory.read_text().split())) if memory.exists() else set()
+alarms = pd.read_parquet(Path(run.out, "exceedances")).query("second not in @printed")
+if not alarms.empty:
+    print(alarms[["unit", "second", "bytes", "level"]].to_string(index=False), flush=True)
+    with memory.open("a") as file:
+        file.writelines(f"{second}\n" for second in alarms["second"])
 sys.exit(run.exit_status)

@@ -1,9 +1,12 @@
 """The built wheel, away from the checkout and with nowhere to write beside its code."""
 
 import os
+import shutil
 import subprocess
 import sys
 import zipfile
+
+import pytest
 
 from tests.harness import ROOT
 
@@ -31,3 +34,14 @@ def test_the_demo_runs_from_the_wheel_and_compiles_only_once(tmp_path):
     compiled = demo("first")
     assert compiled
     assert demo("second") == compiled
+
+
+def test_a_local_git_url_installs_the_command(tmp_path):
+    if not (ROOT / ".git").exists() or not shutil.which("git"):
+        pytest.skip("needs git and a checkout")
+    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-build-isolation"]
+    subprocess.run([*install, "--target", tmp_path, f"git+{ROOT.as_uri()}"], check=True)
+    env = {**os.environ, "PYTHONPATH": str(tmp_path)}
+    said = subprocess.check_output([tmp_path / "bin/dxq", "--help"], cwd=tmp_path, env=env)
+    assert b"dxq demo" in said
+    assert (tmp_path / "dxq/report/templates").is_dir()

@@ -109,7 +109,7 @@ def test_the_examples_of_a_page_run_in_order(page, desk):
     [
         ("lanl_days.py days out", "day-03"),
         ("winter_sweep.py stations out", station_id(2)),
-        ("nightly.py configs/nightly.toml", "day-03:"),
+        ("nightly.py configs/nightly.toml", "day-03"),
         ("simulation_study.py out 2", "iib"),
     ],
 )

@@ -64,7 +64,7 @@ def _run(make: Callable[[], Job], values: dict[str, Any]) -> None:
         from dxq.cli.show import show
 
         show(job, done)
-        status = 0 if job.command == "status" else done.exit_status
+        status = done.exit_status
         log.debug("finished", extra={"event": "end", "exit_status": status})
     except BrokenPipeError:
         raise  # click ends quietly

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 import click
 from pydantic.fields import FieldInfo
 
-from dxq.settings.base import Options
+from dxq.settings.base import Options, as_flag
 
 _METAVARS = {int: "N", float: "X", str: "TEXT"}
 _NAMED_METAVARS = {"out": "DIR", "scheduler": "ADDRESS", "to": "FILE", "unit": "NAME"}
@@ -18,12 +18,12 @@ def flags_of(group: type[Options]) -> Iterator[click.Option]:
 
 
 def _flag(key: str, field: FieldInfo) -> click.Option:
-    name = key.replace("_", "-")
+    name = as_flag(key)
     parts = list(_parts(field.annotation))
     repeatable = tuple in parts
     text = field.description or ""
     if bool in parts:
-        flag = f"--{name}" if field.default is False else f"--{name}/--no-{name}"
+        flag = name if field.default is False else f"{name}/--no-{name[2:]}"
         return click.Option([flag], is_flag=True, default=None, help=text)
     if field.is_required():
         text += " Required."
@@ -33,7 +33,7 @@ def _flag(key: str, field: FieldInfo) -> click.Option:
     choices = [part for part in parts if isinstance(part, str)]
     kind = next((_METAVARS[part] for part in parts if part in _METAVARS), "TEXT")
     metavar = _NAMED_METAVARS.get(key) or ("|".join(choices) or kind) + ",..." * repeatable
-    return click.Option([f"--{name}", key], multiple=repeatable, metavar=metavar, help=text)
+    return click.Option([name, key], multiple=repeatable, metavar=metavar, help=text)
 
 
 def _parts(annotation: Any) -> Iterator[Any]:

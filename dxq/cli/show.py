@@ -1,5 +1,7 @@
 """What each command prints on standard output when it is done."""
 
+import json
+
 from dxq.cli.answers import count_line, glance_at, show_answers, show_problems
 from dxq.cli.studies import show_backtest, show_simulation
 from dxq.cli.tables import say
@@ -76,6 +78,11 @@ def _show_demo(folder: ResultFolder) -> None:
         say(f"  {_place(folder, f'{part}/report.html')}")
 
 
+def _setting(key: str, value: object) -> str:
+    """As a config file would have it."""
+    return f"{key} = {json.dumps(value, ensure_ascii=False)}"
+
+
 def _show_status(folder: ResultFolder) -> None:
     record = folder.record()
     state = record["state"]
@@ -86,7 +93,7 @@ def _show_status(folder: ResultFolder) -> None:
     identity = dict(record["identity"])
     say(f"Folder:   {_place(folder)} (format version {record['format_version']})")
     say(f"Command:  dxq {identity.pop('command')} {' '.join(record['paths'][:3])}".rstrip())
-    say(f"Settings: {', '.join(f'{key}={value}' for key, value in identity.items())}")
+    say(f"Settings: {', '.join(_setting(*each) for each in identity.items())}")
     say(f"State:    {state}")
     say(f"Started:  {record['started']}, with dxq {record['versions']['dxq']}")
     if record["command"] in READING:

@@ -28,6 +28,7 @@ class Outcome:
     status: str  # ok, skipped, failed, or "" for a unit that the options leave out
     message: str = ""
     is_new: bool = True
+    updated: bool = False  # its earlier result was replaced, as its input has grown
     set_aside: bool = False  # its earlier answer went to the attic
 
 
@@ -60,13 +61,13 @@ class Answerer:
         size = self.sampler.folder.size
         return all(size(names.unit_file(t, unit.name)) == n for t, n in seal["sizes"].items())
 
-    def _would_lose(self, old: Seal, new: Seal, accumulates: bool) -> bool:
-        """Whether the old answer rests on data that the new one is not simply an update of."""
-        if old["status"] != "ok" or old["values"] == new["values"]:
+    def _would_lose(self, old: Seal, sample: Sample) -> bool:
+        """Whether the old answer rests on values that the sample does not simply add to."""
+        if old["status"] != "ok" or old["values"] == digest(sample.values[: old["n"]].tobytes()):
             return False
-        other_files = not set(old["files"]) <= set(new["files"])
-        replaced = other_files and (self.force or not accumulates)
-        return bool(new["n"] < old["n"] or replaced)
+        if sample.keep and not self.force:  # a flow day grows in all its seconds as logs come in
+            return bool(sample.values.size < old["n"] or sample.values.sum() < old["total"])
+        return True
 
     def _save(self, unit: Unit, sample: Sample, old: Seal | None) -> Outcome:
         summary, tables = self._answer(unit, sample)
@@ -76,12 +77,12 @@ class Answerer:
             "identity": self.identity,
             "status": summary["status"][0],
             "pieces": _pieces(unit),
-            "files": [digest(label) for label in unit.files],
             "values": digest(sample.values.tobytes()),
             "n": sample.values.size,
+            "total": float(sample.values.sum()),
             "sizes": sizes,
         }
-        set_aside = old is not None and self._would_lose(old, seal, bool(sample.keep))
+        set_aside = old is not None and self._would_lose(old, sample)
         if set_aside:
             self.attic.take_unit(name)
         # Until the new summary lands, the unit must not look finished.
@@ -96,7 +97,8 @@ class Answerer:
             sizes["series"] = self._save_series(name, sample.series, sample.series_facts)
         rows = schema.to_table(summary, schema.summary_schema(self.sampler.source.columns))
         folder.write_parquet(names.unit_file("summary", name), rows, {SEAL: seal})
-        return Outcome(summary["status"][0], summary["message"][0], set_aside=set_aside)
+        updated = old is not None and not set_aside and old["values"] != seal["values"]
+        return Outcome(summary["status"][0], summary["message"][0], True, updated, set_aside)
 
     def _answer(self, unit: Unit, sample: Sample) -> tuple[dict[str, Any], dict[str, pa.Table]]:
         from dxq.selection.unit import answer_unit  # only workers need wait for numba
@@ -140,13 +142,13 @@ class Answerer:
 
 
 def _pieces(unit: Unit) -> str:
-    return digest([[piece.digest for piece in unit.pieces], unit.growing])
+    return digest([[piece.digest for piece in unit.pieces], unit.flags])
 
 
 def _with_source(summary: Mapping[str, Any], unit: Unit, sample: Sample) -> dict[str, Any]:
     """Add what the source knows to each of a unit's summary rows."""
     rows = len(summary["unit"])
-    flags = (*sample.flags, *["growing"] * unit.growing)
+    flags = (*sample.flags, *unit.flags)
     own = {key: [value] * rows for key, value in {**sample.facts, "units": sample.units}.items()}
     return {
         **summary,

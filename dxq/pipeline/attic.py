@@ -33,3 +33,11 @@ class Attic:
 
     def take_unit(self, unit: str) -> None:
         self.take(*(names.unit_file(table, unit) for table in names.UNIT_TABLES))
+
+    def give_back(self) -> None:
+        """Undo the taking of a whole folder's results."""
+        for name in (*names.RESULTS, names.RECORD):
+            self.folder.remove(name)
+            self.folder.move(f"{self.place}/{name}", name)
+        is_only_one = len(self.folder.listing(names.EARLIER)) == 1
+        self.folder.remove(names.EARLIER if is_only_one else self.place)

@@ -41,6 +41,11 @@ class Intake:
     tasks: Sequence[FileTask]
     reading: Reading
 
+    def outdated_pieces(self) -> list[str]:
+        """The stored pieces of changed files whose new content could be read."""
+        unread = {failure.file for failure in self.reading.failures}
+        return [name for task in self.tasks if task.file not in unread for name in task.outdated]
+
 
 def is_pooled(job: Job) -> bool:
     chosen = job[Pooling].pool
@@ -85,8 +90,9 @@ def take_in(job: Job, progress: Progress, identity: Mapping[str, Any]) -> Iterat
             workspace.begin()
             workspace.record["files"] = {"given": len(tasks), "read": reading.read}
             sampler = Sampler(source, folder, kept_key, afresh=force)
-            yield Intake(workspace, engine, sampler, ledger, tasks, reading)
-            _drop_old_pieces(folder, tasks, also_of_deleted_files=job.source == "netflow")
+            intake = Intake(workspace, engine, sampler, ledger, tasks, reading)
+            yield intake
+            _drop_old_pieces(intake)
 
 
 def _keys(source: str, settings: Mapping[str, Any]) -> tuple[list[str], str]:
@@ -111,7 +117,7 @@ def _with_recorded_reading(job: Job, out: ResultFolder) -> Job:
     """The stored days keep the time zone and other reading options that they were made with."""
     old = job[READING[job.source]]
     recorded = out.record()["identity"] if out.exists(names.RECORD) else {}
-    new = validate(type(old), {**recorded, **chosen(old)})
+    new = validate(type(old), {**recorded, **old.model_dump(exclude_unset=True)})
     return Job(job.command, tuple(new if group is old else group for group in job.groups))
 
 
@@ -133,14 +139,12 @@ def _one_per_folder(files: Sequence[InputFile]) -> list[str]:
     return list(by_folder.values())[:_FOLDERS_TO_PROBE]
 
 
-def _drop_old_pieces(
-    folder: ResultFolder, tasks: Sequence[FileTask], also_of_deleted_files: bool
-) -> None:
-    for task in tasks:
-        for name in task.outdated:
-            folder.remove(name)
-    if also_of_deleted_files:  # rotated logs, whose pieces are by now kept with their days
-        in_use = {task.store for task in tasks}
+def _drop_old_pieces(intake: Intake) -> None:
+    folder = intake.workspace.folder
+    for name in intake.outdated_pieces():
+        folder.remove(name)
+    if intake.workspace.job.source == "netflow":  # rotated logs are by now kept with their days
+        in_use = {name for task in intake.tasks for name in (task.store, *task.outdated)}
         for name in {f"{PIECES}/{name}" for name in folder.listing(PIECES)} - in_use:
             if not exists(read_origin(folder, name)):
                 folder.remove(name)

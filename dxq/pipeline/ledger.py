@@ -14,8 +14,8 @@ class Unit:
 
     name: str
     pieces: tuple[Stored, ...] = ()
-    files: tuple[str, ...] = ()  # the labels of the files that hold its values
-    growing: bool = False  # one of its files changed while it was read
+    files: int = 0  # how many files hold its values
+    flags: tuple[str, ...] = ()
 
 
 class Ledger:
@@ -62,8 +62,8 @@ class Ledger:
         for name, group in groupby(rows, key=lambda row: row[0]):
             own = [row for row in group if row[1] is not None]
             pieces = tuple(Stored(*row[1:5]) for row in own)
-            files = tuple(dict.fromkeys(row[6] for row in own if row[6]))
-            yield Unit(name, pieces, files, any(row[5] for row in own))
+            files = len({row[6] for row in own} - {None})
+            yield Unit(name, pieces, files, ("growing",) * any(row[5] for row in own))
 
     def close(self) -> None:
         self._db.close()

@@ -73,19 +73,26 @@ def learn(
 
 
 def folder_prior(intake: Intake, progress: Progress) -> Prior | None:
-    """The folder's prior. It is learnt once, so that later runs do not shift earlier answers."""
+    """The folder's prior. It is learnt once, so that later runs do not shift earlier answers.
+
+    The one exception is a sweep that failed files left too small to pool.
+    """
     workspace = intake.workspace
     folder = workspace.folder
     stored = folder.read_json(names.PRIOR)
-    is_bound = stored is not None and (stored["prior"] or folder.listing("scores"))
-    if not is_bound or (workspace.job[Rerun].force and _covers_folder(intake)):
+    has_answers = stored is not None and bool(stored["prior"] or folder.listing("scores"))
+    may_change = not has_answers or (stored["prior"] is None and stored["files_failed"])
+    if may_change or (workspace.job[Rerun].force and _covers_folder(intake)):
         prior, units = learn(intake, progress)
-        learnt = {"prior": prior and asdict(prior), "units": units}
-        if is_bound and learnt["prior"] != stored["prior"]:
+        failed = len(intake.reading.failures)
+        learnt = {"prior": prior and asdict(prior), "units": units, "files_failed": failed}
+        if has_answers and learnt["prior"] != stored["prior"]:
             workspace.set_aside("the prior was learnt afresh")
         folder.write_json(names.PRIOR, stored := learnt)
     elif stored["prior"] is None and len(intake.ledger) >= MIN_UNITS:
-        workspace.note("not pooled: this folder began with too few units; --force learns a prior")
+        workspace.note(
+            "not pooled, as this folder began with too few units; --force on all of them pools"
+        )
     workspace.record["prior"] = stored["prior"] and {**stored["prior"], "units": stored["units"]}
     return Prior(**stored["prior"]) if stored["prior"] else None
 

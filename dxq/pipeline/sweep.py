@@ -1,7 +1,7 @@
 """The main job: `dxq ghcn`, `dxq netflow` and `dxq series`."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 
 import pyarrow as pa
 
@@ -13,6 +13,7 @@ from dxq.pipeline.attic import Attic
 from dxq.pipeline.digest import digest
 from dxq.pipeline.failures import Failed, failed_files, forget_failures, save_failures
 from dxq.pipeline.intake import Intake, is_pooled, take_in
+from dxq.pipeline.ledger import Unit
 from dxq.pipeline.outcome import Run
 from dxq.pipeline.pieces import read_index
 from dxq.pipeline.pooling import folder_prior
@@ -31,6 +32,7 @@ class _Tally:
     failed: dict[str, Failed]
     new: int = 0
     up_to_date: int = 0
+    updated: list[str] = field(default_factory=list)
     set_aside: list[str] = field(default_factory=list)
 
 
@@ -44,8 +46,8 @@ def run_sweep(job: Job, progress: Progress, synthetic: bool = False) -> Run:
         forgotten = forget_failures(intake, tally.failed)
         with workspace.timed("answering"):
             _answer_units(intake, prior, attic, tally, progress)
-        if not (tally.failed or tally.new or tally.up_to_date):
-            raise UsageError("no input: the options choose none of the units in the files")
+        if not (tally.new or tally.up_to_date):
+            _refuse_if_mistaken(workspace, tally)
         tally.set_aside += save_failures(intake, tally.failed, attic)
         tally.set_aside += _retire_departed(intake, attic, tally)
         has_changed = bool(forgotten or tally.failed or tally.new or tally.set_aside)
@@ -57,6 +59,14 @@ def run_sweep(job: Job, progress: Progress, synthetic: bool = False) -> Run:
                 record |= write_alarms(intake.engine, workspace.folder, progress)
         _note_changes(workspace, attic, tally, has_changed)
     return Run(workspace.folder.url, failed=len(tally.failed))
+
+
+def _refuse_if_mistaken(workspace: Workspace, tally: _Tally) -> None:
+    """New settings under which no unit can be read must not displace good results."""
+    if not tally.failed:
+        raise UsageError("no input: the options choose none of the units in the files")
+    if workspace.summaries_set_aside:
+        raise UsageError(tally.failed[min(tally.failed)].message)
 
 
 def _answer_units(
@@ -71,6 +81,8 @@ def _answer_units(
 
     total = len(intake.ledger)
     units = (unit for unit in intake.ledger if unit.name not in tally.failed)
+    if tally.failed and job.source != "netflow":  # a day's coverage shows what it lacks
+        units = (_with_doubt(unit) for unit in units)
     with progress.stage("answering", total) as advance:
         partitions = partition_units(units, total, intake.engine)
         for unit, outcome in map_bag(intake.engine, answerer, partitions):
@@ -81,17 +93,21 @@ def _answer_units(
             elif outcome.status:
                 tally.new += outcome.is_new
                 tally.up_to_date += not outcome.is_new
+                tally.updated += [unit.name] * outcome.updated
                 tally.set_aside += [unit.name] * outcome.set_aside
                 facts = {"unit": unit.name, "status": outcome.status, "is_new": outcome.is_new}
                 log.debug(outcome.message or outcome.status, extra={"event": "unit", **facts})
             advance(1)
 
 
+def _with_doubt(unit: Unit) -> Unit:
+    return replace(unit, flags=(*unit.flags, "file_failed")) if unit.files > 1 else unit
+
+
 def _retire_departed(intake: Intake, attic: Attic, tally: _Tally) -> list[str]:
     """Move aside the units that a changed file no longer holds. Flow days outlive their logs."""
     folder = intake.workspace.folder
-    unread = {failure.file for failure in intake.reading.failures}
-    outdated = (name for task in intake.tasks if task.file not in unread for name in task.outdated)
+    outdated = intake.outdated_pieces()
     held = {
         entry[0] for name in outdated for entry in read_index(folder, name) or () if not entry[-1]
     }
@@ -106,6 +122,10 @@ def _retire_departed(intake: Intake, attic: Attic, tally: _Tally) -> list[str]:
 
 
 def _note_changes(workspace: Workspace, attic: Attic, tally: _Tally, has_changed: bool) -> None:
+    if tally.updated:
+        workspace.note(f"answered again, from newer input: {some(sorted(tally.updated))}")
+    if (standing := workspace.record["counts"]["failed"] - len(tally.failed)) > 0:
+        workspace.note(f"{standing:,} of the failed units are from earlier runs, on other files")
     if tally.set_aside:
         units = some(sorted(tally.set_aside))
         workspace.note(f"the input of {units} changed; the earlier answers are in {attic.label}")

@@ -13,7 +13,8 @@ from dxq.settings.running import Export, Output, Plots
 
 def run_status(job: Job, progress: Progress) -> Run:
     folder = ResultFolder(job[Output].out)
-    return Run(folder.url, folder.record()["counts"].get("failed", 0))
+    folder.record()  # the command line shows it
+    return Run(folder.url)
 
 
 def run_report(job: Job, progress: Progress) -> Run:

@@ -16,6 +16,7 @@ from dxq.pipeline.progress import log
 from dxq.redact import redact
 from dxq.results import names
 from dxq.results.folder import ResultFolder
+from dxq.settings.base import as_flag
 from dxq.settings.job import Job
 from dxq.settings.running import Cluster, Inputs, Logging, Output, Rerun
 from dxq.version import FORMAT_VERSION, METHOD_VERSION, __version__
@@ -23,6 +24,7 @@ from dxq.version import FORMAT_VERSION, METHOD_VERSION, __version__
 _SCRATCH = f"{names.WORK}/scratch"
 _LIBRARIES = ("dask", "distributed", "numba", "numpy", "pyarrow")
 _MAX_STORED_PATHS = 100
+_NOT_OPTIONS = {"command": "the command", "method_version": "dxq's method", "paths": "the input"}
 
 
 class Workspace:
@@ -39,6 +41,7 @@ class Workspace:
         self.is_new_question = bool(self.before) and self.before["identity"] != self.identity
         self.record = _new_record(job, self.identity)
         self.has_begun = False
+        self._used_attic: Attic | None = None
         self.summaries_set_aside: set[str] = set()
         self._started = time.monotonic()
 
@@ -74,7 +77,7 @@ class Workspace:
     def set_aside(self, why: str) -> None:
         """Move the present results to a result folder of their own under `earlier/`."""
         if _has_results(self.folder):
-            attic = self.attic()
+            attic = self._used_attic = self.attic()
             self.summaries_set_aside = set(self.folder.listing("summary"))
             attic.take(*names.RESULTS)
             self.note(f"{why}; the earlier results are now in {attic.label}")
@@ -90,13 +93,16 @@ class Workspace:
         self.save()
 
     def abandon(self, error: BaseException) -> None:
-        """Record a stop, unless the run was refused and so has changed nothing."""
+        """Record a stop. A refused run has answered nothing, and leaves the folder as it was."""
         if not self.has_begun:
             return
-        if isinstance(error, UsageError) and self.before:
-            self.folder.write_json(names.RECORD, self.before)
-        else:
+        if not isinstance(error, UsageError) or not (self._used_attic or self.before):
             self.end("stopped")
+        elif self._used_attic:
+            self._used_attic.give_back()
+            log.info("the earlier results are back in place", extra={"event": "note"})
+        else:
+            self.folder.write_json(names.RECORD, self.before)
 
 
 def _has_results(folder: ResultFolder) -> bool:
@@ -196,7 +202,7 @@ def _without_secrets(value: Any) -> Any:
 
 def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
     changed = sorted(key for key in {*old, *new} if old.get(key) != new.get(key))
-    return f"{', '.join(key.replace('_', ' ') for key in changed)} changed"
+    return f"{', '.join(_NOT_OPTIONS.get(key) or as_flag(key) for key in changed)} changed"
 
 
 def _now() -> str:

@@ -24,6 +24,8 @@ FLAGS = {
     "sample, so this one was not chosen by its score.",
     "no_fit": "No model gave a finite answer, so this is the empirical quantile.",
     "growing": "A file changed while it was read. The next run redoes the unit.",
+    "file_failed": "The unit is spread over several files, and a file that failed may hold more "
+    "of it.",
     "bad_rows": "Malformed rows were skipped and counted.",
     "reading_assumed": "An encoding, a decimal mark or spreadsheet dates were assumed; the "
     "message says which.",

@@ -52,7 +52,7 @@ def resolve(question: Question, sample: Prepared, per_period: float | None) -> l
         if per_period is None:
             raise Unusable(
                 "a return period needs the number of values per period, which is not known: "
-                "give times or the number per period, or ask with --p"
+                "give --time-column or --per-period, or ask with --p"
             )
         values = per_period * period
         if values * share <= 1:

@@ -37,6 +37,10 @@ def _as_items(value: Any) -> Any:
 Several = Annotated[tuple[Item, ...], BeforeValidator(_as_items)]
 
 
+def as_flag(key: str) -> str:
+    return f"--{key.replace('_', '-')}"
+
+
 def chosen(options: Options) -> dict[str, Any]:
     """The options that differ from their defaults, which an option added later cannot disturb."""
     given = options.model_dump(mode="json", exclude_defaults=True)
@@ -57,7 +61,7 @@ def _describe(problem: Mapping[str, Any], as_flags: bool) -> str:
     if not problem["loc"]:
         return cause
     key = str(problem["loc"][0])
-    name = f"--{key.replace('_', '-')}" if as_flags else key
+    name = as_flag(key) if as_flags else key
     if problem["type"] == "missing":
         return f"{name} is required"
     if problem["type"] != "value_error":

@@ -57,7 +57,10 @@ class Logging(Options):
 
 
 class Rerun(Options):
-    force: bool = Field(False, description="Read and answer again even what is up to date.")
+    force: bool = Field(
+        False,
+        description="Redo even what is up to date. A flow day then loses the logs that are not named.",
+    )
     report: bool = Field(False, description="Write report.html at the end.")
 
 

@@ -74,7 +74,7 @@ def test_a_new_question_needs_no_flow_file_and_keeps_the_old_answers(home):
     rerun(home, out=home / "fresh", return_period=7, seed=3)
     shutil.rmtree(home / "in")
     said = cli("netflow", home / "in", "--out", home / "out", "--return-period", 7, "--seed", 3)
-    assert "return period, seed changed" in said.stderr
+    assert "--return-period, --seed changed" in said.stderr
     assert_same_results(home / "out", home / "fresh")
     pd.testing.assert_frame_equal(summary(home / "out/earlier/1"), old)
     assert "3 ok" in cli("status", home / "out/earlier/1").stdout
@@ -182,12 +182,13 @@ def test_answers_that_changed_input_displaces_are_kept(tmp_path):
 
     answer("x", grows=200, shrinks=200, typo=200)
     (tmp_path / "out/report.html").touch()
-    changed, stale = answer("x", grows=400, shrinks=50)
+    updated, changed, stale = answer("x", grows=400, shrinks=50)
+    assert updated.endswith("newer input: grows")
     assert "shrinks, typo" in changed
     assert "report.html shows the results before" in stale
     assert statuses(tmp_path / "out") == {"grows": "ok", "shrinks": "skipped"}
     assert earlier(1) == {"shrinks": 200, "typo": 200}
-    answer("y", grows=500)
+    answer("y", other=100, grows=400)
     assert earlier(2) == {"grows": 400}
 
     finished = record(tmp_path / "out")
@@ -195,6 +196,51 @@ def test_answers_that_changed_input_displaces_are_kept(tmp_path):
     with pytest.raises(dxq.DxqError, match="--column"):
         dxq.run("series", paths=tmp_path / "y", out=tmp_path / "out", by="site", workers=1)
     assert record(tmp_path / "out") == finished
+
+    (tmp_path / "y/t.csv").write_bytes(bytes(range(256)))
+    dxq.run("series", paths=tmp_path / "y", out=tmp_path / "out", by="site", workers=1)
+    answer("y", grows=400)
+    assert "other" not in statuses(tmp_path / "out")
+
+
+def test_a_mistyped_option_leaves_the_folder_as_it_was(home):
+    before = written_at(home / "out"), record(home / "out")
+    with pytest.raises(dxq.DxqError, match="'byts' is none of the columns"):
+        rerun(home, bytes_column="byts")
+    assert (written_at(home / "out"), record(home / "out")) == before
+    assert not (home / "out/earlier").exists()
+
+
+def test_a_day_can_be_dropped_as_the_manual_says(home):
+    for pattern in ("in/*day-03", "out/*/day-03.parquet", "out/.dxq/kept/*/day-03"):
+        for path in home.glob(pattern):
+            path.unlink()
+    rerun(home)
+    rerun(home, out=home / "fresh")
+    assert_same_results(home / "out", home / "fresh")
+
+
+def test_a_station_that_may_lack_a_failed_file_is_flagged_until_it_is_repaired(tmp_path):
+    [whole] = make_stations(tmp_path / "whole", [1])
+    lines = whole.read_bytes().splitlines(keepends=True)
+    parts = [tmp_path / f"{part}.dly" for part in range(3)]
+    for part, path in enumerate(parts):
+        path.write_bytes(b"".join(lines[part::3])[: 100 if part == 1 else None])
+    options = {"paths": parts, "out": tmp_path / "out", "workers": 1}
+    answers = dxq.run("ghcn", **options).summary.query("status == 'ok'")
+    assert answers["flags"].str.contains("file_failed").tolist() == [True] * 5
+    parts[1].write_bytes(b"".join(lines[1::3]))
+    assert not dxq.run("ghcn", **options).summary["flags"].str.contains("file_failed").any()
+
+
+def test_a_sweep_that_failed_files_left_too_small_to_pool_is_pooled_once_repaired(tmp_path):
+    for path in make_stations(tmp_path / "in", range(21))[:3]:
+        path.write_bytes(path.read_bytes()[:100])
+    assert dxq.run("ghcn", paths=tmp_path / "in", out=tmp_path / "out").failed == 3
+    make_stations(tmp_path / "in", range(3))
+    for out in ("out", "fresh"):
+        dxq.run("ghcn", paths=tmp_path / "in", out=tmp_path / out)
+    assert_same_results(tmp_path / "out", tmp_path / "fresh")
 
 
 def test_another_command_is_refused_the_folder(home):
