@@ -59,7 +59,7 @@ class Logging(Options):
 class Rerun(Options):
     force: bool = Field(
         False,
-        description="Redo even what is up to date. A flow day then loses the logs that are not named.",
+        description="Redo even what is up to date. A flow day then loses any log not named.",
     )
     report: bool = Field(False, description="Write report.html at the end.")
 
