@@ -34,6 +34,7 @@ _SUBCOMMANDS = {
     },
     "fetch": {"ghcn": "Download GHCN-Daily stations and the station list from NOAA."},
 }
+_SWEEPS = ("ghcn", "netflow", "series")
 
 
 class _Commands(click.Group):
@@ -55,6 +56,11 @@ class _Commands(click.Group):
         if name in _SUBCOMMANDS:
             group = _Commands(_SUBCOMMANDS[name], f"{name} ", name=name, help=self._summaries[name])
             return name, group, rest
+
+        if self._prefix + name in _SWEEPS and rest and not {"-h", "--help"}.intersection(rest):
+            from dxq.engine.local import head_start
+
+            ctx.with_resource(head_start())
 
         from dxq.cli.commands import build_command
 

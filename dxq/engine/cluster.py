@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from dxq.engine.local import DASK_SETTINGS, LocalWorkers
+from dxq.engine.local import DASK_SETTINGS, LocalWorkers, dismiss_spare, hire
 from dxq.errors import ClusterError, UsageError
 from dxq.redact import redact
 from dxq.settings.running import Cluster
@@ -52,6 +52,7 @@ def connect(options: Cluster, tasks: int, preload: Sequence[str] = ()) -> Iterat
     with ExitStack() as stack:
         stack.enter_context(_without_dask_noise())
         if options.scheduler:
+            dismiss_spare()
             yield _join(options, stack)
         else:
             yield _start(options, tasks, preload, stack)
@@ -81,9 +82,9 @@ def _without_dask_noise() -> Iterator[None]:
 
 
 def _start(options: Cluster, tasks: int, preload: Sequence[str], stack: ExitStack) -> Engine:
-    workers = LocalWorkers(preload)
+    workers = hire()
     stack.callback(workers.close)
-    workers.grow_to(1)
+    workers.tell(" ".join(preload))
     cores = options.workers or usable_cores()
     workers.grow_to(min(tasks, cores))
 
@@ -99,7 +100,7 @@ def _start(options: Cluster, tasks: int, preload: Sequence[str], stack: ExitStac
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
     )
     stack.callback(_close, cluster)
-    workers.join(cluster.scheduler_address)
+    workers.tell(cluster.scheduler_address)
     client = Client(cluster, set_as_default=False)
     stack.callback(_close, client)
     stack.callback(workers.close)  # first of all, or closing would wait for their tasks

@@ -12,8 +12,8 @@ import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 DASK_SETTINGS: dict[str, object] = {
     "distributed.scheduler.allowed-failures": 0,  # the bag retries, and finds the item at fault
@@ -37,14 +37,14 @@ def collect_garbage_seldom() -> None:
 class LocalWorkers:
     """Keeps a number of worker processes alive until closed."""
 
-    def __init__(self, preload: Sequence[str]) -> None:
-        self._command = [sys.executable, "-P", "-m", "dxq.engine.worker", *preload]
+    def __init__(self) -> None:
         self._home = tempfile.TemporaryDirectory(prefix="dxq-", ignore_cleanup_errors=True)
         self._log = os.path.join(self._home.name, "workers.log")
         self._processes: list[subprocess.Popen[bytes]] = []
-        self._address = ""
+        self._told: list[str] = []
         self._changing = threading.Lock()
         self._closed = threading.Event()
+        self.grow_to(1)
         threading.Thread(target=self._replace_the_dead, daemon=True).start()
 
     def grow_to(self, count: int) -> None:
@@ -52,11 +52,12 @@ class LocalWorkers:
             while len(self._processes) < count:
                 self._processes.append(self._start())
 
-    def join(self, address: str) -> None:
+    def tell(self, line: str) -> None:
+        """Send a line to every worker, present or future."""
         with self._changing:
-            self._address = address
+            self._told.append(line)
             for process in self._processes:
-                self._send_address(process)
+                _send(process, line)
 
     def last_words(self) -> str:
         """The last line that any worker wrote to standard error."""
@@ -70,6 +71,7 @@ class LocalWorkers:
                 process.kill()
             for process in self._processes:
                 process.communicate()
+            self._processes.clear()
         self._home.cleanup()
 
     def _start(self) -> subprocess.Popen[bytes]:
@@ -84,7 +86,7 @@ class LocalWorkers:
         try:
             with open(self._log, "ab") as log:
                 process = subprocess.Popen(
-                    self._command,
+                    [sys.executable, "-P", "-m", "dxq.engine.worker"],
                     bufsize=0,
                     stdin=subprocess.PIPE,
                     stdout=log,
@@ -93,13 +95,9 @@ class LocalWorkers:
                 )
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        self._send_address(process)
+        for line in self._told:
+            _send(process, line)
         return process
-
-    def _send_address(self, process: subprocess.Popen[bytes]) -> None:
-        if self._address and process.stdin:
-            with suppress(BrokenPipeError):  # it is already dead, and will be replaced
-                process.stdin.write(f"{self._address}\n".encode())
 
     def _replace_the_dead(self) -> None:
         while not self._closed.wait(_WATCH_SECONDS):
@@ -108,3 +106,31 @@ class LocalWorkers:
                     if process.poll() is not None and not self._closed.is_set():
                         process.communicate()
                         self._processes[place] = self._start()
+
+
+def _send(process: subprocess.Popen[bytes], line: str) -> None:
+    if process.stdin:
+        with suppress(BrokenPipeError):  # it is already dead, and will be replaced
+            process.stdin.write(f"{line}\n".encode())
+
+
+_spare: list[LocalWorkers] = []
+
+
+@contextmanager
+def head_start() -> Iterator[None]:
+    """Let a first worker load Dask while the command still checks its options and input."""
+    _spare.append(LocalWorkers())
+    try:
+        yield
+    finally:
+        dismiss_spare()
+
+
+def hire() -> LocalWorkers:
+    return _spare.pop() if _spare else LocalWorkers()
+
+
+def dismiss_spare() -> None:
+    if _spare:
+        _spare.pop().close()

@@ -1,7 +1,7 @@
-"""A local Dask worker: ``python -m dxq.engine.worker MODULE...``.
+"""A local Dask worker: ``python -m dxq.engine.worker``.
 
-It imports the modules while its parent starts the scheduler, reads the scheduler's address from
-standard input, and ends when that input closes, however the parent ended.
+From standard input it reads a line of modules to import while its parent starts the scheduler,
+then the scheduler's address. It ends when that input closes, however the parent ended.
 """
 
 import asyncio
@@ -35,7 +35,8 @@ async def _serve(address: str) -> None:
 def main() -> None:
     logging.disable()
     collect_garbage_seldom()
-    for module in ("distributed", *sys.argv[1:]):
+    import_module("distributed")
+    for module in sys.stdin.readline().split():
         import_module(module)
     if address := sys.stdin.readline().strip():
         threading.Thread(target=_end_with_parent, daemon=True).start()
