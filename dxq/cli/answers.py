@@ -10,7 +10,7 @@ from dxq.cli.tables import console, fits, make_table, say
 from dxq.report.quantities import format_interval, format_quantity
 from dxq.results.flags import FLAGS
 from dxq.results.folder import ResultFolder
-from dxq.results.schema import HEADLINE, SELECTORS, STATUSES
+from dxq.results.schema import HEADLINE, SELECTORS, STATUSES, statuses
 
 Row = dict[str, Any]
 
@@ -31,14 +31,12 @@ class Glance:
 def glance_at(folder: ResultFolder) -> Glance:
     glance = Glance()
     for chunk in folder.summary_chunks():
-        wanted = _MOST_ANSWERS * len(SELECTORS) - len(glance.answers)
-        pairs = list(zip(chunk["unit"].to_pylist(), chunk["status"].to_pylist(), strict=True))
-        glance.counts.update(dict(pairs).values())
-        for place, (_, status) in enumerate(pairs):
-            rows = glance.answers if status == "ok" else glance.problems.setdefault(status, [])
-            if (wanted > 0) if status == "ok" else len(rows) < _MOST_PROBLEMS:
+        glance.counts.update(statuses(chunk).values())
+        for place, status in enumerate(chunk["status"].to_pylist()):
+            is_answer = status == "ok"
+            rows = glance.answers if is_answer else glance.problems.setdefault(status, [])
+            if len(rows) < (_MOST_ANSWERS * len(SELECTORS) if is_answer else _MOST_PROBLEMS):
                 rows += chunk.slice(place, 1).to_pylist()
-                wanted -= status == "ok"
     return glance
 
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from dxq.engine.bag import DIED, Died, map_bag
 from dxq.engine.cluster import Engine
@@ -43,24 +42,22 @@ class _Watch:
         if saved and saved["digest"] == made_from:
             return saved["rows"], False
         series = self.folder.read_parquet(names.unit_file("series", unit))
-        passed = [_passing(series, level) for level in levels]
-        rows = pa.concat_tables([schema.EXCEEDANCES.empty_table(), *passed])
+        seconds, volumes = (
+            np.from_dlpack(series[key].combine_chunks()) for key in ("second", "bytes")
+        )
+        alarms = [alarm for level in levels for alarm in _passing(unit, seconds, volumes, level)]
+        columns = {key: [alarm[key] for alarm in alarms] for key in schema.EXCEEDANCES.names}
+        rows = schema.to_table(columns, schema.EXCEEDANCES)
         note = {"digest": made_from, "rows": len(rows)}
         self.folder.write_parquet(name, rows, {_MADE_FROM: note})
         return len(rows), True
 
 
-def _passing(series: pa.Table, level: Row) -> pa.Table:
+def _passing(unit: str, seconds: np.ndarray, volumes: np.ndarray, level: Row) -> Iterator[Row]:
     passes = np.greater if level["tail"] == "upper" else np.less
-    rows = series.filter(passes(series["bytes"].to_numpy(), level["estimate"]))
-    same = {
-        "level": level["estimate"],
-        "level_from": level["unit"],
-        "p": level["p"],
-        "return_period": level["return_period"],
-    }
-    columns = {**rows.to_pydict(), **{key: [value] * len(rows) for key, value in same.items()}}
-    return schema.to_table(columns, schema.EXCEEDANCES)
+    same = {**level, "unit": unit, "level": level["estimate"], "level_from": level["unit"]}
+    for place in np.flatnonzero(passes(volumes, level["estimate"])):
+        yield {**same, "second": seconds[place], "bytes": volumes[place]}
 
 
 def write_alarms(engine: Engine, folder: ResultFolder, progress: Progress) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from dxq.errors import Unusable, WriteError, describe
@@ -12,6 +13,7 @@ from dxq.pipeline.digest import digest
 from dxq.pipeline.ledger import Unit
 from dxq.pipeline.samples import Sampler
 from dxq.results import names, schema
+from dxq.results.arrays import to_array
 from dxq.settings.question import Question
 from dxq.sources.base import Sample
 from dxq.tail.posterior.prior import Prior
@@ -131,7 +133,9 @@ class Answerer:
         return _with_source(answer.summary, unit, sample), tables
 
     def _save_series(self, unit: str, series: Mapping[str, Any], facts: Mapping[str, Any]) -> int:
-        columns = {"unit": pa.repeat(unit, len(series["second"])), **series}
+        firsts = to_array(np.zeros_like(series["second"]), pa.int64())
+        columns = {name: to_array(values, pa.int64()) for name, values in series.items()}
+        columns["unit"] = to_array([unit], pa.string()).take(firsts)
         return self.sampler.folder.write_parquet(
             names.unit_file("series", unit),
             pa.table(columns, schema=schema.SERIES),

@@ -1,9 +1,6 @@
 """The main job: `dxq ghcn`, `dxq netflow` and `dxq series`."""
 
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
-
-import pyarrow as pa
 
 from dxq.engine.bag import DIED, Died, map_bag
 from dxq.errors import UsageError
@@ -12,6 +9,7 @@ from dxq.pipeline.answering import Answerer, Outcome
 from dxq.pipeline.attic import Attic
 from dxq.pipeline.digest import digest
 from dxq.pipeline.failures import Failed, failed_files, forget_failures, save_failures
+from dxq.pipeline.gathering import gather
 from dxq.pipeline.intake import Intake, is_pooled, take_in
 from dxq.pipeline.ledger import Unit
 from dxq.pipeline.outcome import Run
@@ -52,7 +50,7 @@ def run_sweep(job: Job, progress: Progress, synthetic: bool = False) -> Run:
         tally.set_aside += _retire_departed(intake, attic, tally)
         has_changed = bool(forgotten or tally.failed or tally.new or tally.set_aside)
         with workspace.timed("gathering"):
-            record["counts"] = _gather(intake, has_changed)
+            record["counts"] = _gather(intake, has_changed, progress)
         record["units"] = {"new": tally.new, "up_to_date": tally.up_to_date}
         if job.source == "netflow":
             with workspace.timed("alarms"):
@@ -137,27 +135,15 @@ def _note_changes(workspace: Workspace, attic: Attic, tally: _Tally, has_changed
             workspace.note(f"{workspace.folder.label}/{name} shows the results before this run")
 
 
-def _gather(intake: Intake, has_changed: bool) -> dict[str, int]:
+def _gather(intake: Intake, has_changed: bool, progress: Progress) -> dict[str, int]:
     """Bring summary.parquet up to date, and count the folder's units by status."""
     folder, before = intake.workspace.folder, intake.workspace.before
     if (
         not has_changed
         and before.get("state") == "finished"
-        and sum(before["counts"].values()) == len(folder.listing("summary"))
+        and sum(before["counts"].values()) == len(folder.unit_files("summary"))
         and folder.exists("summary.parquet")
     ):
         return dict(before["counts"])
     columns = schema.summary_schema(intake.sampler.source.columns)
-    counts = dict.fromkeys(schema.STATUSES, 0)
-
-    def counted_chunks() -> Iterator[pa.Table]:
-        for chunk in folder.unit_chunks("summary"):
-            statuses = dict(
-                zip(chunk["unit"].to_pylist(), chunk["status"].to_pylist(), strict=True)
-            )
-            for status in statuses.values():
-                counts[status] += 1
-            yield schema.conform(chunk, columns)
-
-    folder.write_chunks("summary.parquet", counted_chunks(), columns)
-    return counts
+    return gather(intake.engine, folder, columns, progress)

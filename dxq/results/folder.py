@@ -63,6 +63,11 @@ class ResultFolder(Storage):
         finished = self.record().get("state", "finished") == "finished"
         return finished and self.exists("summary.parquet")
 
+    def unit_files(self, kind: str) -> list[str]:
+        """As pyarrow would, this leaves out what a file manager or another tool has put there."""
+        own = (name for name in self.listing(kind) if not name.startswith((".", "_")))
+        return [f"{kind}/{name}" for name in own if name.endswith(".parquet")]
+
     def unit_tables(self, kind: str, units: Iterable[str] | None = None) -> pa.Table:
         """The rows of the given units, or of all, in one of the per-unit tables."""
         chunks = list(self.unit_chunks(kind, units))
@@ -73,7 +78,7 @@ class ResultFolder(Storage):
     def unit_chunks(self, kind: str, units: Iterable[str] | None = None) -> Iterator[pa.Table]:
         """As `unit_tables`, a few hundred units at a time. Units without a file are left out."""
         files = (
-            (f"{kind}/{name}" for name in self.listing(kind) if _is_unit_file(name))
+            iter(self.unit_files(kind))
             if units is None
             else (names.unit_file(kind, unit) for unit in units)
         )
@@ -88,7 +93,3 @@ class ResultFolder(Storage):
         with suppress(FileNotFoundError):
             return self.read_parquet(name)
         return None
-
-
-def _is_unit_file(name: str) -> bool:
-    return name.endswith(".parquet") and not name.startswith((".", "_"))

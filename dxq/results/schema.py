@@ -5,6 +5,8 @@ from typing import Any
 
 import pyarrow as pa
 
+from dxq.results.arrays import to_array
+
 Columns = dict[str, Sequence[Any]]
 
 _TEXT, _COUNT, _NUMBER = pa.string(), pa.int64(), pa.float64()
@@ -141,7 +143,7 @@ def to_table(columns: Mapping[str, Any], schema: pa.Schema) -> pa.Table:
     """Build a table from lists or arrays. An absent column is null, and so is NaN."""
     rows = len(columns["unit"])
     arrays = [
-        pa.array(columns[field.name], field.type, from_pandas=True)
+        to_array(columns[field.name], field.type)
         if field.name in columns
         else pa.nulls(rows, field.type)
         for field in schema
@@ -151,8 +153,15 @@ def to_table(columns: Mapping[str, Any], schema: pa.Schema) -> pa.Table:
 
 def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
     """Give a table that an earlier release wrote the columns added since, as nulls."""
+    if table.schema.equals(schema):
+        return table.replace_schema_metadata()
     arrays = [
         table[field.name] if field.name in table.schema.names else pa.nulls(len(table), field.type)
         for field in schema
     ]
     return pa.Table.from_arrays(arrays, schema=schema)
+
+
+def statuses(summary: pa.Table) -> dict[str, str]:
+    """Each unit's status."""
+    return dict(zip(summary["unit"].to_pylist(), summary["status"].to_pylist(), strict=True))

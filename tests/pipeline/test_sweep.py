@@ -94,6 +94,14 @@ def test_a_file_name_that_is_not_utf8_is_read(tmp_path):
     assert statuses(tmp_path / "out") == {"caf\\xe9": "ok"}
 
 
+def test_many_units_are_gathered_whole_and_in_order(tmp_path):
+    groups = [f"g{number:04}" for number in range(1100)]
+    pd.DataFrame({"who": groups, "x": np.arange(1100) / 7}).to_csv(tmp_path / "t.csv", index=False)
+    run = dxq.run("series", paths=tmp_path / "t.csv", by="who", out=tmp_path / "out", workers=2)
+    assert run.summary["unit"].tolist() == groups
+    assert record(tmp_path / "out")["counts"]["skipped"] == 1100
+
+
 def test_an_ambiguous_table_asks_for_the_option(tmp_path):
     values = np.random.default_rng(0).exponential(size=(150, 2))
     pd.DataFrame(values, columns=["up", "down"]).to_csv(tmp_path / "t.csv", index=False)
