@@ -5,21 +5,19 @@ To be built in seconds, the plain day repeats a million flows with new times, an
 one 30 MB stream joined to itself. Files are read from the page cache, by every core.
 """
 
-import itertools
 import os
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 
 import fbz
 import numpy as np
-import psutil
 import pyarrow.csv
 
+from benchmarks.command import measure
 from dxq.settings.flows import FlowOptions
 from dxq.sources.base import InputFile
 from dxq.sources.flows.source import FlowSource
@@ -29,7 +27,6 @@ from tests.sources.flows import logs
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 MB = 10**6
 DAY = "netflow_day-03"
-DXQ = [sys.executable, "-c", "from dxq.cli.main import main; main()"]
 POLARS = """
 import sys, time, polars as pl
 begun = time.perf_counter()
@@ -72,23 +69,11 @@ def read(path: Path, threads: int = CORES, **options: str) -> int:
     return sum(int(sample.series["bytes"].sum()) for sample in samples)
 
 
-def whole_job(path: Path) -> tuple[float, float]:
+def whole_job(path: Path, watch_memory: bool = True) -> tuple[float, float]:
     """The seconds that `dxq netflow` takes, and the MB of its largest worker."""
     with tempfile.TemporaryDirectory(dir=path.parent) as out:
-        begun, peak = time.perf_counter(), 0
-        command = [*DXQ, "netflow", str(path), "--out", out]
-        job = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        workers: list[psutil.Process] = []
-        for tick in itertools.count():
-            if job.poll() is not None:
-                break
-            with suppress(psutil.Error):
-                workers = workers if tick % 10 else job.children()  # listing them is slow
-                peak = max([peak, *(worker.memory_info().rss for worker in workers)])
-            time.sleep(0.03)
-        if job.returncode:
-            raise SystemExit(f"dxq netflow {path} failed")
-        return time.perf_counter() - begun, peak / MB
+        cost = measure("netflow", path, "--out", out, watch_memory=watch_memory)
+    return cost.seconds, cost.worker_mb
 
 
 def polars(path: Path) -> tuple[float, float, int]:
@@ -120,7 +105,8 @@ def plain(folder: Path, size: int) -> None:
     report("plain, reading", size, "Polars", query, timed(lambda: read(path), 3))
     spread = timed(lambda: read(path, attribute="spread"))
     report("plain, reading with spread", size, "Polars", query, spread)
-    seconds, peak = min(whole_job(path) for _ in range(3))
+    seconds, _ = min(whole_job(path, watch_memory=False) for _ in range(3))
+    _, peak = whole_job(path)
     report("plain, whole command", size, "Polars", process, seconds)
     report_memory("plain", size, small_peak, peak)
     path.unlink()

@@ -5,16 +5,13 @@ of the size and at full size, whose ratios show whether time is linear and memor
 """
 
 import json
-import subprocess
 import sys
 import tempfile
-import time
-from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
-import psutil
 
+from benchmarks.command import Cost, measure
 from dxq.synthetic.flows import Burst, write_lanl_day
 from dxq.synthetic.stations import station_id, write_station
 
@@ -22,35 +19,6 @@ DAYS = range(2, 91)
 FLOWS_A_DAY = 200_000
 BURST_DAY, BURST = 60, Burst(second=40_000, size=10**10)
 YEARS = 30
-
-
-@dataclass(frozen=True)
-class Cost:
-    seconds: float
-    client_mb: float  # the local scheduler runs in the client's process
-    worker_mb: float
-
-    def __str__(self) -> str:
-        memory = f"client and scheduler {self.client_mb:.0f} MB, worker {self.worker_mb:.0f} MB"
-        return f"{self.seconds:.1f} s; peak memory: {memory}"
-
-
-def measure(*arguments: object) -> Cost:
-    """Run dxq, watching its processes' memory."""
-    started = time.perf_counter()
-    command = [sys.executable, "-m", "dxq", *map(str, arguments)]
-    client = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    client_peak = worker_peak = 0
-    while client.poll() is None:
-        try:
-            client_peak = max(client_peak, client.memory_info().rss)
-            worker_peak = max([worker_peak, *(one.memory_info().rss for one in client.children())])
-        except psutil.NoSuchProcess:
-            pass
-        time.sleep(0.05)
-    if client.returncode:
-        sys.exit(f"{command} exited with {client.returncode}")
-    return Cost(time.perf_counter() - started, client_peak / 1e6, worker_peak / 1e6)
 
 
 def days(home: Path) -> None:
