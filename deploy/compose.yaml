@@ -10,8 +10,8 @@ x-dxq: &dxq
   cap_drop: [ALL]
   networks: [cluster]
   volumes:
-    - ${FLOWS:?set FLOWS to the folder of flow files}:/work/flows:ro
-    - results:/work/results
+    - ${FLOWS:?set FLOWS to the folder of flow files}:/data/flows:ro
+    - results:/data/results
 
 services:
   scheduler:

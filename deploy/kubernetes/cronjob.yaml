@@ -43,8 +43,8 @@ spec:
                   drop: [ALL]
               volumeMounts:
                 - { name: config, mountPath: /etc/dxq, readOnly: true }
-                - { name: flows, mountPath: /work/flows, readOnly: true }
-                - { name: results, mountPath: /work/results }
+                - { name: flows, mountPath: /data/flows, readOnly: true }
+                - { name: results, mountPath: /data/results }
                 - { name: tmp, mountPath: /tmp }
           volumes:
             - name: config

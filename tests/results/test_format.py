@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dxq.results.names import file_stem
-from tests.harness import cli, record, summary
+from tests.harness import cli, make_days, record, statuses, summary
 
 TEXT, COUNT, NUMBER, LIST = "string", "int64", "double", "list<element: double>"
 SUMMARY = {
@@ -88,3 +88,7 @@ def test_a_folder_written_in_format_1_opens_whole(tmp_path):
     assert exported["estimate"].tolist() == pytest.approx(summary(old)["estimate"].tolist())
     cli("netflow", old, "--out", tmp_path / "new", "--seed", 1)
     assert summary(tmp_path / "new")["sample_max"].equals(summary(old)["sample_max"])
+
+    make_days(tmp_path / "later", [4])
+    cli("netflow", tmp_path / "later", "--out", old, "--bin", 600)
+    assert list(statuses(old)) == ["day-02", "day-03", "day-04"]
