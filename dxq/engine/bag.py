@@ -62,6 +62,19 @@ def map_bag(
             yield item, Died()
 
 
+def map_bag_or_stop(
+    engine: Engine,
+    function: Callable[[Item], Value],
+    partitions: Iterable[list[Item]],
+    name: Callable[[Item], str],
+) -> Iterator[tuple[Item, Value]]:
+    """As `map_bag`, for work that cannot do without an item: one that kills its worker ends it."""
+    for item, value in map_bag(engine, function, partitions):
+        if isinstance(value, Died):
+            raise ClusterError(f"{name(item)}: {DIED}")
+        yield item, value
+
+
 def _apply(function: Callable[[Any], Any], items: list[Any], versions: tuple[str, int]) -> Any:
     if versions != (__version__, METHOD_VERSION):  # it joined after the preflight check
         raise ClusterError(f"a worker has dxq {__version__}; install {versions[0]} on every worker")

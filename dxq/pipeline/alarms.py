@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dxq.engine.bag import DIED, Died, map_bag
+from dxq.engine.bag import map_bag_or_stop
 from dxq.engine.cluster import Engine
-from dxq.errors import ClusterError
 from dxq.pipeline.answering import SEAL
 from dxq.pipeline.digest import digest
 from dxq.pipeline.progress import Progress, log
@@ -66,10 +65,10 @@ def write_alarms(engine: Engine, folder: ResultFolder, progress: Progress) -> di
     total, updated = 0, {}
     with progress.stage("alarms", len(tasks)) as advance:
         partitions = partition_units(tasks, len(tasks), engine)
-        for (unit, _), outcome in map_bag(engine, _Watch(folder), partitions):
-            if isinstance(outcome, Died):
-                raise ClusterError(f"the alarms of {unit}: {DIED}")
-            count, is_new = outcome
+        watched = map_bag_or_stop(
+            engine, _Watch(folder), partitions, lambda task: f"the alarms of {task[0]}"
+        )
+        for (unit, _), (count, is_new) in watched:
             total += count
             if count and is_new:
                 updated[unit] = count
@@ -87,11 +86,11 @@ def _days_with_levels(folder: ResultFolder) -> Iterator[tuple[str, list[Row]]]:
         own = levels.setdefault(row["unit"], [])
         if row["selector"] == schema.HEADLINE:
             own.append(row)
-    with_series = set(folder.listing("series"))
+    with_series = set(folder.unit_files("series"))
     answered: dict[str, list[list[Row]]] = {}
     for (calendar, _), unit in sorted((day, unit) for unit in levels if (day := day_number(unit))):
         before = answered.setdefault(calendar, [])
-        if f"{names.file_stem(unit)}.parquet" in with_series:
+        if names.unit_file("series", unit) in with_series:
             yield unit, _middle_levels(before[-_DAYS_BACK:])
         if levels[unit]:
             before.append(levels[unit])

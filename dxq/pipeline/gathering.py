@@ -6,9 +6,8 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from dxq.engine.bag import DIED, Died, map_bag, partitioned
+from dxq.engine.bag import map_bag_or_stop, partitioned
 from dxq.engine.cluster import Engine
-from dxq.errors import ClusterError
 from dxq.pipeline.progress import Progress
 from dxq.results import schema
 from dxq.results.folder import ResultFolder
@@ -49,9 +48,8 @@ def _chunks_in_order(engine: Engine, joiner: _Joiner, progress: Progress) -> Ite
     early: dict[int, pa.Table] = {}
     due = 0
     with progress.stage("gathering", len(files)) as advance:
-        for (place, names), chunk in map_bag(engine, joiner, tasks):
-            if isinstance(chunk, Died):
-                raise ClusterError(f"gathering the summaries: {DIED}")
+        joined = map_bag_or_stop(engine, joiner, tasks, lambda _: "gathering the summaries")
+        for (place, names), chunk in joined:
             early[place] = chunk
             while due in early:
                 yield early.pop(due)

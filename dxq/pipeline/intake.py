@@ -48,8 +48,8 @@ class Intake:
 
 
 def is_pooled(job: Job) -> bool:
-    chosen = job[Pooling].pool
-    return job.source == "ghcn" if chosen is None else chosen
+    asked = job[Pooling].pool
+    return job.source == "ghcn" if asked is None else asked
 
 
 @contextmanager

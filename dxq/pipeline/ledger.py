@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
-from dxq.pipeline.pieces import Entry, Stored
+from dxq.pipeline.pieces import Entry, Stored, units_in
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Ledger:
         query = "INSERT INTO files (url, file, growing) VALUES (?, ?, ?)"
         number = self._db.execute(query, (url, file, growing)).lastrowid
         self._db.executemany(f"INSERT INTO pieces VALUES (?, ?, ?, ?, ?, {number})", index)
-        self.include(entry[0] for entry in index if not entry[-1])
+        self.include(units_in(index))
 
     def include(self, units: Iterable[str]) -> None:
         """Count these as units of the run, even with no piece from its files."""

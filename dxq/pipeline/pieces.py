@@ -5,7 +5,7 @@ footer's length in eight bytes.
 """
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -70,6 +70,11 @@ def _read_footer(folder: ResultFolder, name: str) -> dict[str, Any]:
     except (OSError, ValueError, OverflowError):
         return {}
     return footer if isinstance(footer, dict) else {}
+
+
+def units_in(index: Iterable[Entry]) -> Iterator[str]:
+    """The units that have values among these pieces."""
+    return (unit for unit, _, _, _, auxiliary in index if not auxiliary)
 
 
 def locate_all(name: str, index: Iterable[Entry]) -> tuple[Stored, ...]:

@@ -99,5 +99,5 @@ def folder_prior(intake: Intake, progress: Progress) -> Prior | None:
 
 def _covers_folder(intake: Intake) -> bool:
     """Whether this run redoes every answer in the folder."""
-    answered = set(intake.workspace.folder.listing("scores"))
-    return not answered.difference(f"{names.file_stem(u.name)}.parquet" for u in intake.ledger)
+    answered = set(intake.workspace.folder.unit_files("scores"))
+    return not answered.difference(names.unit_file("scores", unit.name) for unit in intake.ledger)

@@ -6,10 +6,9 @@ from functools import partial
 
 import pyarrow as pa
 
-from dxq.engine.bag import DIED, Died, map_bag, partitioned
+from dxq.engine.bag import map_bag_or_stop, partitioned
 from dxq.engine.cluster import Engine, connect
 from dxq.engine.preflight import check_workers
-from dxq.errors import ClusterError
 from dxq.pipeline.outcome import Run
 from dxq.pipeline.progress import Progress
 from dxq.pipeline.workspace import open_workspace
@@ -70,9 +69,13 @@ def _finished_models(
     waiting: dict[str, dict[int, Replicate]] = {model: {} for model in options.models}
     with progress.stage("simulating", len(waiting) * len(indices)) as advance:
         work = partial(run_replicate, options)
-        for (model, index), replicate in map_bag(engine, work, partitioned(tasks, size)):
-            if isinstance(replicate, Died):
-                raise ClusterError(f"replicate {index} of model {model}: {DIED}")
+        replicates = map_bag_or_stop(
+            engine,
+            work,
+            partitioned(tasks, size),
+            lambda task: f"replicate {task[1]} of model {task[0]}",
+        )
+        for (model, index), replicate in replicates:
             waiting[model][index] = replicate
             advance(1)
             if len(waiting[model]) == len(indices):

@@ -13,7 +13,7 @@ from dxq.pipeline.gathering import gather
 from dxq.pipeline.intake import Intake, is_pooled, take_in
 from dxq.pipeline.ledger import Unit
 from dxq.pipeline.outcome import Run
-from dxq.pipeline.pieces import read_index
+from dxq.pipeline.pieces import read_index, units_in
 from dxq.pipeline.pooling import folder_prior
 from dxq.pipeline.progress import Progress, log, some
 from dxq.pipeline.units import partition_units
@@ -106,9 +106,7 @@ def _retire_departed(intake: Intake, attic: Attic, tally: _Tally) -> list[str]:
     """Move aside the units that a changed file no longer holds. Flow days outlive their logs."""
     folder = intake.workspace.folder
     outdated = intake.outdated_pieces()
-    held = {
-        entry[0] for name in outdated for entry in read_index(folder, name) or () if not entry[-1]
-    }
+    held = {unit for name in outdated for unit in units_in(read_index(folder, name) or ())}
     departed = [
         unit
         for unit in sorted(held - tally.failed.keys())

@@ -16,7 +16,7 @@ from dxq.pipeline.progress import log
 from dxq.redact import redact
 from dxq.results import names
 from dxq.results.folder import ResultFolder
-from dxq.settings.base import as_flag
+from dxq.settings.base import as_flag, storable
 from dxq.settings.job import Job
 from dxq.settings.running import Cluster, Inputs, Logging, Output, Rerun
 from dxq.version import FORMAT_VERSION, METHOD_VERSION, __version__
@@ -172,7 +172,7 @@ def _new_record(job: Job, identity: Mapping[str, Any]) -> dict[str, Any]:
     settings: dict[str, Any] = {}
     for group in job.groups:
         if not isinstance(group, Inputs | Output | Rerun | Cluster | Logging):
-            settings |= group.model_dump(mode="json")
+            settings |= storable(group)
     paths = job[Inputs].paths[:_MAX_STORED_PATHS] if Inputs in job else ()
     libraries = {name: version(name) for name in _LIBRARIES}
     return {
@@ -182,7 +182,7 @@ def _new_record(job: Job, identity: Mapping[str, Any]) -> dict[str, Any]:
         "state": "running",
         "started": _now(),
         "paths": [redact(path) for path in paths],
-        "settings": {key: _without_secrets(value) for key, value in settings.items()},
+        "settings": settings,
         "identity": identity,
         "versions": {
             "dxq": __version__,
@@ -194,10 +194,6 @@ def _new_record(job: Job, identity: Mapping[str, Any]) -> dict[str, Any]:
         "timings": {},
         "notes": [],
     }
-
-
-def _without_secrets(value: Any) -> Any:
-    return redact(value) if isinstance(value, str) else value
 
 
 def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:

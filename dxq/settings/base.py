@@ -41,10 +41,15 @@ def as_flag(key: str) -> str:
     return f"--{key.replace('_', '-')}"
 
 
+def storable(options: Options, exclude_defaults: bool = False) -> dict[str, Any]:
+    """The options as run.json may hold them: JSON, with no credential."""
+    given = options.model_dump(mode="json", exclude_defaults=exclude_defaults)
+    return {key: redact(value) if isinstance(value, str) else value for key, value in given.items()}
+
+
 def chosen(options: Options) -> dict[str, Any]:
     """The options that differ from their defaults, which an option added later cannot disturb."""
-    given = options.model_dump(mode="json", exclude_defaults=True)
-    return {key: redact(value) if isinstance(value, str) else value for key, value in given.items()}
+    return storable(options, exclude_defaults=True)
 
 
 def validate(group: type[Group], given: Mapping[str, Any], as_flags: bool = False) -> Group:
