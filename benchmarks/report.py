@@ -19,10 +19,10 @@ from playwright.sync_api import Browser, sync_playwright
 from dxq.report.build import write_report
 from dxq.report.page.detail import MOST_UNITS, by_interest
 from dxq.report.sweep import arrange
-from dxq.results import names, schema
-from dxq.results.folder import ResultFolder
 from dxq.selection.unit import UnitTables, answer_unit
 from dxq.settings.question import Question
+from dxq.store import names, schema
+from dxq.store.folder import ResultFolder
 from dxq.synthetic.stations import Climate, station_id
 from dxq.version import FORMAT_VERSION
 

@@ -13,18 +13,18 @@ from pathlib import Path
 
 import pandas as pd
 
-from dxq.pipeline.answering import Answerer
-from dxq.pipeline.attic import Attic
-from dxq.pipeline.ledger import Unit
-from dxq.pipeline.pieces import locate_all
-from dxq.pipeline.plan import FileTask
-from dxq.pipeline.reading import Reader
-from dxq.pipeline.samples import Sampler
-from dxq.results.folder import ResultFolder
+from dxq.batch.answering import Answerer
+from dxq.batch.attic import Attic
+from dxq.batch.ledger import Unit
+from dxq.batch.pieces import locate_all
+from dxq.batch.plan import FileTask
+from dxq.batch.reading import Reader
+from dxq.batch.samples import Sampler
 from dxq.settings.question import Question
 from dxq.settings.stations import StationOptions
 from dxq.sources.base import InputFile
 from dxq.sources.ghcn.source import StationSource
+from dxq.store.folder import ResultFolder
 from dxq.synthetic.stations import station_id, write_station
 
 TARGET = 25

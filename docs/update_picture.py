@@ -12,7 +12,7 @@ from dxq.report.charts.levels import return_level_chart
 from dxq.report.figure import draw
 from dxq.report.quantities import format_quantity
 from dxq.report.unit import UnitResult
-from dxq.results.folder import ResultFolder
+from dxq.store.folder import ResultFolder
 
 STATION = "USC00040693"
 

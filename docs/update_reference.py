@@ -5,8 +5,8 @@ from pathlib import Path
 
 from dxq.cli.commands import TAKE_A_FOLDER
 from dxq.cli.flags import flags_of
-from dxq.results.flags import FLAGS
 from dxq.settings.job import COMMANDS
+from dxq.store.flags import FLAGS
 
 PAGE = Path(__file__).with_name("reference.md")
 MARK = "<!-- The rest of this page is made by: python -m docs.update_reference -->\n"

@@ -6,22 +6,25 @@ The names in ``__all__`` are the public API. Submodules are private and may chan
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dxq.errors import DxqError
+from dxq.errors import DxqError, Unusable, UsageError
 from dxq.version import __version__
 
 if TYPE_CHECKING:
-    from dxq.pipeline.api import Run, run
+    from dxq.batch.api import Run, run
     from dxq.selection.api import select
     from dxq.selection.result import Result
 
-__all__ = ["DxqError", "Result", "Run", "__version__", "run", "select"]
+__all__ = ["DxqError", "Result", "Run", "Unusable", "UsageError", "__version__", "run", "select"]
 
 # Imported on first use, so that `import dxq` loads neither numba nor Dask.
 _HOMES = {
     "select": "dxq.selection.api",
     "Result": "dxq.selection.result",
-    "run": "dxq.pipeline.api",
-    "Run": "dxq.pipeline.api",
+    "run": "dxq.batch.api",
+    "Run": "dxq.batch.api",
+    "fit": "dxq.api",
+    "load": "dxq.api",
+    "monitor": "dxq.monitoring.api",
 }
 
 

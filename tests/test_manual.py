@@ -18,7 +18,7 @@ import pandas as pd
 import pytest
 
 from docs import update_reference
-from dxq.results import schema
+from dxq.store import schema
 from dxq.synthetic.flows import Burst
 from dxq.synthetic.stations import station_id, write_station, write_station_list
 from tests.harness import ROOT, cli, make_days

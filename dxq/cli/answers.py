@@ -8,9 +8,9 @@ from typing import Any
 
 from dxq.cli.tables import console, fits, make_table, say
 from dxq.report.quantities import format_interval, format_quantity
-from dxq.results.flags import FLAGS
-from dxq.results.folder import ResultFolder
-from dxq.results.schema import HEADLINE, SELECTORS, STATUSES, statuses
+from dxq.store.flags import FLAGS
+from dxq.store.folder import ResultFolder
+from dxq.store.schema import HEADLINE, SELECTORS, STATUSES, statuses
 
 Row = dict[str, Any]
 

@@ -12,7 +12,7 @@ from dxq.errors import FolderBusy, Stopped, UsageError, describe
 from dxq.settings.job import COMMANDS, Job, load_job, make_job
 from dxq.settings.running import Cluster, Logging, Rerun
 
-TAKE_A_FOLDER = ("status", "report", "export")
+TAKE_A_FOLDER = ("status", "report", "export", "query")
 
 
 def build_command(command: str, summary: str) -> click.Command:
@@ -52,9 +52,9 @@ def _run_config(config: str, **values: Any) -> None:
 def _run(make: Callable[[], Job], values: dict[str, Any]) -> None:
     collect_garbage_seldom()
 
+    from dxq.batch.api import execute
+    from dxq.batch.progress import log
     from dxq.cli.logs import start_logging
-    from dxq.pipeline.api import execute
-    from dxq.pipeline.progress import log
 
     start_logging(values.get("log_format") or "text")
     try:

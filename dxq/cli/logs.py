@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 
+from dxq.batch.progress import Progress, log
 from dxq.cli.text import printable
-from dxq.pipeline.progress import Progress, log
 
 _STANDARD_FIELDS = {*vars(logging.makeLogRecord({})), "message"}
 _SECONDS_BETWEEN_LINES = 10

@@ -18,6 +18,10 @@ _COMMANDS = {
     "ghcn": "Extreme levels per GHCN-Daily weather station.",
     "netflow": "Extreme traffic levels and alarms per day of flow records.",
     "series": "Extreme levels of a column in any table, or of each group in it.",
+    "grid": "Maps of extreme levels from NetCDF or Zarr.",
+    "monitor": "Alarm levels that follow the traffic, and the incidents that broke them.",
+    "inspect": "Show how a table is understood, and its most extreme rows.",
+    "query": "Other levels, or how rare a value is, from a result folder's fits.",
     "run": "Run the job that a TOML file describes.",
     "status": "Show what a result folder holds and whether its run finished.",
     "report": "Write DIR/report.html, which opens offline.",
@@ -31,6 +35,10 @@ _SUBCOMMANDS = {
         "ghcn": "Every fourth year trains and the others test.",
         "netflow": "Each day's level against the next day.",
         "series": "The earlier half against the later.",
+    },
+    "monitor": {
+        "netflow": "Watch flow logs, or the days stored in a result folder.",
+        "series": "Watch a column in any table, or each group in it.",
     },
     "fetch": {"ghcn": "Download GHCN-Daily stations and the station list from NOAA."},
 }

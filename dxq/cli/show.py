@@ -1,19 +1,20 @@
 """What each command prints on standard output when it is done."""
 
 import json
+from importlib import import_module
 
+from dxq.batch.outcome import Run
+from dxq.batch.progress import some
+from dxq.batch.views import export_target
 from dxq.cli.answers import count_line, glance_at, show_answers, show_problems
 from dxq.cli.studies import show_backtest, show_simulation
 from dxq.cli.tables import say
 from dxq.cli.text import short_path
-from dxq.engine import lock
-from dxq.pipeline.outcome import Run
-from dxq.pipeline.progress import some
-from dxq.pipeline.views import export_target
 from dxq.redact import redact
-from dxq.results.folder import ResultFolder
 from dxq.settings.job import READING, Job
 from dxq.settings.running import Rerun
+from dxq.store import lock
+from dxq.store.folder import ResultFolder
 
 _DEMO_TITLES = {
     "flows": "Synthetic network traffic, day by day",
@@ -23,7 +24,9 @@ _DEMO_TITLES = {
 
 def show(job: Job, done: Run) -> None:
     folder = ResultFolder(done.out)
-    if job.command == "demo":
+    if (word := job.command.split()[0]) in ("monitor", "grid", "inspect", "query"):
+        import_module(f"dxq.cli.{word}").show(job, done)
+    elif job.command == "demo":
         _show_demo(folder)
     elif job.command == "status":
         _show_status(folder)

@@ -3,7 +3,7 @@
 from dxq.cli.answers import count_line, show_problems
 from dxq.cli.tables import console, make_table, say
 from dxq.report.quantities import format_number
-from dxq.results.folder import ResultFolder
+from dxq.store.folder import ResultFolder
 
 _MEASURES = {
     "rmse": "RMSE against the true quantile (lower is better)",

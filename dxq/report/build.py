@@ -1,6 +1,7 @@
 """One HTML file that shows a result folder and opens offline."""
 
 from collections.abc import Sequence
+from importlib import import_module
 
 from dxq.redact import redact
 from dxq.report.page.backtest import backtest_content
@@ -9,7 +10,7 @@ from dxq.report.page.render import render_page
 from dxq.report.page.run import run_content
 from dxq.report.page.settings import setting_groups
 from dxq.report.page.simulation import simulation_content
-from dxq.results.folder import ResultFolder
+from dxq.store.folder import ResultFolder
 
 REPORT = "report.html"
 
@@ -20,9 +21,12 @@ def write_report(folder: ResultFolder, units: Sequence[str] = ()) -> str:
     Where a run has too many units to plot them all, those named in `units` are plotted first.
     """
     record = folder.record()
-    if record["command"] == "simulate":
+    if (command := record["command"]) in ("monitor", "grid"):
+        page_module = import_module(f"dxq.report.page.{command}")
+        template, content = f"{command}.html", page_module.content(folder, record, units)
+    elif command == "simulate":
         template, content = "simulation.html", simulation_content(folder)
-    elif record["command"] == "backtest":
+    elif command == "backtest":
         template, content = "backtest.html", backtest_content(folder, record)
     else:
         template, content = "run.html", run_content(folder, record, units)

@@ -6,7 +6,7 @@ import pyarrow as pa
 
 from dxq.report.sweep import Sweep
 from dxq.report.unit import tail_probability
-from dxq.results.names import day_number
+from dxq.store.names import day_number
 
 
 def day_numbers(sweep: Sweep) -> pd.Series | None:

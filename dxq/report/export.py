@@ -6,7 +6,7 @@ import re
 
 import pyarrow as pa
 
-from dxq.results.folder import ResultFolder
+from dxq.store.folder import ResultFolder
 
 # Where a cell may start, and a formula with it. A spreadsheet passes over leading blanks, may take
 # full-width signs for the plain ones, and in many locales splits at semicolons or tabs.

@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 
 from dxq.report.unit import target_name
-from dxq.results.schema import HEADLINE
+from dxq.store.schema import HEADLINE
 
 _DIGITS = re.compile(r"\d+")
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dxq.report.quantities import format_number
-from dxq.results.schema import HEADLINE
+from dxq.store.schema import HEADLINE
 
 Row = Mapping[str, Any]  # a missing value is None, never NaN
 

@@ -8,16 +8,16 @@ from functools import lru_cache
 
 import numpy as np
 
-from dxq.results.schema import SELECTORS
 from dxq.selection.sample import Prepared
 from dxq.selection.targets import Target
 from dxq.settings.candidates import DEFAULT_SET, parse_candidate
 from dxq.settings.question import DEFAULT_K, Question
-from dxq.tail.candidates import DEFAULT, Candidate, Custom, Floats
-from dxq.tail.contest import SCORED, Contest, compete
-from dxq.tail.dependence import extremal_index
-from dxq.tail.folds import Folds
-from dxq.tail.posterior.levels import Levels, Prior, posterior_levels, top_size
+from dxq.stats.candidates import DEFAULT, Candidate, Custom, Floats
+from dxq.stats.contest import SCORED, Contest, compete
+from dxq.stats.dependence import extremal_index
+from dxq.stats.folds import Folds
+from dxq.stats.posterior.levels import Levels, Prior, posterior_levels, top_size
+from dxq.store.schema import SELECTORS
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from dxq.selection.analysis import Analysis
-from dxq.tail.candidates import EMPIRICAL, N_EXCEED
-from dxq.tail.contest import SCORED
-from dxq.tail.posterior.levels import Levels
-from dxq.tail.predict import empirical
+from dxq.stats.candidates import EMPIRICAL, N_EXCEED
+from dxq.stats.contest import SCORED
+from dxq.stats.posterior.levels import Levels
+from dxq.stats.predict import empirical
 
-# The limits behind the flags, whose meanings are in dxq.results.flags.
+# The limits behind the flags, whose meanings are in dxq.store.flags.
 _FEW_EXCESSES = 10
 _FAR_BEYOND_MAX = 3.0
 _FAR_BEYOND_DATA = 0.01

@@ -9,7 +9,6 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from dxq.errors import UsageError
-from dxq.results.schema import SELECTORS
 from dxq.selection.analysis import analyse, expand
 from dxq.selection.answers import answer_all
 from dxq.selection.arguments import as_candidates, as_items, as_selectors, as_values
@@ -19,7 +18,8 @@ from dxq.selection.targets import resolve
 from dxq.settings.base import validate
 from dxq.settings.candidates import DEFAULT_SET
 from dxq.settings.question import Question
-from dxq.tail.candidates import Floats
+from dxq.stats.candidates import Floats
+from dxq.store.schema import SELECTORS
 
 Numbers = float | Iterable[float] | None
 CandidateLike = str | Callable[[Floats, float], float]

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from dxq.errors import UsageError
-from dxq.results.schema import SELECTORS
-from dxq.tail.candidates import Custom, Floats
+from dxq.stats.candidates import Custom, Floats
+from dxq.store.schema import SELECTORS
 
 
 def _number(item: Any, position: int) -> float:

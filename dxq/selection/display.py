@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 from html import escape
 
-from dxq.results.flags import FLAGS
 from dxq.selection.analysis import Analysis
 from dxq.selection.answers import Answer, notes
+from dxq.store.flags import FLAGS
 
 _HEADER = ("selector", "estimate", "candidate", "flags")
 _ADVICE = "Use calibrated for an alarm or a design, and robust as the best estimate."

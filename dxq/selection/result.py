@@ -8,11 +8,11 @@ from os import PathLike
 from typing import TYPE_CHECKING
 
 from dxq.errors import UsageError
-from dxq.results.schema import SCORES, SUMMARY, to_table
 from dxq.selection.analysis import Analysis
 from dxq.selection.answers import Answer
 from dxq.selection.display import as_html, as_text
 from dxq.selection.tables import curve_probabilities, scores_table, summary_table, tails_table
+from dxq.store.schema import SCORES, SUMMARY, to_table
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from dxq.errors import Unusable
 from dxq.settings.question import Question
-from dxq.tail.candidates import Floats
-from dxq.tail.dependence import Declustered, decluster, is_sorted
-from dxq.tail.posterior.clusters import local_extremal_index
-from dxq.tail.ranking import Ranking
+from dxq.stats.candidates import Floats
+from dxq.stats.dependence import Declustered, decluster, is_sorted
+from dxq.stats.posterior.clusters import local_extremal_index
+from dxq.stats.ranking import Ranking
 
 LARGEST = 1e100  # leaves room for squares, sums and extrapolation
 

@@ -18,9 +18,9 @@ from dxq.selection.tables import (
 )
 from dxq.selection.targets import resolve
 from dxq.settings.question import Question
-from dxq.tail.candidates import Floats
-from dxq.tail.posterior.levels import TOP_SIZE, Prior, shape_evidence
-from dxq.tail.ranking import rank
+from dxq.stats.candidates import Floats
+from dxq.stats.posterior.levels import TOP_SIZE, Prior, shape_evidence
+from dxq.stats.ranking import rank
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,8 @@ from dxq.errors import UsageError
 from dxq.settings.base import Group, Options, validate
 from dxq.settings.fetch import FetchOptions
 from dxq.settings.flows import FlowOptions
+from dxq.settings.grid import GridOptions
+from dxq.settings.monitor import MonitorOptions
 from dxq.settings.question import Question
 from dxq.settings.running import (
     Cluster,
@@ -47,6 +49,11 @@ COMMANDS: Mapping[str, tuple[type[Options], ...]] = {
     "backtest netflow": _sweep(FlowOptions),
     "backtest ghcn": _sweep(StationOptions, StationSplit),
     "backtest series": _sweep(TableOptions),
+    "monitor netflow": (Inputs, Output, FlowOptions, MonitorOptions, Rerun, Cluster, Logging),
+    "monitor series": (Inputs, Output, TableOptions, MonitorOptions, Rerun, Cluster, Logging),
+    "grid": (Inputs, Output, GridOptions, Question, Pooling, Rerun, Cluster, Logging),
+    "inspect": (Inputs, TableOptions),
+    "query": (Output, Export),
     "simulate": (Output, SimulationOptions, Rerun, Cluster, Logging),
     "demo": (DemoOutput, Cluster, Logging),
     "fetch ghcn": (Download, FetchOptions, Logging),

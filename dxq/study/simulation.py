@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from dxq.settings.simulation import SimulationOptions
+from dxq.stats.candidates import DEFAULT, EMPIRICAL, SET_A, SET_B
+from dxq.stats.contest import SCORED, compete
+from dxq.stats.dependence import decluster
+from dxq.stats.folds import Folds
+from dxq.stats.posterior.clusters import local_extremal_index
+from dxq.stats.posterior.levels import posterior_levels, top_size
 from dxq.study.models import MODELS
-from dxq.tail.candidates import DEFAULT, EMPIRICAL, SET_A, SET_B
-from dxq.tail.contest import SCORED, compete
-from dxq.tail.dependence import decluster
-from dxq.tail.folds import Folds
-from dxq.tail.posterior.clusters import local_extremal_index
-from dxq.tail.posterior.levels import posterior_levels, top_size
 
 _ALL = "AB"
 _SETS = {

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 from dxq.cli.answers import glance_at, show_answers
-from dxq.results.folder import ResultFolder
 from dxq.settings.job import COMMANDS
+from dxq.store.folder import ResultFolder
 from tests.harness import DXQ, assert_same_results, cli
 
 

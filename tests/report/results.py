@@ -4,10 +4,10 @@ import numpy as np
 import pyarrow as pa
 
 from dxq.report.unit import UnitResult
-from dxq.results import names, schema
-from dxq.results.folder import ResultFolder
 from dxq.selection.unit import answer_unit
 from dxq.settings.question import Question
+from dxq.store import names, schema
+from dxq.store.folder import ResultFolder
 from dxq.version import FORMAT_VERSION
 
 SUMMARY = schema.summary_schema({"name": str, "latitude": float, "longitude": float})

@@ -8,7 +8,7 @@ from dxq.report.days import day_numbers
 from dxq.report.page.atlas import atlas
 from dxq.report.page.problems import problems
 from dxq.report.sweep import arrange
-from dxq.results.folder import ResultFolder
+from dxq.store.folder import ResultFolder
 from tests.report.results import rain, summary_of, unanswered, unit_tables, write_folder
 
 

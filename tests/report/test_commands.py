@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 import dxq
 from dxq.report.export import export_csv
 from dxq.report.quantities import format_number
-from dxq.results.folder import ResultFolder
+from dxq.store.folder import ResultFolder
 from dxq.synthetic.flows import Burst, write_lanl_day
 
 

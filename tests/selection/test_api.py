@@ -11,8 +11,8 @@ from scipy.stats import genpareto
 
 import dxq
 from dxq.errors import Unusable, UsageError
-from dxq.results.flags import FLAGS
 from dxq.selection import api
+from dxq.store.flags import FLAGS
 
 X = np.random.default_rng(0).exponential(size=2000)
 EVERY_KIND = ["default", "pwm30", "hill30", "gev20"]

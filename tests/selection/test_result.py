@@ -5,7 +5,7 @@ import pytest
 
 import dxq
 from dxq.errors import UsageError
-from dxq.results.schema import SCORES, SELECTORS, SUMMARY
+from dxq.store.schema import SCORES, SELECTORS, SUMMARY
 
 X = np.random.default_rng(0).exponential(size=2000)
 

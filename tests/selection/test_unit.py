@@ -7,9 +7,9 @@ import pytest
 
 import dxq
 from dxq.errors import Unusable
-from dxq.results.schema import SCORES, SUMMARY, TAILS, to_table
 from dxq.selection.unit import answer_unit, unit_evidence
 from dxq.settings.question import Question
+from dxq.store.schema import SCORES, SUMMARY, TAILS, to_table
 
 X = np.random.default_rng(0).exponential(size=2000)
 

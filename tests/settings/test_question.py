@@ -2,8 +2,8 @@ import pytest
 
 from dxq.settings.candidates import parse_candidate
 from dxq.settings.question import DEFAULT_K, MAX_K, Question
-from dxq.tail.candidates import DEFAULT
-from dxq.tail.folds import MAX_FOLDS, Folds
+from dxq.stats.candidates import DEFAULT
+from dxq.stats.folds import MAX_FOLDS, Folds
 
 
 def test_settings_and_statistics_agree():

@@ -10,7 +10,7 @@ from dxq.report.charts.model import Chart, Mark, boxes, points, segments
 from dxq.report.charts.style import selector_style
 from dxq.report.quantities import count, format_interval, format_number, format_quantity
 from dxq.report.sweep import Answers, Sweep
-from dxq.results.schema import HEADLINE
+from dxq.store.schema import HEADLINE
 
 _MOST_DAY_TICKS = 8
 _BAR_GROUP = 0.8  # of the distance between two names

@@ -7,7 +7,7 @@ from dxq.report.charts.axes import linear_axis, log_axis, name_axis, zero_axis
 from dxq.report.charts.model import Chart, Mark, boxes, points, segments, upright
 from dxq.report.charts.style import selector_style
 from dxq.report.quantities import format_number
-from dxq.results.schema import SELECTORS
+from dxq.store.schema import SELECTORS
 
 _BAR = 0.3  # half its thickness, in rows
 _ERRORS = 2  # standard errors to each side

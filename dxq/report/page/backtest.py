@@ -14,8 +14,8 @@ from dxq.report.page.parts import Cell, Table, Tile, with_error
 from dxq.report.page.problems import problems
 from dxq.report.quantities import count, format_number
 from dxq.report.sweep import common_name, first_rows
-from dxq.results.folder import ResultFolder
-from dxq.results.schema import HEADLINE
+from dxq.store.folder import ResultFolder
+from dxq.store.schema import HEADLINE
 
 _ENOUGH_PROMISED = 10  # with fewer, chance alone moves the ratio by a third or more
 

@@ -7,9 +7,9 @@ from dxq.report.charts.traffic import clock, traffic_chart
 from dxq.report.page.parts import Cell, Table
 from dxq.report.quantities import format_quantity
 from dxq.report.unit import Row
-from dxq.results import names
-from dxq.results.folder import ResultFolder
-from dxq.results.names import SERIES_FACTS
+from dxq.store import names
+from dxq.store.folder import ResultFolder
+from dxq.store.names import SERIES_FACTS
 
 _PLOTTED_ALARMS = 200
 _LISTED_ALARMS = 20

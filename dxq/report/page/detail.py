@@ -19,8 +19,8 @@ from dxq.report.page.render import pack, render_fragment
 from dxq.report.quantities import MISSING, format_interval, format_number, format_quantity
 from dxq.report.sweep import Sweep
 from dxq.report.unit import Row, Target, UnitResult
-from dxq.results import schema
-from dxq.results.folder import ResultFolder
+from dxq.store import schema
+from dxq.store.folder import ResultFolder
 
 MOST_UNITS = 1500
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from dxq.report.quantities import format_number, format_quantity
 from dxq.report.sweep import Answers, Sweep
-from dxq.results.schema import HEADLINE
+from dxq.store.schema import HEADLINE
 
 Column = dict[str, Any]
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from dxq.results.flags import FLAGS
+from dxq.store.flags import FLAGS
 
 _MOST_REASONS = 20  # per status; the table of units has them all
 _EXAMPLES = 6

@@ -19,8 +19,8 @@ from dxq.report.page.parts import Tile
 from dxq.report.page.problems import problems
 from dxq.report.quantities import count, format_quantity
 from dxq.report.sweep import Answers, Sweep, arrange
-from dxq.results.folder import ResultFolder
-from dxq.results.schema import HEADLINE
+from dxq.store.folder import ResultFolder
+from dxq.store.schema import HEADLINE
 
 _ROOM = 13_000_000  # bytes for the table and the units' pages together
 

@@ -11,8 +11,8 @@ from dxq.report.charts.overview import choice_chart
 from dxq.report.charts.study import model_chart
 from dxq.report.page.parts import Cell, Table, with_error
 from dxq.report.quantities import count, format_number
-from dxq.results.folder import ResultFolder
-from dxq.results.schema import HEADLINE
+from dxq.store.folder import ResultFolder
+from dxq.store.schema import HEADLINE
 
 _SET_NAMES = {"AB": "All candidates", "A": "Set A: topK", "B": "Set B: qP"}
 

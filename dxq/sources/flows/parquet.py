@@ -13,7 +13,6 @@ import pyarrow.parquet as pq
 from pydantic import TypeAdapter
 
 from dxq.errors import InputError
-from dxq.results.names import SERIES_FACTS
 from dxq.settings.flows import FlowOptions
 from dxq.sources.base import InputFile, Piece
 from dxq.sources.flows.days import day_of
@@ -23,6 +22,7 @@ from dxq.sources.flows.layout import Layout
 from dxq.sources.flows.pieces import digest, make_piece
 from dxq.sources.flows.tally import BYTES, SECOND
 from dxq.sources.streams import Chunks, chunk_stream, open_stored, reading
+from dxq.store.names import SERIES_FACTS
 
 
 @contextmanager

@@ -1,0 +1,61 @@
+"""Run any command from Python."""
+
+import os
+from importlib import import_module
+from typing import Any
+
+from dxq.batch.outcome import Run
+from dxq.batch.progress import Progress
+from dxq.errors import UsageError
+from dxq.settings.job import Job, load_job, make_job
+from dxq.settings.running import Rerun
+
+__all__ = ["Run", "execute", "run"]
+
+# By a command's first word. Each is imported on use, so that none waits for another's libraries.
+_RUNNERS = {
+    "netflow": "batch.sweep.run_sweep",
+    "ghcn": "batch.sweep.run_sweep",
+    "series": "batch.sweep.run_sweep",
+    "backtest": "batch.backtest.run_backtest",
+    "monitor": "monitoring.command.run_monitor",
+    "grid": "grids.command.run_grid",
+    "inspect": "cli.inspect.run_inspect",
+    "query": "batch.query.run_query",
+    "simulate": "batch.simulate.run_simulation",
+    "demo": "batch.demo.run_demo",
+    "fetch": "batch.download.run_fetch",
+    "status": "batch.views.run_status",
+    "report": "batch.views.run_report",
+    "export": "batch.views.run_export",
+}
+
+
+def run(
+    command: str | None = None, *, config: str | os.PathLike[str] | None = None, **settings: Any
+) -> Run:
+    """Run a command, with its flags as keyword arguments, or a TOML file with any overrides.
+
+    >>> dxq.run("ghcn", paths="stations/", out="results/", months="11-3").summary  # doctest: +SKIP
+    >>> dxq.run(config="configs/lanl.toml", scheduler="tcp://10.0.0.1:8786")  # doctest: +SKIP
+
+    A unit that fails is counted in the returned `Run`. Anything that stops the whole job raises
+    `DxqError`. Notes and failures go to the `dxq` logger.
+    """
+    if (command is None) == (config is None):
+        raise UsageError("give either a command or config=")
+    job = load_job(config, settings) if config else make_job(command, settings)
+    return execute(job, Progress())
+
+
+def execute(job: Job, progress: Progress) -> Run:
+    done = _run_as(job.command.split()[0], job, progress)
+    if Rerun in job and job[Rerun].report:
+        _run_as("report", job, progress)
+    return done
+
+
+def _run_as(word: str, job: Job, progress: Progress) -> Run:
+    module, name = _RUNNERS[word].rsplit(".", 1)
+    done: Run = getattr(import_module(f"dxq.{module}"), name)(job, progress)
+    return done

@@ -1,0 +1,84 @@
+"""Extremes that come in clusters: how strongly they do, and how to count each cluster once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dxq.stats.candidates import Floats
+from dxq.stats.ranking import Ranking, rank
+
+_MIN_EXCEEDANCES = 10
+_PEAK_SHARE_DEPTH = 100
+
+
+def _exceedances(ranking: Ranking, count: int) -> NDArray[np.intp]:
+    """The positions, in time order, of the values strictly above the (count + 1)-th largest."""
+    above = np.count_nonzero(ranking.top[:count] > ranking.top[count])
+    return np.sort(ranking.positions[:above])
+
+
+def is_sorted(values: Floats) -> bool:
+    """Whether the values only rise or only fall, so that their order is not that of time."""
+    rising = values if values[0] <= values[-1] else values[::-1]
+    # The first few settle it for nearly every sample.
+    return not any((part[1:] < part[:-1]).any() for part in (rising[:64], rising))
+
+
+def extremal_index(values: Floats, ranking: Ranking | None = None) -> float:
+    """About 1 over the mean size of a cluster, by the intervals estimator of Ferro and Segers.
+
+    It looks at the top 2% of the values, within limits, and is NaN if they are too few. Time is
+    counted in kept values, so that neither a gap nor an off season passes for a lull.
+    """
+    n = len(values)
+    count = min(max(n // 50, min(n // 5, 100)), 1000)
+    if ranking is None or len(ranking.top) <= count:
+        ranking = rank(values, count + 1)
+    times = _exceedances(ranking, count)
+    if len(times) < _MIN_EXCEEDANCES:
+        return np.nan
+    waits = times[1:] - times[:-1] - 1.0
+    spread = float(waits @ (waits - 1))
+    if spread == 0:
+        # No lull between them: they form one cluster.
+        return 1 / len(times)
+    return min(1.0, 2 * float(waits.sum()) ** 2 / (len(waits) * spread))
+
+
+@dataclass(frozen=True, slots=True)
+class Declustered:
+    """The peak of each cluster, with every other value set to the clusters' threshold.
+
+    It is as long as the original, so a return period keeps its tail probability. A level that
+    single values pass with probability t is passed here with probability `peak_share` · t.
+    """
+
+    values: Floats
+    clusters: int
+    peak_share: float
+
+
+def decluster(values: Floats, run: int, steps: NDArray[np.int64] | None = None) -> Declustered:
+    """Runs declustering: a cluster ends after `run` time steps in a row without a high value.
+
+    High means the top tenth, or less for a long run, which would else chain all into one cluster.
+    """
+    n = len(values)
+    count = max(min(n // 10, n // (2 * run)), min(n // 5, 50))
+    ranking = rank(values, count + 1)
+    high = _exceedances(ranking, count)
+    if len(high) == 0:
+        return Declustered(values, 0, 1.0)
+    times = high if steps is None else steps[high]
+    starts = np.flatnonzero(np.concatenate([[True], np.abs(np.diff(times)) > run]))
+    cluster = np.searchsorted(starts, np.arange(len(high)), side="right")
+    peaks = high[np.lexsort((-values[high], cluster))[starts]]
+
+    # Kept, the lower values would make the density jump at the threshold and wreck fits across it.
+    thinned = np.full(n, ranking.top[count])
+    thinned[peaks] = values[peaks]
+    # Clusters shrink as the level rises, so the share is measured among the very largest values.
+    cut = ranking.top[min(len(high), _PEAK_SHARE_DEPTH) - 1]
+    share = np.count_nonzero(values[peaks] >= cut) / np.count_nonzero(values[high] >= cut)
+    return Declustered(thinned, len(peaks), float(share))

@@ -1,0 +1,167 @@
+"""The columns of each table in a result folder. Columns may be added, never changed."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pyarrow as pa
+
+from dxq.store.arrays import to_array
+
+Columns = dict[str, Sequence[Any]]
+
+_TEXT, _COUNT, _NUMBER = pa.string(), pa.int64(), pa.float64()
+_NUMBERS = pa.list_(_NUMBER)
+_BY_PYTHON_TYPE = {str: _TEXT, int: _COUNT, float: _NUMBER}
+
+SELECTORS = ("qs", "cv1", "cv2", "robust", "calibrated")
+HEADLINE = "calibrated"
+STATUSES = ("ok", "skipped", "failed")
+
+# One row per unit, target and selector; a single row for a unit with no answer.
+SUMMARY = pa.schema(
+    {
+        "unit": _TEXT,
+        "status": _TEXT,
+        "message": _TEXT,
+        "n": _COUNT,
+        "p": _NUMBER,
+        "return_period": _NUMBER,
+        "tail": _TEXT,
+        "selector": _TEXT,
+        "candidate": _TEXT,
+        "estimate": _NUMBER,
+        "lower": _NUMBER,
+        "upper": _NUMBER,
+        "units": _TEXT,
+        "threshold": _NUMBER,
+        "n_exceed": _COUNT,
+        "shape": _NUMBER,
+        "scale": _NUMBER,
+        "sample_max": _NUMBER,
+        "flags": _TEXT,  # separated by commas
+        "sample_min": _NUMBER,
+        "extremal_index": _NUMBER,
+    }
+)
+
+# One row per unit, target, selector and candidate. The fit is that to the whole sample.
+SCORES = pa.schema(
+    {
+        "unit": _TEXT,
+        "p": _NUMBER,
+        "selector": _TEXT,
+        "candidate": _TEXT,
+        "score": _NUMBER,
+        "estimate": _NUMBER,
+        "threshold": _NUMBER,
+        "n_exceed": _COUNT,
+        "shape": _NUMBER,
+        "scale": _NUMBER,
+        "loglik": _NUMBER,
+    }
+)
+
+# One row per answered unit: what the plots need, in the data's own sign and units.
+TAILS = pa.schema(
+    {
+        "unit": _TEXT,
+        "n": _COUNT,
+        "per_period": _NUMBER,
+        "extremes": _NUMBERS,  # the most extreme values that were fitted, most extreme first
+        "bin_edges": _NUMBERS,
+        "bin_counts": pa.list_(_COUNT),
+        "curve_t": _NUMBERS,  # falling tail probabilities, at which the next four are given
+        "curve_robust": _NUMBERS,
+        "curve_calibrated": _NUMBERS,
+        "curve_lower": _NUMBERS,
+        "curve_upper": _NUMBERS,
+    }
+)
+
+SERIES = pa.schema({"unit": _TEXT, "second": _COUNT, "bytes": _COUNT})
+
+# One row per second and target that passed the calibrated level of the earlier day `level_from`.
+EXCEEDANCES = pa.schema(
+    {
+        "unit": _TEXT,
+        "second": _COUNT,
+        "bytes": _COUNT,
+        "level": _NUMBER,
+        "level_from": _TEXT,
+        "p": _NUMBER,
+        "return_period": _NUMBER,
+    }
+)
+
+# One row per unit, target and selector; a single row for a unit that could not be tested.
+BACKTEST_UNITS = pa.schema(
+    {
+        "unit": _TEXT,
+        "status": _TEXT,
+        "message": _TEXT,
+        "target": _COUNT,  # which of the targets asked for, from 0
+        "p": _NUMBER,
+        "return_period": _NUMBER,
+        "selector": _TEXT,
+        "level": _NUMBER,
+        "units": _TEXT,
+        "n_train": _COUNT,
+        "n_test": _COUNT,
+        "promised": _NUMBER,
+        "exceedances": _COUNT,
+        "loss": _NUMBER,
+        "top_median": _NUMBER,
+        "deviation": _NUMBER,
+    }
+)
+
+# One row per target and selector. p and return_period are null where they differ between units.
+BACKTEST = pa.schema(
+    {
+        "selector": _TEXT,
+        "n_units": _COUNT,
+        "exceedance_ratio": _NUMBER,
+        "exceedance_ratio_se": _NUMBER,
+        "relative_loss": _NUMBER,
+        "relative_loss_se": _NUMBER,
+        "promised": _NUMBER,
+        "exceedances": _COUNT,
+        "target": _COUNT,
+        "p": _NUMBER,
+        "return_period": _NUMBER,
+    }
+)
+
+
+def summary_schema(own_columns: Mapping[str, type]) -> pa.Schema:
+    """The summary's columns followed by a source's own."""
+    own = [pa.field(name, _BY_PYTHON_TYPE[kind]) for name, kind in own_columns.items()]
+    return pa.schema([*SUMMARY, *own])
+
+
+def to_table(columns: Mapping[str, Any], schema: pa.Schema) -> pa.Table:
+    """Build a table from lists or arrays. An absent column is null, and so is NaN."""
+    rows = len(columns["unit"])
+    arrays = [
+        to_array(columns[field.name], field.type)
+        if field.name in columns
+        else pa.nulls(rows, field.type)
+        for field in schema
+    ]
+    return pa.Table.from_arrays(arrays, schema=schema)
+
+
+def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    """Give a table that an earlier release wrote the columns added since, as nulls."""
+    if table.schema.equals(schema):
+        return table.replace_schema_metadata()
+    arrays = [
+        table[field.name] if field.name in table.schema.names else pa.nulls(len(table), field.type)
+        for field in schema
+    ]
+    return pa.Table.from_arrays(arrays, schema=schema)
+
+
+def statuses(summary: pa.Table) -> dict[str, str]:
+    """Each unit's status."""
+    return dict(zip(summary["unit"].to_pylist(), summary["status"].to_pylist(), strict=True))
