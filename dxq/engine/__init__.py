@@ -1,1 +1,1 @@
-"""The Dask cluster, the bag and the folder's lock. Knows no format and no formula."""
+"""The Dask cluster and the bag. Knows no format and no formula."""

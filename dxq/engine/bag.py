@@ -49,6 +49,9 @@ def map_bag(
     When a worker dies, Dask blames all that it held. Such partitions are split into single items,
     and an item blamed again is tried with nothing else running before it is given up.
     """
+    if engine.client is None:
+        yield from ((item, function(item)) for items in partitions for item in items)
+        return
     bag = _Bag(engine, function)
     suspects: list[Item] = []
     yield from bag.run(iter(partitions), suspects)
@@ -84,6 +87,7 @@ def _apply(function: Callable[[Any], Any], items: list[Any], versions: tuple[str
 class _Bag(Generic[Item, Value]):
     def __init__(self, engine: Engine, function: Callable[[Item], Value]) -> None:
         self._engine, self._function = engine, function
+        self._client: Any = engine.client
         self._order = count()
         self._finished: SimpleQueue[Any] = SimpleQueue()
 
@@ -122,7 +126,7 @@ class _Bag(Generic[Item, Value]):
         ]
         bag = dask.bag.from_sequence(calls, partition_size=1).map(pickle.loads).map(operator.call)
         for partition, items in zip(bag.to_delayed(), wave, strict=False):
-            future = self._engine.client.compute(partition, priority=-next(self._order))
+            future = self._client.compute(partition, priority=-next(self._order))
             future.add_done_callback(self._finished.put)
             yield future, items
 
@@ -138,7 +142,7 @@ class _Bag(Generic[Item, Value]):
                     raise self._engine.no_workers() from None
 
     def _has_workers(self) -> bool:
-        client = self._engine.client
+        client = self._client
         with suppress(Exception):
             if client.status == "running":
                 return bool(client.nthreads())

@@ -1,14 +1,18 @@
 """A connection to Dask: a local cluster that dxq starts and stops, or the user's own."""
 
 import logging
+import math
+import os
 import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dxq.engine.local import DASK_SETTINGS, LocalWorkers, dismiss_spare, hire
+from dxq.engine.local import DASK_SETTINGS, LocalWorkers, close_unused, start_workers
 from dxq.errors import ClusterError, UsageError
 from dxq.redact import redact
 from dxq.settings.running import Cluster
@@ -21,7 +25,7 @@ _CONNECT_SECONDS = 10
 
 @dataclass(frozen=True)
 class Engine:
-    client: "Client"
+    client: "Client | None"  # None: the work is done in this process
     cores: int
     worker_timeout: float
     local: LocalWorkers | None = None
@@ -39,20 +43,42 @@ class Engine:
         )
 
 
+@cache
 def usable_cores() -> int:
     """This process's share of the machine, allowing for affinity and container limits."""
-    from dask.system import CPU_COUNT
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min([cores or 1, *_cpu_quotas(Path("/sys/fs/cgroup"), Path("/proc/self/cgroup"))])
 
-    return int(CPU_COUNT)
+
+def _cpu_quotas(root: Path, membership: Path) -> Iterator[int]:
+    """The limits, in whole cores, of this process's control group and of those above it."""
+    limits = [[root / "cpu/cpu.cfs_quota_us", root / "cpu/cpu.cfs_period_us"]]  # version 1
+    with suppress(OSError):
+        group = Path(membership.read_text().strip().rpartition("::/")[2])
+        limits += [[root / each / "cpu.max"] for each in (group, *group.parents)]
+    for files in limits:
+        with suppress(OSError, ValueError):  # no limit is "max", or -1
+            quota, period = map(int, " ".join(file.read_text() for file in files).split())
+            if quota > 0:
+                yield math.ceil(quota / period)
 
 
 @contextmanager
-def connect(options: Cluster, tasks: int, preload: Sequence[str] = ()) -> Iterator[Engine]:
-    """Give an engine for a first `tasks` tasks. Local workers import `preload` as they start."""
+def connect(
+    options: Cluster, tasks: int, preload: Sequence[str] = (), small: bool = False
+) -> Iterator[Engine]:
+    """Give an engine for a first `tasks` tasks. Local workers import `preload` as they start.
+
+    Work that is `small` is done in this process, without Dask, unless the options ask for workers.
+    """
+    if small and not (options.scheduler or options.workers):
+        close_unused()
+        yield Engine(None, 1, options.worker_timeout)
+        return
     with ExitStack() as stack:
         stack.enter_context(_without_dask_noise())
         if options.scheduler:
-            dismiss_spare()
+            close_unused()
             yield _join(options, stack)
         else:
             yield _start(options, tasks, preload, stack)
@@ -82,7 +108,7 @@ def _without_dask_noise() -> Iterator[None]:
 
 
 def _start(options: Cluster, tasks: int, preload: Sequence[str], stack: ExitStack) -> Engine:
-    workers = hire()
+    workers = start_workers()
     stack.callback(workers.close)
     workers.tell(" ".join(preload))
     cores = options.workers or usable_cores()

@@ -3,17 +3,24 @@
 They are plain child processes rather than Dask's nannies, for three reasons: they import while
 the client does, they stop at once even in the middle of a task, and a script that calls
 ``dxq.run`` needs no ``__main__`` guard.
+
+A worker is ``python -m dxq.engine.local``. From standard input it reads a line of modules to import
+while its parent starts the scheduler, then the scheduler's address. It ends when that input closes,
+however the parent ended.
 """
 
 import gc
+import glob
+import logging
 import os
 import signal
 import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from importlib import import_module
 
 DASK_SETTINGS: dict[str, object] = {
     "distributed.scheduler.allowed-failures": 0,  # the bag retries, and finds the item at fault
@@ -27,6 +34,10 @@ DASK_SETTINGS: dict[str, object] = {
 # dxq hands out the cores itself; a library's own thread pool would only oversubscribe them.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _WATCH_SECONDS = 0.1
+
+# Up to here, one process is done before a cluster has started and made up for it.
+_SMALL_BYTES = 2_000_000
+_SMALL_FILES = 16
 
 
 def collect_garbage_seldom() -> None:
@@ -86,7 +97,7 @@ class LocalWorkers:
         try:
             with open(self._log, "ab") as log:
                 process = subprocess.Popen(
-                    [sys.executable, "-P", "-m", "dxq.engine.worker"],
+                    [sys.executable, "-P", "-m", "dxq.engine.local"],
                     bufsize=0,
                     stdin=subprocess.PIPE,
                     stdout=log,
@@ -114,23 +125,87 @@ def _send(process: subprocess.Popen[bytes], line: str) -> None:
             process.stdin.write(f"{line}\n".encode())
 
 
-_spare: list[LocalWorkers] = []
+def is_small(sizes: Iterable[int]) -> bool:
+    """Whether files of these sizes are too little work for a cluster."""
+    total = 0
+    for count, size in enumerate(sizes, 1):
+        total += size
+        if total > _SMALL_BYTES or count > _SMALL_FILES:
+            return False
+    return True
+
+
+_unused: list[LocalWorkers] = []
 
 
 @contextmanager
-def head_start() -> Iterator[None]:
-    """Let a first worker load Dask while the command still checks its options and input."""
-    _spare.append(LocalWorkers())
+def head_start(arguments: Sequence[str] = ("--workers",)) -> Iterator[None]:
+    """Let a first worker load Dask while the command still checks its options and input, unless
+    its arguments show that it will need none."""
+    flags = {word.partition("=")[0] for word in arguments}
+    if "--scheduler" not in flags and ("--workers" in flags or not is_small(_sizes(arguments))):
+        with suppress(OSError):  # the run will meet it again, and report it
+            _unused.append(LocalWorkers())
     try:
         yield
     finally:
-        dismiss_spare()
+        close_unused()
 
 
-def hire() -> LocalWorkers:
-    return _spare.pop() if _spare else LocalWorkers()
+def _sizes(arguments: Sequence[str]) -> Iterator[int]:
+    """The sizes of the files that a command line names as input. A URL may hold anything."""
+    for before, word in zip(["", *arguments], arguments, strict=False):
+        if before == "--out":
+            continue
+        if "://" in word:
+            yield sys.maxsize
+        for path in [word] if os.path.exists(word) else glob.iglob(word):
+            with suppress(OSError):
+                if not os.path.isdir(path):
+                    yield os.path.getsize(path)
+                for folder, _, names in os.walk(path):
+                    yield from (os.path.getsize(os.path.join(folder, name)) for name in names)
 
 
-def dismiss_spare() -> None:
-    if _spare:
-        _spare.pop().close()
+def start_workers() -> LocalWorkers:
+    return _unused.pop() if _unused else LocalWorkers()
+
+
+def close_unused() -> None:
+    if _unused:
+        _unused.pop().close()
+
+
+def _end_with_parent() -> None:
+    sys.stdin.read()
+    os._exit(0)
+
+
+async def _serve(address: str) -> None:
+    import dask
+    from distributed import Worker
+
+    dask.config.set(DASK_SETTINGS)
+    # With a memory limit, a worker pauses for good once a library holds memory it cannot spill.
+    worker = await Worker(
+        address, nthreads=1, memory_limit=0, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
+    await worker.finished()
+    os._exit(0)  # a task that is still running would keep the process alive
+
+
+def _work() -> None:
+    import asyncio
+
+    logging.disable()
+    collect_garbage_seldom()
+    import_module("distributed")
+    for module in sys.stdin.readline().split():
+        import_module(module)
+    if address := sys.stdin.readline().strip():
+        threading.Thread(target=_end_with_parent, daemon=True).start()
+        asyncio.run(_serve(address))
+
+
+if __name__ == "__main__":
+    _work()

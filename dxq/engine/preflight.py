@@ -10,7 +10,7 @@ from dxq.version import METHOD_VERSION, __version__
 
 def check_workers(engine: Engine, urls: Sequence[str]) -> None:
     """Raise one UsageError if a worker lacks this dxq or cannot see one of the URLs."""
-    if engine.local:
+    if engine.local or engine.client is None:
         return
     replies = engine.client.run(_make_probe(), __version__, METHOD_VERSION, urls, on_error="return")
     problems = {
