@@ -14,7 +14,7 @@ from dxq.batch.samples import Sampler
 from dxq.errors import Unusable, WriteError, describe
 from dxq.settings.question import Question
 from dxq.sources.base import Sample
-from dxq.stats.posterior.prior import Prior
+from dxq.stats.pooling import Prior
 from dxq.store import names, schema
 from dxq.store.arrays import to_array
 

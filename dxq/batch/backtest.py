@@ -26,7 +26,7 @@ from dxq.settings.question import Question
 from dxq.settings.running import Inputs
 from dxq.settings.sweep import StationSplit
 from dxq.sources.base import Sample
-from dxq.stats.posterior.prior import Prior
+from dxq.stats.pooling import Prior
 from dxq.store import schema
 from dxq.store.names import day_number
 from dxq.store.storage import locate

@@ -16,8 +16,7 @@ from dxq.engine.bag import map_bag
 from dxq.settings.question import Question
 from dxq.settings.running import Rerun
 from dxq.sources.base import Sample
-from dxq.stats.posterior.pooling import MIN_UNITS, learn_prior
-from dxq.stats.posterior.prior import Prior
+from dxq.stats.pooling import MIN_UNITS, Prior, learn_prior
 from dxq.store import names
 
 # More units than this hardly change the prior, so a huge sweep does not sample every unit twice.

@@ -21,7 +21,7 @@ from dxq.errors import UsageError
 from dxq.settings.job import Job
 from dxq.settings.question import Question
 from dxq.settings.running import Rerun
-from dxq.stats.posterior.prior import Prior
+from dxq.stats.pooling import Prior
 from dxq.store import names, schema
 
 

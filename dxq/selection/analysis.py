@@ -13,10 +13,9 @@ from dxq.selection.targets import Target
 from dxq.settings.candidates import DEFAULT_SET, parse_candidate
 from dxq.settings.question import DEFAULT_K, Question
 from dxq.stats.candidates import DEFAULT, Candidate, Custom, Floats
-from dxq.stats.contest import SCORED, Contest, compete
+from dxq.stats.crossval import SCORED, CandidateScores, Folds, score_candidates
 from dxq.stats.dependence import extremal_index
-from dxq.stats.folds import Folds
-from dxq.stats.posterior.levels import Levels, Prior, posterior_levels, top_size
+from dxq.stats.posterior import Levels, Prior, posterior_levels, top_size
 from dxq.store.schema import SELECTORS
 
 
@@ -30,7 +29,7 @@ class Analysis:
     targets: Sequence[Target]
     candidates: Sequence[Candidate | Custom]
     selectors: Sequence[str]
-    contest: Contest
+    contest: CandidateScores
     extremal_index: float
     prior: Prior | None
 
@@ -77,7 +76,7 @@ def analyse(
     prior: Prior | None = None,
 ) -> Analysis:
     t = [target.t for target in targets]
-    contest = compete(
+    contest = score_candidates(
         sample.fitted,
         t,
         _stream(question.seed, unit),

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from dxq.selection.analysis import Analysis
 from dxq.stats.candidates import EMPIRICAL, N_EXCEED
-from dxq.stats.contest import SCORED
-from dxq.stats.posterior.levels import Levels
-from dxq.stats.predict import empirical
+from dxq.stats.crossval import SCORED
+from dxq.stats.posterior import Levels
+from dxq.stats.scoring import empirical
 
 # The limits behind the flags, whose meanings are in dxq.store.flags.
 _FEW_EXCESSES = 10

@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 from dxq.errors import Unusable
 from dxq.settings.question import Question
 from dxq.stats.candidates import Floats
-from dxq.stats.dependence import Declustered, decluster, is_sorted
-from dxq.stats.posterior.clusters import local_extremal_index
+from dxq.stats.dependence import Declustered, decluster, is_sorted, local_extremal_index
 from dxq.stats.ranking import Ranking
 
 LARGEST = 1e100  # leaves room for squares, sums and extrapolation

@@ -9,7 +9,7 @@ import numpy as np
 from dxq.selection.analysis import Analysis
 from dxq.selection.answers import Answer, notes
 from dxq.stats.candidates import FIT_COLUMNS, Floats
-from dxq.stats.posterior.levels import Levels
+from dxq.stats.posterior import Levels
 
 Table = dict[str, list[Any]]
 

@@ -19,7 +19,7 @@ from dxq.selection.tables import (
 from dxq.selection.targets import resolve
 from dxq.settings.question import Question
 from dxq.stats.candidates import Floats
-from dxq.stats.posterior.levels import TOP_SIZE, Prior, shape_evidence
+from dxq.stats.posterior import TOP_SIZE, Prior, shape_evidence
 from dxq.stats.ranking import rank
 
 

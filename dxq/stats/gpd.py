@@ -19,8 +19,7 @@ import numpy as np
 
 from dxq.jit import kernel
 from dxq.stats.candidates import Floats
-from dxq.stats.inline import inlined
-from dxq.stats.lanes import WIDTH, Lanes, fill, lane, log, pack, sign_drops, total
+from dxq.stats.lanes import WIDTH, Lanes, fill, inlined, lane, log, pack, sign_drops, total
 
 # The scan is even in log(1 + θ), in which the likelihood is analytic within π of the real line,
 # so peaks are several steps wide. It keeps half a step away from θ = 0, where the slope is 0/0.

@@ -15,6 +15,8 @@ from numba import extending, types
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 
+from dxq.jit import kernel
+
 WIDTH = 16
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
 _WORDS = ir.VectorType(ir.IntType(64), WIDTH)
@@ -203,3 +205,7 @@ def exp(_: Any, lanes: Any) -> Any:
         return builder.bitcast(builder.add(builder.bitcast(series, _WORDS), exponent), _FLOATS)
 
     return _LANES(_LANES), emit
+
+
+# Without a wrapper for Python it compiles faster, and once inlined it costs no call.
+inlined = kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)

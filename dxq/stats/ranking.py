@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from dxq.jit import kernel
 from dxq.stats.candidates import Floats
-from dxq.stats.inline import inlined
+from dxq.stats.lanes import inlined
 
 Keys = NDArray[np.uint64]
 Positions = NDArray[np.int64]

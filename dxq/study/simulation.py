@@ -9,11 +9,9 @@ import numpy as np
 
 from dxq.settings.simulation import SimulationOptions
 from dxq.stats.candidates import DEFAULT, EMPIRICAL, SET_A, SET_B
-from dxq.stats.contest import SCORED, compete
-from dxq.stats.dependence import decluster
-from dxq.stats.folds import Folds
-from dxq.stats.posterior.clusters import local_extremal_index
-from dxq.stats.posterior.levels import posterior_levels, top_size
+from dxq.stats.crossval import SCORED, Folds, score_candidates
+from dxq.stats.dependence import decluster, local_extremal_index
+from dxq.stats.posterior import posterior_levels, top_size
 from dxq.study.models import MODELS
 
 _ALL = "AB"
@@ -77,7 +75,7 @@ def run_replicate(options: SimulationOptions, task: tuple[str, int]) -> Replicat
         thinned = decluster(values, options.decluster)
         values, t = thinned.values, t * thinned.peak_share
     seed = int(rng.integers(2**63))
-    contest = compete(values, [t], seed, folds=Folds(options.folds), depth=top_size(n, t))
+    contest = score_candidates(values, [t], seed, folds=Folds(options.folds), depth=top_size(n, t))
     predictions = contest.predictions[0]
 
     estimates, winners = {}, {}

@@ -3,7 +3,7 @@ import pytest
 from dxq.settings.candidates import parse_candidate
 from dxq.settings.question import DEFAULT_K, MAX_K, Question
 from dxq.stats.candidates import DEFAULT
-from dxq.stats.folds import MAX_FOLDS, Folds
+from dxq.stats.crossval import MAX_FOLDS, Folds
 
 
 def test_settings_and_statistics_agree():

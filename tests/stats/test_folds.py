@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import chisquare
 
-from dxq.stats.folds import Folds, assign, plan
+from dxq.stats.crossval import Folds, assign, plan
 
 LARGE, SMALL = (1, 2, 4, 8), (1 / 4, 1 / 8, 1 / 16, 1 / 32)
 

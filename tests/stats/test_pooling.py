@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dxq.stats.posterior.levels import posterior_levels, shape_evidence
-from dxq.stats.posterior.pooling import MIN_UNITS, learn_prior
-from dxq.stats.posterior.prior import Prior
+from dxq.stats.pooling import MIN_UNITS, Prior, learn_prior
+from dxq.stats.posterior import posterior_levels, shape_evidence
 
 N = 3000
 T = np.array([1 / (2 * N)])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dxq.stats.posterior.clusters import local_extremal_index
+from dxq.stats.dependence import local_extremal_index
 
 
 def index_of(values):

@@ -5,10 +5,25 @@ contributes the whole likelihood of its shape, so a short record counts for litt
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from dxq.stats.posterior.prior import WIDE, Prior
+
+@dataclass(frozen=True)
+class Prior:
+    """A normal prior on the GPD shape, by its mean and standard deviation."""
+
+    shape: float
+    width: float
+
+
+# A lone series may be anything from a bounded temperature to heavy-tailed traffic. The centre is
+# below zero because a flat prior is cautious: its levels are passed less often than promised.
+WIDE = Prior(-0.25, 0.8)
+# Error grows much faster with a shape too high than too low, so the best estimate shrinks more.
+SHRINKING = Prior(0.05, 0.2)
+
 
 MIN_UNITS = 20
 # However alike the units are, the shape at a threshold is not quite the shape at the target.

@@ -5,8 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from dxq.stats.posterior.ladder import build_ladder
-from dxq.stats.posterior.levels import TOP_SIZE, Prior, posterior_levels, top_size
+from dxq.stats.posterior import TOP_SIZE, Prior, build_ladder, posterior_levels, top_size
 from dxq.study.models import MODELS
 
 pytestmark = pytest.mark.filterwarnings("error")

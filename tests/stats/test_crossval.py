@@ -9,8 +9,7 @@ from scipy.stats import genpareto
 
 from dxq.stats import gpd
 from dxq.stats.candidates import DEFAULT, Candidate, Custom
-from dxq.stats.contest import compete
-from dxq.stats.folds import Folds, assign
+from dxq.stats.crossval import Folds, assign, score_candidates
 
 FITS = {"pwm": gpd.fit_moments, "hill": gpd.fit_hill}
 CANDIDATES = (Candidate("pwm", 40), *DEFAULT, Candidate("q", 0.5), Candidate("hill", 40))
@@ -58,7 +57,7 @@ def slow_cross_validation(values, t, folds, seed):
 def test_scores_agree_with_the_definitions(n, scheme, reshape, shape, seed):
     values = reshape(genpareto.rvs(shape, 1, 5, size=n, random_state=seed))
     targets, folds = [1 / (2 * n), 0.0313, 1e-7], Folds(scheme, k=(2, 7), weights=(1, 3))
-    contest = compete(values, targets, seed, CANDIDATES, folds)
+    contest = score_candidates(values, targets, seed, CANDIDATES, folds)
     for j, t in enumerate(targets):
         predictions = [slow_prediction(candidate, values, t) for candidate in CANDIDATES]
         np.testing.assert_allclose(contest.predictions[j], predictions, rtol=1e-7)
@@ -72,14 +71,14 @@ def test_a_function_is_scored_on_the_same_folds_as_a_built_in(scheme):
     # Sorted, most blocks hold none of the largest values, so the ranking has to be deepened.
     values = np.sort(np.random.default_rng(0).exponential(size=30_000))
     twin = Custom("twin", lambda sample, p: slow_prediction(Candidate("top", 50), sample, 1 - p))
-    contest = compete(values, [1e-5], 3, [twin, Candidate("top", 50)], Folds(scheme))
+    contest = score_candidates(values, [1e-5], 3, [twin, Candidate("top", 50)], Folds(scheme))
     for (own, built_in), *_ in contest.scores.values():
         assert own == pytest.approx(built_in, rel=1e-8)
 
 
 def test_a_quantile_threshold_snaps_to_a_value():
     values = np.random.default_rng(0).exponential(size=10_001)
-    contest = compete(values, [1e-5], 0, DEFAULT[11:], selectors=["qs"])
+    contest = score_candidates(values, [1e-5], 0, DEFAULT[11:], selectors=["qs"])
     counts = [200, 167, 133, 100, 70, 50, 40, 27, 13, 4]
     assert contest.fits[:, 1].tolist() == counts
     assert contest.fits[:, 0].tolist() == np.sort(values)[::-1][counts].tolist()
@@ -87,7 +86,7 @@ def test_a_quantile_threshold_snaps_to_a_value():
 
 def test_predictions_on_a_flat_stretch_of_the_loss_tie_and_the_first_wins():
     values = np.random.default_rng(4).exponential(size=2000)
-    contest = compete(values, [0.001], 0)
+    contest = score_candidates(values, [0.001], 0)
     third, second = np.sort(values)[-3:-1]
     flat = (third < contest.predictions[0]) & (contest.predictions[0] < second)
     assert flat.sum() > 1
@@ -97,5 +96,8 @@ def test_predictions_on_a_flat_stretch_of_the_loss_tie_and_the_first_wins():
 
 def test_the_winner_of_a_subset_is_that_of_a_contest_among_it_alone():
     values = np.random.default_rng(1).pareto(3, size=3000)
-    whole, part = compete(values, [1e-4], 5), compete(values, [1e-4], 5, DEFAULT[11:])
+    whole, part = (
+        score_candidates(values, [1e-4], 5),
+        score_candidates(values, [1e-4], 5, DEFAULT[11:]),
+    )
     assert whole.winner("cv1", 0, among=range(11, 21)) == 11 + part.winner("cv1", 0)

@@ -6,19 +6,21 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
-from dxq.stats.posterior.draws import (
+from dxq.stats.pooling import WIDE, Prior
+from dxq.stats.posterior import (
     _RATE_NORMALS,
     _SCALE_NORMALS,
     DRAWS,
+    NODES,
+    _sum_logs,
+    build_ladder,
     draw_tails,
+    fit_posterior,
+    log_weights,
     percentile,
+    predictive_levels,
     sorted_quantiles,
 )
-from dxq.stats.posterior.ladder import build_ladder
-from dxq.stats.posterior.predictive import predictive_levels
-from dxq.stats.posterior.prior import WIDE, Prior
-from dxq.stats.posterior.quadrature import NODES, _sum_logs, fit_posterior
-from dxq.stats.posterior.thresholds import log_weights
 
 seeds = st.integers(0, 2**32)
 shapes = st.integers(-3, 10).map(lambda tenths: tenths / 10)

@@ -1,0 +1,276 @@
+"""Score every candidate by `qs`, `cv1` and `cv2` (Gandy, Jana and Veraart), on bare arrays."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from dxq.errors import UsageError
+from dxq.jit import kernel
+from dxq.stats import gev, quantile_score, scoring
+from dxq.stats.candidates import COMPILED_FAMILIES, DEFAULT, FIT_COLUMNS, Candidate, Custom, Floats
+from dxq.stats.lanes import inlined
+from dxq.stats.ranking import Ranking, rank
+from dxq.stats.scoring import SNAP, Labels, depth_needed, rule_table
+
+MAX_FOLDS = 10_000
+
+
+@dataclass(frozen=True)
+class Folds:
+    scheme: str = "random"  # or "interleaved" or "blocked"
+    k: tuple[int, ...] = (3, 5, 9, 17)
+    alpha: tuple[float, ...] = ()  # if given, used in place of k
+    weights: tuple[float, ...] = ()  # one for each k or α; equal if none is given
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """How one selector scores one target."""
+
+    weights: dict[int, float]  # by k, summing to 1; empty if no k is usable
+    dropped: bool  # some k had to be left out
+    common: bool  # and that because its trial level was not extreme
+
+
+def trial_probability(selector: str, t: float, k: int) -> float:
+    """The tail probability that is as extreme for a training part as t is for the sample."""
+    return t * k if selector == "cv1" else t * k / (k - 1)
+
+
+def _counts_from_alpha(selector: str, alphas: tuple[float, ...], expected: float) -> list[int]:
+    ratios = [alpha / expected if selector == "cv1" else expected / alpha for alpha in alphas]
+    if max(ratios) < 1 - SNAP:
+        # Large α suit only cv1 and small α only cv2. Left with none, each borrows the other's k.
+        ratios = [1 / ratio for ratio in ratios]
+    return [math.floor(1 + min(ratio * (1 + SNAP), MAX_FOLDS)) for ratio in ratios]
+
+
+def plan(folds: Folds, selector: str, n: int, t: float) -> Plan:
+    counts = _counts_from_alpha(selector, folds.alpha, n * t) if folds.alpha else folds.k
+    kept: dict[int, float] = {}
+    dropped = common = False
+    for k, weight in zip(counts, folds.weights or [1.0] * len(counts), strict=True):
+        if k < 2 or weight == 0:
+            continue
+        if trial_probability(selector, t, k) >= 0.5 - SNAP:
+            dropped = common = True
+        elif k > min(n, MAX_FOLDS):
+            dropped = True
+        else:
+            kept[k] = kept.get(k, 0.0) + weight
+    total = sum(kept.values())
+    return Plan({k: weight / total for k, weight in kept.items()}, dropped, common)
+
+
+def assign(scheme: str, n: int, k: int, seed: int) -> Labels:
+    """Each value's fold. A random partition depends on the seed, n and k alone."""
+    if scheme == "random":
+        return _deal(n, k, np.uint64(seed))
+    positions = np.arange(n)
+    return (positions % k if scheme == "interleaved" else positions * k // n).astype(np.int16)
+
+
+@inlined
+def _mix(state: np.uint64) -> np.uint64:
+    """The output function of SplitMix64 (Steele, Lea and Flood 2014)."""
+    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return state ^ (state >> np.uint64(31))
+
+
+@kernel()
+def _deal(n: int, k: int, seed: np.uint64) -> Labels:
+    """Shuffle the labels i mod k: faster than NumPy, and the same in every version of it."""
+    labels = np.empty(n, np.int16)
+    state = _mix(_mix(seed) + np.uint64(k))
+    label = 0
+    for i in range(n):
+        state += np.uint64(0x9E3779B97F4A7C15)
+        other = ((_mix(state) >> np.uint64(32)) * np.uint64(i + 1)) >> np.uint64(32)
+        labels[i] = labels[other]
+        labels[other] = label
+        label = label + 1 if label + 1 < k else 0
+    return labels
+
+
+Candidates = Sequence[Candidate | Custom]
+
+
+def _call(candidate: Custom, sample: Floats, t: float) -> float:
+    answer = candidate.function(sample.copy(), 1 - t)  # a copy, for it may sort in place
+    try:
+        return float(np.asarray(answer).item())
+    except (TypeError, ValueError):
+        raise UsageError(
+            f"candidate {candidate.name} must return one number, not a {type(answer).__name__}"
+        ) from None
+
+
+def _predict(candidates: Candidates, sample: Floats, t: Floats) -> tuple[Floats, Floats]:
+    fits = np.full((len(candidates), len(FIT_COLUMNS)), np.nan)
+    predictions = np.empty((len(t), len(candidates)))
+    for c, candidate in enumerate(candidates):
+        if isinstance(candidate, Custom):
+            predictions[:, c] = [_call(candidate, sample, one) for one in t.tolist()]
+        else:
+            block = int(candidate.parameter)
+            fits[c] = gev.fit(sample, block)
+            predictions[:, c] = [gev.predict(fits[c], block, one) for one in t.tolist()]
+    return fits, predictions
+
+
+def _mean_loss(held_out: Floats, predictions: Floats, t: Floats) -> Floats:
+    losses = np.full(predictions.shape, np.inf)
+    for (j, c), q in np.ndenumerate(predictions):
+        if np.isfinite(q):
+            with np.errstate(over="ignore"):
+                losses[j, c] = quantile_score(held_out, q, t[j]).mean()
+    return losses
+
+
+def _score_whole(
+    candidates: Candidates, values: Floats, t: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The fits to the whole sample; and by target and candidate, the predictions and their loss."""
+    fits, predictions = _predict(candidates, values, t)
+    return fits, predictions, _mean_loss(values, predictions, t)
+
+
+def _score_folds(
+    candidates: Candidates, values: Floats, labels: Labels, trial: Floats, train_on_one: bool
+) -> Floats:
+    """The loss averaged over folds, by trial tail probability and candidate."""
+    losses = []
+    for fold in range(labels.max() + 1):
+        training = (labels == fold) == train_on_one
+        _, predictions = _predict(candidates, values[training], trial)
+        losses.append(_mean_loss(values[~training], predictions, trial))
+    return np.mean(losses, axis=0)
+
+
+SCORED = ("qs", "cv1", "cv2")
+_PAPERS_FOLDS = Folds()
+
+
+@dataclass(frozen=True)
+class CandidateScores:
+    fits: Floats  # to the whole sample: a row of FIT_COLUMNS per candidate
+    predictions: Floats  # from those fits, by target and candidate
+    scores: Mapping[str, Floats]  # by selector, target and candidate; NaN if no k is usable
+    plans: Mapping[str, Sequence[Plan]]  # by cross-validating selector and target
+    ranking: Ranking
+
+    def winner(self, selector: str, target: int, among: Iterable[int] | None = None) -> int | None:
+        """The first candidate with the lowest score, of those with a finite prediction."""
+        scores = self.scores[selector][target].tolist()
+        predictions = self.predictions[target].tolist()
+        entrants = [
+            c
+            for c in (range(len(scores)) if among is None else among)
+            if math.isfinite(predictions[c]) and not math.isnan(scores[c])
+        ]
+        return min(entrants, key=scores.__getitem__, default=None)
+
+
+@dataclass(frozen=True)
+class CandidateSet:
+    """The candidates, split into those that run in compiled code and the others."""
+
+    rules: Floats
+    others: list[Candidate | Custom]
+    order: list[int]  # where each candidate is in the compiled ones followed by the others
+
+
+@lru_cache(maxsize=16)
+def _split(candidates: tuple[Candidate | Custom, ...]) -> CandidateSet:
+    compiled = [c for c in candidates if isinstance(c, Candidate) and c.family in COMPILED_FAMILIES]
+    others = [c for c in candidates if c not in compiled]
+    joined = [*compiled, *others]
+    return CandidateSet(rule_table(compiled), others, [joined.index(c) for c in candidates])
+
+
+def _depth(rules: Floats, n: int, t: float, plans: Mapping[str, Sequence[Plan]]) -> int:
+    """How many of the largest values give every training part its own top, barring bad luck."""
+    depth = depth_needed(rules, n, t)
+    for selector, by_target in plans.items():
+        for k in {k for one in by_target for k in one.weights}:
+            share = 1 / k if selector == "cv1" else 1 - 1 / k
+            trial = min(trial_probability(selector, t, k), 0.5)
+            needed = depth_needed(rules, math.ceil(n * share), trial)
+            depth = max(depth, int((needed + 4 * math.sqrt(needed) + 4) / share))
+    return depth
+
+
+def score_candidates(
+    values: Floats,
+    t: Sequence[float] | Floats,
+    seed: int,
+    candidates: Sequence[Candidate | Custom] = DEFAULT,
+    folds: Folds = _PAPERS_FOLDS,
+    selectors: Sequence[str] = SCORED,
+    depth: int = 0,
+) -> CandidateScores:
+    """Fit and score the candidates on the upper tail of finite values, in time order.
+
+    `t` holds the targets' tail probabilities, and `seed` lies in [0, 2**64). The ranking that is
+    returned holds at least the `depth` largest values.
+    """
+    values, t = np.require(values, np.float64, ["C", "W"]), np.array(t, np.float64)
+    n, field = len(values), _split(tuple(candidates))
+    plans = {
+        selector: [plan(folds, selector, n, one) for one in t.tolist()]
+        for selector in ("cv1", "cv2")
+        if selector in selectors
+    }
+    ranking = rank(values, max(depth, _depth(field.rules, n, max(t.tolist()), plans)))
+    fits, predictions, losses = scoring.score_whole(
+        values, ranking.top, ranking.origin, field.rules, t
+    )
+    if field.others:
+        more_fits, more_predictions, more_losses = _score_whole(field.others, values, t)
+        fits = np.vstack([fits, more_fits])[field.order]
+        predictions = np.hstack([predictions, more_predictions])[:, field.order]
+        losses = np.hstack([losses, more_losses])[:, field.order]
+    scores = _cross_validate(values, ranking, t.tolist(), field, plans, folds.scheme, seed)
+    return CandidateScores(fits, predictions, {"qs": losses, **scores}, plans, ranking)
+
+
+def _cross_validate(
+    values: Floats,
+    ranking: Ranking,
+    t: list[float],
+    field: CandidateSet,
+    plans: Mapping[str, Sequence[Plan]],
+    scheme: str,
+    seed: int,
+) -> dict[str, Floats]:
+    # A target without a usable k has no score.
+    scores = {
+        selector: np.array([[0.0 if one.weights else np.nan] * len(field.order) for one in planned])
+        for selector, planned in plans.items()
+    }
+    origin = ranking.origin
+    for k in sorted({k for by_target in plans.values() for one in by_target for k in one.weights}):
+        labels = assign(scheme, len(values), k, seed)
+        sizes, totals = scoring.fold_totals(values, labels, k, origin)
+        for selector, by_target in plans.items():
+            targets = [j for j, one in enumerate(by_target) if k in one.weights]
+            if not targets:
+                continue
+            trial = np.array([trial_probability(selector, t[j], k) for j in targets])
+            task = (labels, sizes, totals, origin, field.rules, trial, selector == "cv1")
+            while True:
+                losses = np.zeros((len(targets), len(field.rules)))
+                if scoring.score_folds(ranking.top, ranking.positions, *task, losses):
+                    break
+                # Some fold has few of the largest values, as blocks of a quiet spell do.
+                ranking = rank(values, 4 * len(ranking.top))
+            if field.others:
+                more = _score_folds(field.others, values, labels, trial, selector == "cv1")
+                losses = np.hstack([losses, more])[:, field.order]
+            for row, j in enumerate(targets):
+                scores[selector][j] += by_target[j].weights[k] * losses[row]
+    return scores

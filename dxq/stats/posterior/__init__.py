@@ -1,1 +1,0 @@
-"""The robust and calibrated levels and the interval: a Bayesian GPD, averaged over thresholds."""
