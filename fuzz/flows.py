@@ -24,8 +24,8 @@ def main() -> None:
 
 
 def fuzz(scratch: Path) -> None:
-    steering = ("formats", "layout", "spelling", "general", "reader", "spans", "pieces")
-    for name in ("fields", "members", "lanl", "scanner", "tally"):  # numba needs them untouched
+    steering = ("formats", "layout", "general", "reader", "days", "pieces")
+    for name in ("fields", "scanner", "tally"):  # numba needs them untouched
         __import__(f"dxq.sources.flows.{name}")
     with atheris.instrument_imports(include=[f"dxq.sources.flows.{name}" for name in steering]):
         import dxq.sources.flows.files  # noqa: F401

@@ -1,11 +1,16 @@
-"""Patient and polite HTTP requests."""
+"""Patient and polite HTTP requests, into a folder that remembers the version of each file."""
 
 import email.utils
+import json
+import os
 import random
 import threading
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import httpx
 
@@ -20,6 +25,8 @@ FIRST_BACKOFF = 1.0  # seconds, doubled at each further attempt
 GIVE_UP_AFTER = 10  # files in a row that used up their attempts
 _TIMEOUTS_PER_ATTEMPT = 30  # bounds a download that trickles but never falls silent
 _PASSING = (408, 429, 500, 502, 503, 504)
+
+JOURNAL = ".dxq-fetch.jsonl"
 
 
 class DownloadError(DxqError):
@@ -146,3 +153,70 @@ def _validators(headers: httpx.Headers) -> dict[str, str]:
         tag += ", " + tag.removesuffix('-gzip"') + '"'
     asked = {"If-None-Match": tag, "If-Modified-Since": headers.get("Last-Modified", "")}
     return {name: value for name, value in asked.items() if value and value.isascii()}
+
+
+class Mirror:
+    """The journal gains a line per download, so that a killed run forgets nothing."""
+
+    def __init__(self, folder: Path, client: Client) -> None:
+        self._folder, self._client = folder, client
+        self._lock = threading.Lock()
+        folder.mkdir(parents=True, exist_ok=True)
+        self._entries = _read_journal(folder / JOURNAL)
+        _replace(folder / JOURNAL, b"".join(map(_line, self._entries.values())))
+
+    def update(self, path: str, check: Callable[[bytes], object]) -> bool:
+        """Bring one file up to date and say whether it changed, or raise DownloadError."""
+        target = self._folder / path.rsplit("/", 1)[-1]
+        entry = self._entries.get(target.name)
+        try:
+            validators = entry["validators"] if entry and entry["stamp"] == _stamp(target) else {}
+            download = self._client.get(path, validators, check)
+            if download is None:
+                return False
+            # An equal file keeps its date, so that a later sweep does not redo the station.
+            changed = not target.exists() or target.read_bytes() != download.body
+            if changed:
+                _replace(target, download.body)
+            entry = {
+                "file": target.name,
+                "stamp": _stamp(target),
+                "validators": download.validators,
+            }
+            with self._lock, (self._folder / JOURNAL).open("ab") as journal:
+                journal.write(_line(entry))
+        except OSError as error:
+            raise DownloadError(f"cannot write {target}: {error.strerror}") from error
+        return changed
+
+
+def _line(entry: dict[str, Any]) -> bytes:
+    return json.dumps(entry).encode() + b"\n"
+
+
+def _read_journal(path: Path) -> dict[str, dict[str, Any]]:
+    entries = {}
+    for line in path.read_bytes().splitlines() if path.exists() else []:
+        with suppress(ValueError, KeyError, TypeError):  # a damaged line costs one download
+            entry = json.loads(line)
+            entries[entry["file"]] = {key: entry[key] for key in ("file", "stamp", "validators")}
+    return entries
+
+
+def _stamp(path: Path) -> list[int] | None:
+    if not path.exists():
+        return None
+    status = path.stat()
+    return [status.st_size, status.st_mtime_ns]
+
+
+def _replace(path: Path, content: bytes) -> None:
+    part = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        with part.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        part.replace(path)
+    finally:
+        part.unlink(missing_ok=True)

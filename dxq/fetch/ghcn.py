@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dxq.errors import InputError, UsageError
-from dxq.fetch.client import Client, DownloadError
-from dxq.fetch.mirror import Mirror
+from dxq.fetch.client import Client, DownloadError, Mirror
 from dxq.settings.fetch import FetchOptions
 from dxq.sources.ghcn.choice import chosen_by_id, chosen_by_place
 from dxq.sources.ghcn.dly import read_dly

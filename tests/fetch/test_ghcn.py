@@ -12,8 +12,8 @@ from pydantic import ValidationError
 
 from dxq.errors import UsageError
 from dxq.fetch import client
+from dxq.fetch.client import JOURNAL
 from dxq.fetch.ghcn import fetch_ghcn
-from dxq.fetch.mirror import JOURNAL
 from dxq.settings.fetch import URL_VARIABLE, FetchOptions
 from dxq.synthetic.stations import station_id, write_station, write_station_list
 

@@ -1,5 +1,14 @@
-"""Days and local clocks."""
+"""Days, local clocks, and which seconds a log observed.
 
+A log observes the time from its first flow to its last, but for its breaks. A silence is a break,
+and so missing time, if it
+- holds a whole day;
+- lies in none of several joined logs; or
+- is unusually long and cuts off stray flows: those on another day, and the long flows that began
+  before the log did, which Zeek and others write when they end.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, time, timedelta
 from functools import lru_cache
@@ -8,10 +17,19 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
+from dxq.sources.flows.facts import FLOWS, SECOND, Table
+
 DAY = 86_400
 
 _MICRO = 1_000_000
 _SLOT = 900  # clocks change on quarter hours
+
+Seconds = NDArray[np.int64]
+
+_CORE = (0.05, 0.95)
+_LEAST_BREAK = 60
+_BREAK_RATIO = 10  # to the longest silence in the core
+_OPENING_FLOWS = 64
 
 
 @dataclass(frozen=True)
@@ -75,3 +93,86 @@ def _offsets(timezone: str, slot: int) -> tuple[int, ...]:
     local = datetime(1970, 1, 1, tzinfo=ZoneInfo(timezone)) + timedelta(seconds=slot * _SLOT)
     offsets = (local.replace(fold=fold).utcoffset() or timedelta() for fold in (0, 1))
     return tuple(int(offset.total_seconds()) for offset in offsets)
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The start times of consecutive rows, in seconds."""
+
+    opening: tuple[int, ...]  # the first few, in the file's order
+    earliest: int
+    latest: int
+    in_order: bool
+
+    @classmethod
+    def of(cls, seconds: Seconds) -> "Stretch":
+        in_order = bool((seconds[:-1] <= seconds[1:]).all())
+        opening = tuple(seconds[:_OPENING_FLOWS].tolist())
+        return cls(opening, int(seconds.min()), int(seconds.max()), in_order)
+
+    def then(self, later: "Stretch") -> "Stretch":
+        return Stretch(
+            (self.opening + later.opening)[:_OPENING_FLOWS],
+            min(self.earliest, later.earliest),
+            max(self.latest, later.latest),
+            self.in_order and later.in_order and self.latest <= later.earliest,
+        )
+
+    def opened(self) -> int:
+        """When the log began: with its first rows if it was written as flows ended.
+
+        Rows that are sorted, reversed or shuffled give the earliest time.
+        """
+        opening = sorted(self.opening)
+        if self.in_order or opening[-1] == self.latest:
+            return self.earliest
+        low, high = opening[len(opening) // 4], opening[3 * len(opening) // 4]
+        fence = low - max(_LEAST_BREAK, _BREAK_RATIO * (high - low))
+        if self.earliest >= fence:
+            return self.earliest
+        return next(second for second in opening if second >= fence)
+
+
+def busy_seconds(tables: Sequence[Table]) -> tuple[Seconds, tuple[int, int]]:
+    """The seconds with flows, and the first and last of the middle nine tenths of the flows."""
+    counted = np.concatenate([table[table[:, FLOWS] > 0, FLOWS] for table in tables])
+    np.cumsum(counted, out=counted)
+    first, last = np.searchsorted(
+        counted, np.ceil(np.multiply(_CORE, counted[-1])).astype(np.int64)
+    )
+    del counted
+    seconds = np.concatenate([table[table[:, FLOWS] > 0, SECOND] for table in tables])
+    return seconds, (int(seconds[first]), int(seconds[last]))
+
+
+def observed_spans(
+    seconds: Seconds,
+    core: tuple[int, int],
+    opened: int,
+    logs: Sequence[Stretch],
+    timezone: str | None,
+) -> Seconds:
+    """Rows of a start and an exclusive end. `seconds` are those with flows, in order.
+
+    `opened` is when the file began, and `logs` are the stretches between its repeated headers.
+    """
+    lengths = np.diff(seconds)  # silence i lies between seconds i and i + 1
+    first, last = np.searchsorted(seconds, core)
+    usual = int(lengths[first:last].max(initial=1, where=lengths[first:last] < DAY))
+    unusual = lengths > max(_LEAST_BREAK, _BREAK_RATIO * usual)
+    unusual[first:last] = False
+    breaks = np.zeros(len(lengths), bool)
+    for at in np.flatnonzero(unusual | (lengths > DAY - 7200)).tolist():
+        midnight = day_of(int(seconds[at]), timezone).end
+        if unusual[at]:
+            breaks[at] = seconds[at + 1] >= midnight or (at < first and seconds[at] < opened)
+        else:
+            breaks[at] = seconds[at + 1] >= day_of(midnight, timezone).end
+    if len(logs) > 1:
+        logs_open = np.zeros(len(seconds), np.int32)
+        np.add.at(logs_open, np.searchsorted(seconds, [log.opened() for log in logs]), 1)
+        np.add.at(logs_open, np.searchsorted(seconds, [log.latest for log in logs]), -1)
+        breaks |= np.cumsum(logs_open)[:-1] == 0
+    cuts = np.flatnonzero(breaks & (lengths > 1))
+    starts, ends = seconds[np.append(0, cuts + 1)], seconds[np.append(cuts, -1)]
+    return np.column_stack([starts, ends + 1])

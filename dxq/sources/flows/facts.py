@@ -2,10 +2,15 @@
 
 from typing import cast
 
+import numpy as np
+from numpy.typing import NDArray
 from typing_extensions import TypedDict  # pydantic checks no other before Python 3.12
 
 from dxq.errors import InputError
 from dxq.sources.base import Piece
+
+Table = NDArray[np.int64]  # sums per second: see the tally
+SECOND, FLOWS, BYTES, STEP = range(4)
 
 PACKED_ENDING = r"\.(bz2|gz|xz|zst)$"
 VARIED = 10  # so many different sums agree only if they are of the same flows

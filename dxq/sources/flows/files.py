@@ -1,22 +1,33 @@
-"""Read one file of flows, of whatever kind, into pieces of days."""
+"""Read one file into pieces of days: a log as text or Parquet, or a stored series."""
 
 import io
+import json
 from collections.abc import Callable, Iterator
-from typing import Any
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet as pq
+from pydantic import TypeAdapter
 
 from dxq.errors import InputError
 from dxq.settings.flows import FlowOptions
 from dxq.sources.base import InputFile, Piece
-from dxq.sources.flows import parquet
+from dxq.sources.flows.days import day_of
+from dxq.sources.flows.facts import BYTES, SECOND, Facts
+from dxq.sources.flows.formats import choose_columns
+from dxq.sources.flows.general import find_spelling
 from dxq.sources.flows.layout import Layout, recognise
-from dxq.sources.flows.pieces import cut_into_days
-from dxq.sources.flows.ranges import NeedsOrder, read_ranges, suits_ranges
-from dxq.sources.flows.reader import BlockReader, Findings
+from dxq.sources.flows.pieces import cut_into_days, digest, make_piece
+from dxq.sources.flows.reader import BlockReader, Findings, NeedsOrder, read_ranges, suits_ranges
 from dxq.sources.flows.scanner import Scanner
-from dxq.sources.flows.spelling import find_spelling
 from dxq.sources.flows.tally import Tally
-from dxq.sources.streams import open_stream
+from dxq.sources.streams import Chunks, chunk_stream, open_stored, open_stream, reading
 from dxq.sources.text.decoding import Text, count_byte
+from dxq.store.names import SERIES_FACTS
 
 _PARQUET = b"PAR1"
 _BINARY_LOGS = {
@@ -44,10 +55,10 @@ def read_file(file: InputFile, options: FlowOptions, threads: int) -> Iterator[P
 
 
 def _read_parquet(file: InputFile, options: FlowOptions) -> Iterator[Piece]:
-    with parquet.open_parquet(file) as table:
-        if parquet.is_series(table):
-            return iter([parquet.series_piece(table, options, file.label)])
-        layout, stream = parquet.as_text(table, options, file.label)
+    with _open_parquet(file) as table:
+        if _is_series(table):
+            return iter([series_piece(table, options, file.label)])
+        layout, stream = _as_text(table, options, file.label)
         try:
             return _read_text(file, options, Text(stream, file.label), layout, 0)
         except InputError as error:
@@ -102,3 +113,84 @@ class _LineCounter:
             return read(size)
         except InputError as error:
             raise InputError(error.file, error.cause, self._line) from None
+
+
+@contextmanager
+def _open_parquet(file: InputFile) -> Iterator[pq.ParquetFile]:
+    with open_stored(file) as stored:
+        with reading(file.label, "Parquet"):
+            parquet = pq.ParquetFile(stored, buffer_size=1 << 20, pre_buffer=False)
+        yield parquet
+
+
+def _is_series(parquet: pq.ParquetFile) -> bool:
+    return SERIES_FACTS.encode() in (parquet.metadata.metadata or {})
+
+
+def _as_text(parquet: pq.ParquetFile, options: FlowOptions, label: str) -> tuple[Layout, IO[bytes]]:
+    """The columns in use as CSV, a line to a row, so that all flows pass the same checks."""
+    with reading(label, "Parquet"):
+        whole = choose_columns(parquet.schema_arrow.names, options, label)
+    used = sorted({whole.time, *whole.sizes, whole.length, whole.protocol} - {None})  # type: ignore[type-var]
+    names = [name for at, name in enumerate(whole.names) if at in used]
+    columns = replace(
+        whole,
+        names=tuple(names),
+        time=used.index(whole.time),
+        sizes=tuple(map(used.index, whole.sizes)),
+        length=None if whole.length is None else used.index(whole.length),
+        protocol=None if whole.protocol is None else used.index(whole.protocol),
+    )
+    return Layout(columns, ","), chunk_stream(_csv(parquet, names), label, "Parquet")
+
+
+def _csv(parquet: pq.ParquetFile, names: list[str]) -> Chunks:
+    for batch in parquet.iter_batches(columns=names, use_threads=False):
+        sink = pa.BufferOutputStream()
+        table = pa.table([_writable(batch.column(name)) for name in names], names)
+        pyarrow.csv.write_csv(table, sink, pyarrow.csv.WriteOptions(include_header=False))
+        yield sink.getvalue().to_pybytes()
+
+
+def _writable(column: pa.Array) -> pa.Array:
+    """The column in a type that Arrow writes exactly, and quickly."""
+    kind = column.type
+    if pa.types.is_timestamp(kind) and kind.tz:
+        return column.cast(pa.timestamp("us", "UTC"), safe=False)
+    if pa.types.is_duration(kind):
+        micros = column.cast(pa.duration("us"), safe=False).cast(pa.int64())
+        return pa.array(micros.to_numpy(zero_copy_only=False) / 1e6)
+    if pa.types.is_floating(kind):
+        try:
+            return column.cast(pa.int64())
+        except pa.ArrowInvalid:
+            return column.cast(pa.float64())
+    return column
+
+
+def series_piece(parquet: pq.ParquetFile, options: FlowOptions, label: str) -> Piece:
+    with reading(label, "series"):
+        stored = json.loads(parquet.metadata.metadata[SERIES_FACTS.encode()])
+        columns = parquet.read(["second", "bytes"], use_threads=False)
+        table = np.zeros((columns.num_rows, 4), np.int64)
+        for at, name in ((SECOND, "second"), (BYTES, "bytes")):
+            table[:, at] = columns[name].cast(pa.int64()).to_numpy()
+        seconds, name = table[:, SECOND], digest([table])
+        of_file = {"head": name, "digest": name, "file_rows": 0, "stored_rows": stored["rows"]}
+        core = [int(seconds[0]), int(seconds[-1])]
+        facts = TypeAdapter(Facts).validate_python(
+            {**stored, **of_file, "core": core, "carried": 0, "replaced": []}
+        )
+        day = day_of(core[0], facts["timezone"])
+        edges = [day.start, *(edge for start, end in facts["spans"] for edge in (start, end))]
+        in_order = (np.diff(np.append(seconds, day.end)) > 0).all() and table.min() >= 0
+        fits = facts["day"] == [day.start, day.end] and (np.diff([*edges, day.end]) >= 0).all()
+        if not (in_order and fits and facts["bin"] > 0):
+            raise ValueError("its rows are not those of one day")
+    # A default yields to what is stored, but a choice that the series cannot meet is refused.
+    if options.attribute not in ("start", facts["attribute"]):
+        raise InputError(label, "was stored without --attribute spread: read the flow logs again")
+    if facts["timezone"] and options.timezone not in ("UTC", facts["timezone"]):
+        cause = f"was stored with --timezone {facts['timezone']}: read the flow logs again"
+        raise InputError(label, cause)
+    return make_piece(day.name, label, table, facts)

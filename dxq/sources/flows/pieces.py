@@ -11,12 +11,10 @@ import numpy as np
 from dxq.errors import InputError, NotData
 from dxq.settings.flows import FlowOptions
 from dxq.sources.base import InputFile, Piece
-from dxq.sources.flows.days import Day, day_of
-from dxq.sources.flows.facts import VARIED, Facts
+from dxq.sources.flows.days import Day, busy_seconds, day_of, observed_spans
+from dxq.sources.flows.facts import BYTES, FLOWS, SECOND, STEP, VARIED, Facts, Table
+from dxq.sources.flows.general import Spelling
 from dxq.sources.flows.reader import Findings
-from dxq.sources.flows.spans import busy_seconds, observed_spans
-from dxq.sources.flows.spelling import Spelling
-from dxq.sources.flows.tally import BYTES, FLOWS, SECOND, STEP, Table
 
 MAX_DAYS = 4_000
 

@@ -2,43 +2,88 @@
 
 A first pass finds every separator, 64 bytes at a time. A second reads only the fields in use.
 It never guesses: a line that is in any way unusual is marked ODD_LINE for the general parser.
+
+Lines like LANL's, with a time and a duration first and the bytes last, have a way that is three
+times as fast: they are read from their two ends, and the commas in between are only counted.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
 import numpy as np
+from numpy.typing import NDArray
 
 from dxq.sources.flows import fields
-from dxq.sources.flows.fields import LAST_SECOND, MICRO, MISSING, ODD, Text
-from dxq.sources.flows.lanl import is_like_lanl, scan_lanl
-from dxq.sources.flows.members import find_members
-from dxq.sources.flows.plan import (
-    DATED,
-    FLOW,
-    LOCAL,
-    MAX_DURATION,
-    NO_VALUE,
-    ODD_LINE,
-    PADDING,
-    UNUSED,
-    Lines,
-    Numbers,
-    Places,
-    Plan,
-)
-from dxq.sources.flows.simd import (
+from dxq.sources.flows.fields import (
     LANES,
+    LAST_SECOND,
+    MICRO,
+    MISSING,
+    ODD,
+    Text,
     bare_kernel,
+    below,
     byte_at,
     count_bits,
     helper,
     inlined,
+    leading_zeros,
     lowest_bit,
     matches,
     word_at,
 )
 
+PADDING = 3 * LANES  # bytes that must exist on both sides of the lines
+MAX_DURATION_DAYS = 400
+MAX_DURATION = MAX_DURATION_DAYS * 86_400  # in seconds
+UNUSED = -1
+DATED = 99  # in place of `places`: times are dates, not numbers
+
+# What became of a line. LOCAL is a flow whose time names no zone; BLANK is no record at all.
+FLOW, LOCAL, NO_VALUE, BLANK, ODD_LINE = range(5)
+
+Numbers = NDArray[np.int64]
+Places = NDArray[np.int32]
+
 _U = np.uint64
-_NEWLINE, _QUOTE, _BACKSLASH, _OPEN, _HASH = b'\n"\\{#'
+_NEWLINE, _CR, _QUOTE, _BACKSLASH, _OPEN, _CLOSE, _HASH, _COMMA, _COLON, _SPACE = b'\n\r"\\{}#,: '
 _MAN, _EVENT = (int.from_bytes(name, "little") for name in (b"man", b"evt"))
+
+
+class Plan(NamedTuple):
+    """A layout as the kernels need it. Columns are numbered from 0, or UNUSED."""
+
+    json: int
+    delimiter: int
+    quoted: int
+    point: int
+    columns: int
+    time: int
+    length: int  # the duration, or the end time if `ends`
+    sent: int
+    received: int
+    protocol: int  # in which Argus marks its management records
+    ends: int
+    places: int  # times are numbers, to be multiplied by 10**places; or DATED
+    date_order: int
+    last_second: int
+    gaps: int  # whether a value may be missing
+
+
+@dataclass(frozen=True)
+class Lines:
+    """One entry per line. Times are in microseconds."""
+
+    state: NDArray[np.uint8]
+    start: Numbers
+    duration: Numbers
+    size: Numbers
+    edges: Places  # line i is text[edges[i] + 1 : edges[i + 1]]
+
+    def first(self, count: int) -> "Lines":
+        start, duration, size = (part[:count] for part in (self.start, self.duration, self.size))
+        return Lines(self.state[:count], start, duration, size, self.edges[: count + 1])
 
 
 class Scanner:
@@ -58,7 +103,7 @@ class Scanner:
         if len(self._marks) < b - a + PADDING:
             self._allocate((b - a) * 9 // 8 + PADDING)
         marks, ends, edges = self._marks, self._ends, self._edges
-        count = scan_lanl(text, a, b, plan, edges, self._values) if is_like_lanl(plan) else 0
+        count = _scan_lanl(text, a, b, plan, edges, self._values) if _is_like_lanl(plan) else 0
         self._state[:count] = FLOW
         if not count:
             count = _split(text, a, b, plan, marks, ends, self._state)
@@ -178,7 +223,7 @@ def _convert(
         plain = state[line] == FLOW and byte_at(text, edges[line] + 1) != _HASH
         state[line] = ODD_LINE
         if plain and plan.json:
-            plain, time, length, sent, received = find_members(text, keys, marks, first, last)
+            plain, time, length, sent, received = _find_members(text, keys, marks, first, last)
         elif plain and last - first == plan.columns:
             time, length = _field(marks, first, plan.time), _field(marks, first, plan.length)
             sent, received = _field(marks, first, plan.sent), _field(marks, first, plan.received)
@@ -218,3 +263,108 @@ def _convert(
         values[0, line], values[1, line] = start, max(duration, 0)
         values[2, line] = max(out, 0) + max(back, 0)
         state[line] = LOCAL if local else FLOW
+
+
+def _is_like_lanl(plan: Plan) -> bool:
+    last = plan.columns - 1
+    sizes_last = (plan.sent, plan.received) in ((last - 1, last), (last, UNUSED))
+    time_first = plan.time == 0 and plan.places == 6
+    duration_next = plan.length == UNUSED or (plan.length == 1 and not plan.ends)
+    plain = plan.delimiter == _COMMA and not plan.json and plan.protocol == UNUSED
+    return plain and sizes_last and time_first and duration_next
+
+
+@inlined
+def _lowest(count: int) -> np.uint64:
+    """A mask of `count` bits, held to the range from none to all."""
+    return _U(0xFFFFFFFFFFFFFFFF) if count >= LANES else (_U(1) << _U(max(count, 0))) - _U(1)
+
+
+@bare_kernel
+def _scan_lanl(text: Text, a: int, b: int, plan: Plan, edges: Places, values: Numbers) -> int:
+    """Read lines from `a` for as long as they are plain, and say how many."""
+    line = 0
+    edges[0] = a - 1
+    while a < b:
+        # Quotes, spaces, zero bytes and line ends all come before the comma in ASCII.
+        near = lowest_bit(below(text, a, _COMMA))
+        far = lowest_bit(below(text, a + LANES, _COMMA))
+        length = near + (far & -(near >> 6))
+        end = newline = a + length
+        if byte_at(text, end) != _NEWLINE:
+            newline += 1
+            if byte_at(text, end) != _CR or byte_at(text, newline) != _NEWLINE:
+                break
+        front = matches(text, a, _COMMA) & _lowest(length)
+        back = matches(text, end - LANES, _COMMA)
+        if count_bits(front) + count_bits(back & ~_lowest(2 * LANES - length)) != plan.columns - 1:
+            break
+
+        first, last = a + lowest_bit(front), end - 1 - leading_zeros(back)
+        start, size = fields.digits(text, a, first), fields.digits(text, last + 1, end)
+        sent = duration = 0
+        if plan.received != UNUSED:
+            before = last - 1 - leading_zeros(matches(text, last - LANES, _COMMA))
+            sent = fields.digits(text, before + 1, last)
+        if plan.length != UNUSED:
+            duration = fields.digits(text, first + 1, a + lowest_bit(front & (front - _U(1))))
+        if start | size | sent | duration < 0:
+            break
+        if start >= plan.last_second or duration > MAX_DURATION:
+            break
+        at = _U(line)
+        values[0, at], values[1, at], values[2, at] = start * MICRO, duration * MICRO, size + sent
+        line, a = line + 1, newline + 1
+        edges[_U(line)] = newline
+    return line
+
+
+def pack_keys(plan: Plan, names: Sequence[str]) -> Text:
+    """The keys of time, length, sent and received, each in LANES bytes after its length."""
+    roles = (plan.time, plan.length, plan.sent, plan.received)
+    quoted = [_key(names[at]) if plan.json and at != UNUSED else b"" for at in roles]
+    packed = b"".join((bytes([len(key)]) + key).ljust(LANES, b"\0") for key in quoted)
+    return np.frombuffer(bytearray(packed), np.uint8)
+
+
+def _key(name: str) -> bytes:
+    return f'"{name}":'.encode(errors="replace")[: LANES - 8]
+
+
+@inlined
+def _has_key(text: Text, a: int, keys: Text, role: int) -> int:
+    """The length of the role's key if the text has it at a, else 0."""
+    length = byte_at(keys, role * LANES)
+    for offset in range(0, length, 8):
+        difference = word_at(text, a + offset) ^ word_at(keys, role * LANES + 1 + offset)
+        if difference << _U(8 * max(0, offset + 8 - length)):
+            return 0
+    return length
+
+
+@helper
+def _find_members(text: Text, keys: Text, marks: Places, first: int, last: int) -> tuple:
+    """Where the values of the four keys begin and end in a flat JSON object. Absent is empty."""
+    a, b = fields.trim(text, marks[first] + 1, marks[last], 0)
+    whole = byte_at(text, a) == _OPEN and byte_at(text, b - 1) == _CLOSE
+    time = length = sent = received = (a, a)
+    for mark in range(first, last):
+        begin = a + 1 if mark == first else marks[_U(mark)] + 1
+        end = b - 1 if mark + 1 == last else marks[_U(mark + 1)]
+        begin += byte_at(text, begin) == _SPACE
+        # A member that is spaced in another way might hide a key, so the line is not trusted.
+        key_end = begin + 1 + lowest_bit(matches(text, begin + 1, _QUOTE))
+        whole &= byte_at(text, begin) == _QUOTE and key_end + 1 < min(end, begin + LANES - 8)
+        whole &= byte_at(text, key_end + 1) == _COLON
+        value, size = (key_end + 2, end), key_end + 2 - begin
+        if not whole:
+            break
+        if size == byte_at(keys, 0) and _has_key(text, begin, keys, 0):
+            time = value
+        if size == byte_at(keys, LANES) and _has_key(text, begin, keys, 1):
+            length = value
+        if size == byte_at(keys, 2 * LANES) and _has_key(text, begin, keys, 2):
+            sent = value
+        if size == byte_at(keys, 3 * LANES) and _has_key(text, begin, keys, 3):
+            received = value
+    return whole, time, length, sent, received

@@ -14,13 +14,10 @@ from numpy.typing import NDArray
 
 from dxq.errors import InputError
 from dxq.sources.flows.days import DAY
-from dxq.sources.flows.facts import overflow
-from dxq.sources.flows.fields import LAST_SECOND, MICRO
-from dxq.sources.flows.plan import MAX_DURATION
-from dxq.sources.flows.simd import bare_kernel, inlined, prefetch
+from dxq.sources.flows.facts import BYTES, FLOWS, SECOND, STEP, Table, overflow
+from dxq.sources.flows.fields import LAST_SECOND, MICRO, bare_kernel, inlined, prefetch
+from dxq.sources.flows.scanner import MAX_DURATION
 
-Table = NDArray[np.int64]
-SECOND, FLOWS, BYTES, STEP = range(4)
 MAX_SECONDS = 8_000_000
 
 _LARGEST = 2**63 - 1

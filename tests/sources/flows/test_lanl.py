@@ -9,7 +9,7 @@ import pytest
 from dxq.errors import InputError
 from dxq.settings.flows import FlowOptions
 from dxq.sources.base import InputFile
-from dxq.sources.flows import ranges
+from dxq.sources.flows import reader
 from dxq.sources.flows.source import FlowSource
 from dxq.synthetic.flows import write_lanl_day
 from tests.sources.flows import logs
@@ -24,8 +24,8 @@ FLOWS = random_flows(DAY_3 + 50, 1_000, count=2_000)
 def threads(request, monkeypatch):
     if request.param == "in order":
         return 1
-    monkeypatch.setattr(ranges, "RANGE_BYTES", 30_011)
-    monkeypatch.setattr(ranges, "READ_BYTES", 7_001)
+    monkeypatch.setattr(reader, "RANGE_BYTES", 30_011)
+    monkeypatch.setattr(reader, "READ_BYTES", 7_001)
     return 3
 
 
@@ -73,8 +73,8 @@ def test_ranges_may_end_at_any_byte(tmp_path, monkeypatch):
     path = save(tmp_path, "day", lanl(FLOWS[:12]).rstrip())
     expected = content(samples_of(path)["day-03"])
     for size in range(20, 140):
-        monkeypatch.setattr(ranges, "RANGE_BYTES", size)
-        monkeypatch.setattr(ranges, "READ_BYTES", 17 + size % 60)
+        monkeypatch.setattr(reader, "RANGE_BYTES", size)
+        monkeypatch.setattr(reader, "READ_BYTES", 17 + size % 60)
         assert content(samples_of(path, threads=2)["day-03"]) == expected
 
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dxq.errors import InputError
-from dxq.sources.flows import plan
+from dxq.sources.flows import scanner
 from dxq.sources.flows.scanner import Scanner
 from tests.sources.flows.logs import busy, samples_of, save
 from tests.sources.flows.twin import SAMPLES, SCANNED, Twins
@@ -43,10 +43,12 @@ def test_lanl_lines_read_from_their_ends_agree_too(name):
 def test_dates_and_digits_agree_with_python(moment, size):
     twins = Twins(SAMPLES["table"], "start")
     line = f"a,{moment.isoformat()},0,{size}\n".encode()
-    text = np.frombuffer(bytearray(plan.PADDING) + line + bytes(plan.PADDING), np.uint8)
-    lines = Scanner().scan(text, plan.PADDING, plan.PADDING + len(line), twins.plan, twins.keys)
+    text = np.frombuffer(bytearray(scanner.PADDING) + line + bytes(scanner.PADDING), np.uint8)
+    lines = Scanner().scan(
+        text, scanner.PADDING, scanner.PADDING + len(line), twins.plan, twins.keys
+    )
     since = moment.replace(tzinfo=UTC) - datetime.fromtimestamp(0, UTC)
-    assert lines.state.tolist() == [plan.LOCAL]
+    assert lines.state.tolist() == [scanner.LOCAL]
     assert (lines.start[0], lines.size[0]) == (since // since.resolution, size)
 
 

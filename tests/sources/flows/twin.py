@@ -5,12 +5,10 @@ import io
 import numpy as np
 
 from dxq.settings.flows import FlowOptions
-from dxq.sources.flows import plan
-from dxq.sources.flows.general import GeneralParser
+from dxq.sources.flows import scanner
+from dxq.sources.flows.general import GeneralParser, find_spelling
 from dxq.sources.flows.layout import JSON, recognise
-from dxq.sources.flows.members import pack_keys
-from dxq.sources.flows.scanner import Scanner
-from dxq.sources.flows.spelling import find_spelling
+from dxq.sources.flows.scanner import Scanner, pack_keys
 from dxq.sources.text.decoding import Text
 from tests.sources.flows import logs
 
@@ -37,8 +35,8 @@ class Twins:
     def compare(self, data):
         """Assert that they agree on these lines, and say how many the scanner vouched for."""
         data = data.replace(b"\r", b" ") + b"\n"
-        text = np.frombuffer(bytearray(plan.PADDING) + data + bytes(plan.PADDING), np.uint8)
-        at, end, vouched = plan.PADDING, plan.PADDING + len(data), 0
+        text = np.frombuffer(bytearray(scanner.PADDING) + data + bytes(scanner.PADDING), np.uint8)
+        at, end, vouched = scanner.PADDING, scanner.PADDING + len(data), 0
         while at < end:
             lines = Scanner().scan(text, at, end, self.plan, self.keys)
             texts = text[at : lines.edges[-1]].tobytes().decode(errors="replace").split("\n")
@@ -46,7 +44,7 @@ class Twins:
             taken = {
                 index: line
                 for index, line in enumerate(texts)
-                if lines.state[index] != plan.ODD_LINE and self._is_well_formed(line)
+                if lines.state[index] != scanner.ODD_LINE and self._is_well_formed(line)
             }
             fast = _results(lines, taken)
             _, error = self.general.parse(taken, lines, 1, self.layout, self.plan)
@@ -74,6 +72,6 @@ class Twins:
 def _results(lines, taken):
     columns = (lines.size, lines.start, lines.duration, 10 * lines.state)
     return [
-        [int(column[at]) for column in columns] if lines.state[at] <= plan.LOCAL else []
+        [int(column[at]) for column in columns] if lines.state[at] <= scanner.LOCAL else []
         for at in taken
     ]
