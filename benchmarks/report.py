@@ -18,7 +18,7 @@ from playwright.sync_api import Browser, sync_playwright
 
 from dxq.report.build import write_report
 from dxq.report.page.detail import MOST_UNITS, by_interest
-from dxq.report.sweep import arrange
+from dxq.report.results import arrange
 from dxq.selection.unit import UnitTables, answer_unit
 from dxq.settings.question import Question
 from dxq.store import names, schema

@@ -11,7 +11,7 @@ import dxq
 from dxq.report.charts.levels import return_level_chart
 from dxq.report.figure import draw
 from dxq.report.quantities import format_quantity
-from dxq.report.unit import UnitResult
+from dxq.report.results import UnitResult
 from dxq.store.folder import ResultFolder
 
 STATION = "USC00040693"

@@ -4,22 +4,16 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from dxq.redact import redact
-from dxq.report.page.backtest import backtest_content
-from dxq.report.page.heading import command_line
-from dxq.report.page.render import render_page
+from dxq.report.page.render import command_line, render_page, setting_groups
 from dxq.report.page.run import run_content
-from dxq.report.page.settings import setting_groups
-from dxq.report.page.simulation import simulation_content
+from dxq.report.page.studies import backtest_content, simulation_content
 from dxq.store.folder import ResultFolder
 
 REPORT = "report.html"
 
 
-def write_report(folder: ResultFolder, units: Sequence[str] = ()) -> str:
-    """Write report.html in the folder and return its path.
-
-    Where a run has too many units to plot them all, those named in `units` are plotted first.
-    """
+def render_report(folder: ResultFolder, units: Sequence[str] = ()) -> bytes:
+    """The folder's page. Where there are too many units to plot all, `units` are plotted first."""
     record = folder.record()
     if (command := record["command"]) in ("monitor", "grid"):
         page_module = import_module(f"dxq.report.page.{command}")
@@ -30,7 +24,11 @@ def write_report(folder: ResultFolder, units: Sequence[str] = ()) -> str:
         template, content = "backtest.html", backtest_content(folder, record)
     else:
         template, content = "run.html", run_content(folder, record, units)
-    content |= {"command": command_line(record), "settings": setting_groups(record)}
-    page = render_page(template, record=record, **content)
-    folder.write_bytes(REPORT, page.encode())
+    content = {"command": command_line(record), "settings": setting_groups(record)} | content
+    return render_page(template, record=record, **content).encode()
+
+
+def write_report(folder: ResultFolder, units: Sequence[str] = ()) -> str:
+    """Write report.html in the folder and return its path."""
+    folder.write_bytes(REPORT, render_report(folder, units))
     return redact(folder.path(REPORT))

@@ -18,12 +18,10 @@ from matplotlib.ticker import NullLocator
 from matplotlib.transforms import ScaledTranslation
 
 from dxq.errors import UsageError
-from dxq.report.charts.axes import Axis
-from dxq.report.charts.model import Chart, Mark
-from dxq.report.charts.panels import unit_charts
-from dxq.report.charts.style import COLOURS, MARKERS, STYLES
+from dxq.report.charts.model import COLOURS, MARKERS, STYLES, Axis, Chart, Mark
+from dxq.report.charts.unit import unit_charts
 from dxq.report.quantities import format_quantity
-from dxq.report.unit import Row, UnitResult
+from dxq.report.results import Row, UnitResult
 
 FilePath = str | os.PathLike[str]
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
-from dxq.report.unit import UnitResult
+from dxq.report.results import UnitResult
 from dxq.selection.unit import answer_unit
 from dxq.settings.question import Question
 from dxq.store import names, schema

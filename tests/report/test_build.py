@@ -4,10 +4,9 @@ import pytest
 
 from dxq.errors import UsageError
 from dxq.report.build import write_report
-from dxq.report.days import day_numbers
-from dxq.report.page.atlas import atlas
-from dxq.report.page.problems import problems
-from dxq.report.sweep import arrange
+from dxq.report.page.parts import problems
+from dxq.report.page.run import atlas
+from dxq.report.results import arrange, day_numbers
 from dxq.store.folder import ResultFolder
 from tests.report.results import rain, summary_of, unanswered, unit_tables, write_folder
 

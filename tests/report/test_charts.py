@@ -3,11 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dxq.report.charts.axes import linear_axis, log_axis, value_axis
-from dxq.report.charts.model import points
-from dxq.report.charts.panels import unit_charts
-from dxq.report.charts.style import STYLES
-from dxq.report.charts.traffic import traffic_chart
+from dxq.report.charts.model import STYLES, linear_axis, log_axis, points, value_axis
+from dxq.report.charts.unit import traffic_chart, unit_charts
 from dxq.report.page.render import drawing
 from tests.report.results import as_unit, rain, unit_tables
 

@@ -3,11 +3,23 @@
 import numpy as np
 from scipy.special import boxcox
 
-from dxq.report.charts.axes import Axis, Floats, finite, floats, log_axis, tame, value_axis
-from dxq.report.charts.model import Chart, Mark, points, segments, upright
-from dxq.report.charts.style import selector_style
+from dxq.report.charts.model import (
+    Axis,
+    Chart,
+    Floats,
+    Mark,
+    finite,
+    floats,
+    log_axis,
+    points,
+    segments,
+    selector_style,
+    tame,
+    upright,
+    value_axis,
+)
 from dxq.report.quantities import format_quantity
-from dxq.report.unit import Row, Target, UnitResult, has_fit, tail_probability
+from dxq.report.results import Row, Target, UnitResult, has_fit, tail_probability
 
 _CURVE_POINTS = 14
 _LABELLED_OBSERVATIONS = 5

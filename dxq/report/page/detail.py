@@ -11,22 +11,23 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dxq.errors import InputError
-from dxq.report.charts.panels import unit_charts
-from dxq.report.page.day import Day, day_content
-from dxq.report.page.parts import Cell, Table
-from dxq.report.page.problems import explain_flag
+from dxq.report.charts.model import Chart
+from dxq.report.charts.unit import clock, traffic_chart, unit_charts
+from dxq.report.page.parts import Cell, Table, explain_flag
 from dxq.report.page.render import pack, render_fragment
 from dxq.report.quantities import MISSING, format_interval, format_number, format_quantity
-from dxq.report.sweep import Sweep
-from dxq.report.unit import Row, Target, UnitResult
-from dxq.store import schema
+from dxq.report.results import Row, Sweep, Target, UnitResult
+from dxq.store import names, schema
 from dxq.store.folder import ResultFolder
+from dxq.store.names import SERIES_FACTS
 
 MOST_UNITS = 1500
 
 _LEAST_UNITS = 200  # whatever their size
 _UNITS_PER_BUNDLE = 20
 _SHOWN_ELSEWHERE = {*schema.SUMMARY.names, "name"}
+_PLOTTED_ALARMS = 200
+_LISTED_ALARMS = 20
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,13 @@ class Bundle:
     units: Sequence[str]
     packed: str  # a JSON list of their pages
     unreadable: Sequence[str]  # units whose files are missing or damaged
+
+
+@dataclass(frozen=True)
+class Day:
+    chart: Chart
+    alarms: Table  # the most extreme of them
+    alarm_count: int
 
 
 def by_interest(sweep: Sweep, alarmed: Sequence[str], wanted: Sequence[str]) -> list[str]:
@@ -162,3 +170,31 @@ def _answers(target: Target, units: str | None) -> Table:
         for selector, row in reversed(list(target.answers.items()))
     ]
     return Table(head, rows, words=2, highlight=schema.HEADLINE)
+
+
+def day_content(folder: ResultFolder, unit: str, sign: int) -> Day | None:
+    """None if the unit has no stored series."""
+    facts = folder.read_note(names.unit_file("series", unit), SERIES_FACTS)
+    if not facts or not (series := folder.unit_tables("series", [unit])).num_rows:
+        return None
+    midnight = facts["day"][0]
+    passed = folder.unit_tables("exceedances", [unit])
+    worst = passed.sort_by([("bytes", "descending" if sign > 0 else "ascending")])
+    alarms = [
+        {**alarm, "second": alarm["second"] - midnight}
+        for alarm in worst.slice(0, _PLOTTED_ALARMS).to_pylist()
+    ]
+    seconds, volumes = (series[name].to_numpy() for name in ("second", "bytes"))
+    chart = traffic_chart(seconds - midnight, volumes, alarms, sign)
+    head = ["Time into the day", "Level made from", "Traffic", "Level"]
+    rows = [_alarm_row(alarm) for alarm in alarms[:_LISTED_ALARMS]]
+    return Day(chart, Table(head, rows, words=2), passed.num_rows)
+
+
+def _alarm_row(alarm: Row) -> list[Cell | str]:
+    return [
+        clock(alarm["second"]),
+        Cell(alarm["level_from"], unit=alarm["level_from"]),
+        format_quantity(alarm["bytes"], "bytes"),
+        format_quantity(alarm["level"], "bytes"),
+    ]

@@ -1,8 +1,9 @@
-"""Templates to HTML, with everything that the page needs inside it."""
+"""Templates to HTML, with the heading, the settings and all else that a page needs inside it."""
 
 import base64
 import hashlib
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from functools import cache
 from importlib.resources import files
@@ -12,24 +13,46 @@ import jinja2
 import numpy as np
 from markupsafe import Markup
 
-from dxq.report.charts.axes import Axis, Floats
-from dxq.report.charts.model import Chart
-from dxq.report.charts.style import COLOURS, MARKERS, STYLES
+from dxq.redact import redact
+from dxq.report.charts.model import COLOURS, MARKERS, STYLES, Axis, Chart, Floats
 from dxq.report.quantities import format_number, format_quantity
 
-_SCRIPTS = ("dom.js", "chart.js", "listing.js", "map.js", "app.js")
+_ASSETS = ("report.css", "dom.js", "chart.js", "listing.js", "map.js", "app.js")
 _OPTIONAL = ("label", "tips", "units", "marker")
 _STEPS = 2000  # along an axis: finer than a pixel, and short to write
+_ELEMENTS = {
+    "PRCP": "precipitation",
+    "SNOW": "snowfall",
+    "SNWD": "snow depth",
+    "TMAX": "daily maximum temperature",
+    "TMIN": "daily minimum temperature",
+    "TAVG": "daily mean temperature",
+}
+_DEFINING_SETTINGS = ("months", "years", "column", "by", "bin")
+_GROUPS = {
+    "settings": "Settings",
+    "prior": "Prior learnt from the units",
+    "counts": "Counts",
+    "timings": "Timings (seconds)",
+    "versions": "Versions",
+}
+_MOST_ITEMS = 12
 
 
 def render_fragment(template: str, **content: Any) -> str:
     return _environment().get_template(template).render(content)
 
 
-def render_page(template: str, **content: Any) -> str:
-    """A whole page. Its policy lets only its own script and style run, and nothing be fetched."""
-    script = '"use strict";\n' + "\n".join(asset(name).decode() for name in _SCRIPTS)
-    style = _colour_variables() + asset("report.css").decode()
+def render_page(template: str, assets: Sequence[str] = (), **content: Any) -> str:
+    """A whole page. Its policy lets only its own script and style run, and nothing be fetched.
+
+    `assets` names the page's further .js and .css files, which follow the common ones.
+    """
+    script, style = (
+        "\n".join(asset(name).decode() for name in (*_ASSETS, *assets) if name.endswith(ending))
+        for ending in (".js", ".css")
+    )
+    script, style = '"use strict";\n' + script, _colour_variables() + style
     script, style = (text.replace("\r\n", "\n") for text in (script, style))  # as a browser hashes
     policy = (
         f"default-src 'none'; script-src '{_digest(script)}'; style-src '{_digest(style)}'; "
@@ -105,3 +128,48 @@ def _colour_variables() -> str:
 
 def _digest(text: str) -> str:
     return "sha256-" + base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()
+
+
+def unit_noun(record: Mapping[str, Any]) -> str:
+    return {"ghcn": "station", "netflow": "day"}.get(record["source"], "unit")
+
+
+def run_title(record: Mapping[str, Any], sign: int, subject: str) -> str:
+    """Such as `Extreme precipitation: 50 stations`."""
+    element = record["settings"].get("element")
+    measured = "traffic" if record["source"] == "netflow" else _ELEMENTS.get(element, element)
+    return f"{'Extreme' if sign > 0 else 'Extremely low'} {measured or 'values'}: {subject}"
+
+
+def command_line(record: Mapping[str, Any]) -> str:
+    """The command, and the settings that say which data it took."""
+    command = " ".join(dict.fromkeys(["dxq", record["command"], record.get("source") or "dxq"]))
+    settings = record["settings"]
+    chosen = (f"{name} {settings[name]}" for name in _DEFINING_SETTINGS if settings.get(name))
+    return " · ".join([command, *chosen])
+
+
+def setting_groups(record: Mapping[str, Any]) -> dict[str, dict[str, str]]:
+    """Titled lists of names and values, without the settings that were left empty."""
+    groups = {title: record.get(key) or {} for key, title in _GROUPS.items()}
+    groups["Run"] = {key: record.get(key) for key in ("paths", "started", "ended", "state")}
+    return {title: flat for title, values in groups.items() if (flat := _flatten(values))}
+
+
+def _flatten(values: Mapping[str, Any]) -> dict[str, str]:
+    flat: dict[str, str] = {}
+    for name, value in values.items():
+        if isinstance(value, Mapping):
+            flat |= {f"{name}: {inner}": text for inner, text in _flatten(value).items()}
+        elif value not in (None, "", []):
+            flat[name] = _text(value)
+    return flat
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list):
+        more = [f"and {len(value) - _MOST_ITEMS:,} more"] if len(value) > _MOST_ITEMS else []
+        return ", ".join([*map(_text, value[:_MOST_ITEMS]), *more])
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:.10g}" if isinstance(value, float) else redact(str(value))

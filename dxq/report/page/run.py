@@ -1,28 +1,27 @@
-"""The report of a run over stations, days or series."""
+"""The report of a run over stations, days or series, with its map."""
 
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from dxq.errors import UsageError
-from dxq.report.charts.model import Chart
+from dxq.report.charts.model import Chart, Floats
 from dxq.report.charts.overview import choice_chart, ranking_chart, timeline
-from dxq.report.days import alarms_by_target, day_numbers
-from dxq.report.page.atlas import atlas, outlines
 from dxq.report.page.detail import bundles, by_interest
-from dxq.report.page.heading import run_title, unit_noun
-from dxq.report.page.listing import listing
-from dxq.report.page.parts import Tile
-from dxq.report.page.problems import problems
-from dxq.report.quantities import count, format_quantity
-from dxq.report.sweep import Answers, Sweep, arrange
+from dxq.report.page.parts import Tile, listing, problems
+from dxq.report.page.render import asset, pack, run_title, unit_noun
+from dxq.report.quantities import count, display_unit, format_number, format_quantity
+from dxq.report.results import Answers, Sweep, alarms_by_target, arrange, day_numbers
 from dxq.store.folder import ResultFolder
 from dxq.store.schema import HEADLINE
 
 _ROOM = 13_000_000  # bytes for the table and the units' pages together
+_SHADES = 7  # as many as report.css defines
 
 
 @dataclass(frozen=True)
@@ -123,3 +122,64 @@ def candidate_order(name: str) -> tuple[int, float, str]:
         if name.startswith(prefix) and number.replace(".", "", 1).isdecimal():
             return family, direction * float(number), name
     return 0 if name == "empirical" else 3, 0, name
+
+
+def atlas(sweep: Sweep) -> dict[str, Any] | None:
+    """None if no unit has both coordinates, or none has an answer."""
+    if not {"latitude", "longitude"} <= set(sweep.units) or not sweep.targets:
+        return None
+    latitude, longitude = (sweep.units[name].astype(float) for name in ("latitude", "longitude"))
+    placed = (latitude.abs() <= 90) & (longitude.abs() <= 360)
+    if not placed.any():
+        return None
+    rows = np.flatnonzero(placed)
+    return {
+        "rows": rows.tolist(),
+        "latitude": latitude[placed].round(3).tolist(),
+        "longitude": _together(longitude[placed].to_numpy()).round(3).tolist(),
+        "views": [_shading(target, placed, sweep) for target in sweep.targets],
+    }
+
+
+def outlines() -> dict[str, str]:
+    return {
+        "countries": pack(asset("outlines/countries-50m.json.gz")),
+        "states": pack(asset("outlines/states-10m.json.gz")),
+    }
+
+
+def _together(longitude: Floats) -> Floats:
+    """Longitudes that do not jump at 180°, so that the Aleutians lie beside Alaska."""
+    longitude = (longitude + 180) % 360 - 180
+    around = np.sort(longitude)
+    gaps = np.diff(around, prepend=around[-1] - 360)
+    if gaps.max() < 60:  # stations all around the world: keep the usual map
+        return longitude
+    return np.where(longitude < around[gaps.argmax()], longitude + 360, longitude)
+
+
+def _shading(target: Answers, placed: pd.Series, sweep: Sweep) -> dict[str, Any]:
+    """Classes of about equal size with round limits. The more extreme is the darker."""
+    levels = target.headline["estimate"][placed].to_numpy(dtype=float)
+    known = levels[~np.isnan(levels)]
+    breaks = _round_breaks(known) if known.size else []
+    shades = np.linspace(0, _SHADES - 1, len(breaks) + 1).round().astype(int)[:: sweep.sign]
+    if not breaks:
+        shades += _SHADES // 2
+    divisor, unit = display_unit(np.abs(known).max(initial=0), sweep.measure)
+    return {
+        "shades": np.where(np.isnan(levels), -1, shades[np.digitize(levels, breaks)]).tolist(),
+        "key": shades.tolist(),
+        "breaks": [format_number(limit / divisor) for limit in breaks],
+        "unit": unit,
+    }
+
+
+def _round_breaks(levels: Floats) -> list[float]:
+    limits = np.quantile(levels, np.linspace(0, 1, _SHADES + 1))
+    widths = [high - low for low, high in pairwise(limits) if high > low]
+    if not widths:
+        return []
+    step = 10.0 ** np.floor(np.log10(np.median(widths)))
+    rounded = np.unique(np.round(limits[1:-1] / step) * step)
+    return rounded[(rounded > levels.min()) & (rounded <= levels.max())].tolist()

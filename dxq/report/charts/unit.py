@@ -1,16 +1,47 @@
-"""How the candidates differ: in what they predict, in their scores and in the shape they fit."""
+"""The plots of one unit: its levels, its candidates, its sample and a day's traffic."""
+
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dxq.report.charts.axes import Axis, finite, floats, linear_axis, name_axis, tame, value_axis
-from dxq.report.charts.model import Chart, Mark, boxes, level, points, segments, upright
-from dxq.report.charts.style import selector_style
+from dxq.report.charts.levels import plotting_positions, return_level_chart, stored_curve
+from dxq.report.charts.model import (
+    Axis,
+    Chart,
+    Mark,
+    boxes,
+    finite,
+    floats,
+    level,
+    linear_axis,
+    log_axis,
+    name_axis,
+    points,
+    segments,
+    selector_style,
+    tame,
+    upright,
+    value_axis,
+)
 from dxq.report.quantities import format_number, format_quantity
-from dxq.report.unit import Target, UnitResult, has_fit
+from dxq.report.results import Row, Target, UnitResult, has_fit
 
+_MOST_TARGETS = 5  # that get their own plots of the candidates
 # Below this shape the likelihood is not regular and the usual standard error does not hold.
 _REGULAR_SHAPE = -0.5
 _APART = 0.45  # of a row, so that selectors which agree do not hide each other
+_HISTOGRAM_FLOOR = 0.5  # on a logarithmic axis a count of one needs something to stand on
+_WINDOW = 300  # seconds
+_DAY = Axis("Hours into the day", 0, 24, [(hour, str(hour)) for hour in range(0, 25, 3)])
+
+
+def unit_charts(unit: UnitResult) -> list[Chart]:
+    charts = [return_level_chart(unit)]
+    for target in unit.targets[:_MOST_TARGETS]:
+        charts += [prediction_chart(unit, target), score_chart(target)]
+    return [*charts, shape_chart(unit), qq_chart(unit), histogram(unit)]
 
 
 def prediction_chart(unit: UnitResult, target: Target) -> Chart:
@@ -105,3 +136,67 @@ def _above_best(scores: list[float | None]) -> list[float]:
     best = finite(values).min(initial=np.inf)
     with np.errstate(all="ignore"):
         return np.where(values == best, 0, 100 * (values / best - 1)).tolist()
+
+
+def qq_chart(unit: UnitResult) -> Chart:
+    observed = floats(unit.tail["extremes"])
+    t, levels = stored_curve(unit, "robust")
+    modelled = np.full(len(observed), np.nan)
+    if t.size:
+        at = -np.log(plotting_positions(unit))
+        modelled = np.interp(at, -np.log(t), levels, left=np.nan, right=np.nan)
+    covered = observed[np.isfinite(modelled)]
+    both = np.append(covered, modelled)
+    x = value_axis("Model", both, unit.units)
+    y = value_axis("Observed", both, unit.units)
+    marks = [
+        segments("guide", [x.start], y.start, x.end, y.end, "Perfect fit"),
+        *points("observed", modelled, observed, (x, y), "Observed"),
+    ]
+    caption = "The extremes against the robust fit. The last few always scatter."
+    return Chart("QQ plot", caption, x, y, marks)
+
+
+def histogram(unit: UnitResult) -> Chart:
+    edges, counts = floats(unit.tail["bin_edges"]), floats(unit.tail["bin_counts"])
+    if edges[1] > 0 and edges[-1] - edges[-2] > 2 * (edges[2] - edges[1]) > 1e-9 * edges[1]:
+        # The bins widen, and the first one, which holds any zeros, is drawn as wide as the rest.
+        edges = np.append(edges[1] ** 2 / edges[2], edges[1:])
+        x = log_axis("Value", edges, unit.units)
+    else:
+        x = linear_axis("Value", edges, unit.units)
+    y = replace(log_axis("Count", [1, 10, *counts]), start=_HISTOGRAM_FLOOR)
+    tops = np.where(counts > 0, counts, np.nan)
+    marks = [
+        boxes("mass", edges[:-1], y.start, edges[1:], tops, "Values"),
+        upright("guide", [unit.targets[0].headline["threshold"]], y, "Threshold"),
+    ]
+    caption = f"All {counts.sum():,.0f} values. The scale is logarithmic, so that rare ones show."
+    return Chart("Histogram", caption, x, y, marks)
+
+
+def traffic_chart(
+    seconds: NDArray[np.int64], volumes: NDArray[np.int64], alarms: Sequence[Row], sign: int
+) -> Chart:
+    """The seconds, the alarms' too, count from the day's start."""
+    _, starts = np.unique(seconds // _WINDOW, return_index=True)
+    peaks = floats((np.maximum if sign > 0 else np.minimum).reduceat(volumes, starts))
+    hours = seconds[starts] / 3600
+    gaps = np.flatnonzero(np.diff(hours) > 3 * np.median(np.diff(hours, prepend=-1))) + 1
+    levels = sorted({alarm["level"] for alarm in alarms})
+    x = replace(_DAY, end=max(_DAY.end, seconds[-1] / 3600))  # the clocks may have gone back
+    y = value_axis("Traffic", [*peaks, *levels], "bytes")
+    tips = [f"{clock(a['second'])}: {format_quantity(a['bytes'], 'bytes')}" for a in alarms]
+    at = floats([alarm["second"] for alarm in alarms]) / 3600
+    label = f"{'Highest' if sign > 0 else 'Lowest'} in five minutes"
+    marks = [
+        Mark("traffic", np.insert(hours, gaps, np.nan), np.insert(peaks, gaps, np.nan), label),
+        level("alarm-line", levels, x, "Alarm level"),
+        *points("alarm", at, [alarm["bytes"] for alarm in alarms], (x, y), "Alarm", tips),
+    ]
+    caption = "Alarms are judged by a level made from an earlier day, never from this one."
+    return Chart("Through the day", caption, x, y, marks, columns=6)
+
+
+def clock(second: int) -> str:
+    return f"{second // 3600:02}:{second // 60 % 60:02}:{second % 60:02}"
