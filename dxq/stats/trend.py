@@ -7,6 +7,7 @@ what remains. Arrays of values are ``[time]`` for one unit or ``[units, time]`` 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from statistics import NormalDist
 from typing import Any, TypeVar
 
@@ -28,9 +29,8 @@ _TEMPERATURES = {"c", "f", "k", "degc", "degf", "degk", "celsius", "fahrenheit",
 _AMOUNTS = {"mm", "mm/d", "mm/day", "mmd-1", "kgm-2s-1", "m3/s", "m³/s", "m3s-1", "cfs", "bytes"}
 _HUBER = 1.5
 _LAGS = 8
-# The slope is shrunk by the share 1 / (1 + (z / _DOUBT)⁴) at z standard errors from zero.
-_DOUBT = 1.0
-_CLEAR_Z, _CLEAR_CHANGE = 3.0, 0.25
+# A drift is clear at this many standard errors, if it amounts to this share of a year's scatter.
+_CLEAR_Z, _CLEAR_CHANGE = 2.5, 0.25
 _NODES = np.linspace(-5, 5, 41)
 _NODE_WEIGHTS = np.exp(-0.5 * _NODES**2) / np.exp(-0.5 * _NODES**2).sum()
 
@@ -87,16 +87,17 @@ def yearly_extremes(
     if not starts.size:
         never = np.zeros(len(values), bool)
         return Extremes(years, values, sign, never, never)
-    counts = np.add.reduceat(~np.isnan(values), starts, axis=1, dtype=np.int64)
+    counts = np.add.reduceat(~np.isnan(values), starts, axis=1, dtype=np.int32)
     full = _row_quantile(np.where(counts > 0, counts, np.nan), 0.75)[:, None]
     # Counts of one or two are annual maxima, some of whose water years share a calendar year.
     complete = counts >= np.where(full > 2, _COMPLETE * full, 1)
     depth = max(round(_TOP_SHARE * np.fmax.reduce(full, axis=None, initial=1)), 1)
-    means = np.full(counts.shape, np.nan)
-    for year, part in enumerate(np.split(-sign * values, starts[1:], axis=1)):
-        if part.shape[1] >= depth:  # NaN sorts last
-            means[:, year] = np.partition(part, depth - 1, axis=1)[:, :depth].sum(axis=1)
-    means = np.where(complete, means * (-sign / depth), np.nan)
+    turned, tops = values * -sign, np.full((*counts.shape, depth), np.nan)
+    for year, (start, stop) in enumerate(pairwise([*starts.tolist(), len(years)])):
+        if stop - start >= depth:
+            turned[:, start:stop].partition(depth - 1)  # NaN goes last
+            tops[:, year] = turned[:, start : start + depth]
+    means = np.where(complete, tops.mean(axis=2) * -sign, np.nan)
     can_scale = np.fmin.reduce(values, axis=1) >= 0
     maxima = np.where(complete, np.fmax.reduceat(values, starts, axis=1), np.nan)
     kept = complete.any(axis=0)
@@ -177,17 +178,18 @@ def _persistence(residuals: np.ndarray, known: np.ndarray) -> np.ndarray:
     power = np.maximum((residuals**2).sum(axis=1), 1e-300)
     lags = np.arange(1, _LAGS + 1)
     products = [(residuals[:, lag:] * residuals[:, :-lag]).sum(axis=1) for lag in lags]
-    # Taking a line out of n years lowers each autocorrelation by about 2/n.
-    correlations = np.array(products) / power + 2 / n
-    first = np.minimum(correlations[0], 0.8)
-    return np.maximum((1 + first) / (1 - first), 1 + 2 * (1 - lags / (_LAGS + 1)) @ correlations)
+    correlations = np.array(products) / power
+    # Two estimates: of one year leading on to the next, and of slower swings. Taking a line out of
+    # n years removes part of both, which is put back.
+    first = np.minimum(correlations[0] + (2 + 4 * correlations[0]) / n, 0.8)
+    swings = 1 + 2 * (1 - lags / (_LAGS + 1)) @ correlations
+    return np.maximum((1 + first) / (1 - first), swings / np.maximum(1 - 2 * _LAGS / n, 0.4))
 
 
-def _shrink(slope: Any, variance: Any) -> tuple[Any, Any]:
-    """Draw a slope that may well be noise towards zero, and leave a clear one as it is."""
+def _belief(slope: Any, variance: Any) -> Any:
+    """The share of a slope that is kept: half at one standard error from zero, 94% at two."""
     with np.errstate(all="ignore"):
-        belief = np.nan_to_num(1 / (1 + (_DOUBT**2 * variance / slope**2) ** 2))
-    return belief * slope, variance
+        return np.nan_to_num(1 / (1 + (np.divide(variance, slope**2)) ** 2))
 
 
 def _stack(evidence: Sequence[Extremes]) -> tuple[np.ndarray, np.ndarray]:
@@ -340,7 +342,7 @@ def _unround(values: np.ndarray, sign: float) -> np.ndarray:
     if order.size > 4096:
         order = np.sort(order[np.argpartition(-sign * values[order], 4096)[:4096]])
     order = order[np.argsort(values[order], kind="stable")]
-    readings, starts, sizes = np.unique(values[order], return_index=True, return_counts=True)
+    readings, sizes = np.unique(values[order], return_counts=True)
     if readings.size in (1, order.size):
         return values
     gaps = np.diff(readings)
@@ -404,6 +406,21 @@ class View:
         return np.where(np.isfinite(first) & (np.abs(end) < np.abs(middle)), ends, plain)
 
 
+def _alone(lines: _Lines) -> tuple[np.ndarray, np.ndarray]:
+    """Slopes and their variances. One that may well be noise is drawn towards zero."""
+    variance = lines.variance * np.maximum(_persistence(lines.residuals, lines.known), 1.0)
+    belief = _belief(lines.slope, variance)
+    return belief * lines.slope, variance * (1 + belief) / 2
+
+
+def _in_pool(lines: _Lines, pool: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """The pool's slope, and as much of each unit's difference from it as its record supports."""
+    variance, between = pool["error"] ** 2, pool["spread"] ** 2
+    own = between / (between + pool["persistence"] * lines.variance + 1e-300)
+    shared = _belief(pool["slope"], variance) * pool["slope"]
+    return shared + own * (lines.slope - pool["slope"]), (1 - own) * between + variance
+
+
 def fit_trends(
     extremes: Extremes, covariate: Covariate, pool: Mapping[str, Any] | None = None
 ) -> list[Trend | None]:
@@ -417,22 +434,13 @@ def fit_trends(
         if not units.size:
             continue
         lines = _lines_of(years, rows[units], covariate, kind)
-        if pool and pool["kind"] == kind:
-            shared, variance = _shrink(pool["slope"], pool["error"] ** 2)
-            between = pool["spread"] ** 2
-            own = between / (between + pool["persistence"] * lines.variance + 1e-300)
-            slopes = shared + own * (lines.slope - pool["slope"])
-            variances = (1 - own) * between + variance
-        else:
-            persistence = np.maximum(_persistence(lines.residuals, lines.known), 1.0)
-            slopes, variances = _shrink(lines.slope, persistence * lines.variance)
-        for unit, slope, variance, centre in zip(
-            units, slopes, variances, lines.centre, strict=True
-        ):
-            if math.isfinite(variance + centre):
-                trends[unit] = Trend(
-                    kind, float(slope), variance**0.5, float(centre), extremes.sign
-                )
+        slopes, variances = (
+            _in_pool(lines, pool) if pool and pool["kind"] == kind else _alone(lines)
+        )
+        for unit, *numbers in zip(units, slopes, np.sqrt(variances), lines.centre, strict=True):
+            slope, error, centre = map(float, numbers)
+            if math.isfinite(error + centre):
+                trends[unit] = Trend(kind, slope, error, centre, extremes.sign)
     return trends
 
 
