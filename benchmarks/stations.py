@@ -20,7 +20,7 @@ from dxq.batch.pieces import locate_all
 from dxq.batch.plan import FileTask
 from dxq.batch.reading import Reader
 from dxq.batch.samples import Sampler
-from dxq.settings.question import Question
+from dxq.selection.fitter import Fitter
 from dxq.settings.stations import StationOptions
 from dxq.sources.base import InputFile
 from dxq.sources.ghcn.source import StationSource
@@ -50,7 +50,7 @@ def answer(path: Path, out: Path) -> None:
     if receipt.error:
         sys.exit(str(receipt.error))
     sampler, attic = Sampler(source, folder, "key"), Attic(folder, "earlier/1", {})
-    answerer = Answerer(sampler, Question(), None, "benchmark", attic, force=True)
+    answerer = Answerer(sampler, Fitter(), None, "benchmark", attic, force=True)
     outcome = answerer(Unit(path.stem, locate_all(task.store, receipt.index)))
     if outcome.status != "ok":
         sys.exit(outcome.message)

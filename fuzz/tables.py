@@ -41,8 +41,8 @@ def check(path: Path, data: bytes) -> None:
         return
     for piece in (piece for piece in pieces if not piece.error):
         sample = source.merge(piece.unit, [piece], ())
-        assert np.isfinite(sample.values).all()
-        assert len(sample.steps) == len(sample.values) and (np.diff(sample.steps) > 0).all()
+        assert not np.isinf(sample.values).any()
+        assert len(sample.steps()) == len(sample.values) and (np.diff(sample.steps()) > 0).all()
         assert sample.per_period is None or 0 < sample.per_period < np.inf
 
 

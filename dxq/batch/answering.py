@@ -1,7 +1,7 @@
 """The second bag's task: a unit's sample is answered and saved, unless it already has been."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,10 @@ from dxq.batch.attic import Attic
 from dxq.batch.digest import digest
 from dxq.batch.ledger import Unit
 from dxq.batch.samples import Sampler
-from dxq.errors import Unusable, WriteError, describe
-from dxq.settings.question import Question
-from dxq.sources.base import Sample
+from dxq.errors import WriteError, describe
+from dxq.selection.fitter import Fitter
+from dxq.series import Series
+from dxq.sources.base import FlowDay
 from dxq.stats.pooling import Prior
 from dxq.store import names, schema
 from dxq.store.arrays import to_array
@@ -39,7 +40,7 @@ class Answerer:
     """Runs on a worker. A failed unit is only reported, for its earlier result must be kept."""
 
     sampler: Sampler
-    question: Question
+    fitter: Fitter
     prior: Prior | None
     identity: str  # stands for the settings, the method version and the prior
     attic: Attic
@@ -63,15 +64,22 @@ class Answerer:
         size = self.sampler.folder.size
         return all(size(names.unit_file(t, unit.name)) == n for t, n in seal["sizes"].items())
 
-    def _would_lose(self, old: Seal, sample: Sample) -> bool:
+    def _would_lose(self, old: Seal, sample: Series) -> bool:
         """Whether the old answer rests on values that the sample does not simply add to."""
-        if old["status"] != "ok" or old["values"] == digest(sample.values[: old["n"]].tobytes()):
+        if old["status"] != "ok" or old["values"] == digest(
+            sample.values[sample.usable()][: old["n"]].tobytes()
+        ):
             return False
-        if sample.keep and not self.force:  # a flow day grows in all its seconds as logs come in
-            return bool(sample.values.size < old["n"] or sample.values.sum() < old["total"])
+        if (
+            isinstance(sample, FlowDay) and not self.force
+        ):  # a flow day grows in all its seconds as logs come in
+            return bool(
+                sample.values[sample.usable()].size < old["n"]
+                or sample.values[sample.usable()].sum() < old["total"]
+            )
         return True
 
-    def _save(self, unit: Unit, sample: Sample, old: Seal | None) -> Outcome:
+    def _save(self, unit: Unit, sample: Series, old: Seal | None) -> Outcome:
         summary, tables = self._answer(unit, sample)
         folder, name = self.sampler.folder, unit.name
         sizes: dict[str, int] = {}
@@ -79,9 +87,9 @@ class Answerer:
             "identity": self.identity,
             "status": summary["status"][0],
             "pieces": _pieces(unit),
-            "values": digest(sample.values.tobytes()),
-            "n": sample.values.size,
-            "total": float(sample.values.sum()),
+            "values": digest(sample.values[sample.usable()].tobytes()),
+            "n": sample.values[sample.usable()].size,
+            "total": float(sample.values[sample.usable()].sum()),
             "sizes": sizes,
         }
         set_aside = old is not None and self._would_lose(old, sample)
@@ -95,42 +103,19 @@ class Answerer:
                 sizes[table] = folder.write_parquet(names.unit_file(table, name), tables[table])
             else:
                 folder.remove(names.unit_file(table, name))
-        if sample.series is not None:
+        if isinstance(sample, FlowDay):
             sizes["series"] = self._save_series(name, sample.series, sample.series_facts)
-        rows = schema.to_table(summary, schema.summary_schema(self.sampler.source.columns))
+        rows = schema.to_table(summary, self.fitter.schemas(self.sampler.source.columns)["summary"])
         folder.write_parquet(names.unit_file("summary", name), rows, {SEAL: seal})
         updated = old is not None and not set_aside and old["values"] != seal["values"]
         return Outcome(summary["status"][0], summary["message"][0], True, updated, set_aside)
 
-    def _answer(self, unit: Unit, sample: Sample) -> tuple[dict[str, Any], dict[str, pa.Table]]:
-        from dxq.selection.unit import answer_unit  # only workers need wait for numba
-
-        try:
-            if sample.skip:
-                raise Unusable(sample.skip)
-            answer = answer_unit(
-                unit.name,
-                sample.values,
-                self.question,
-                per_period=sample.per_period,
-                steps=sample.steps,
-                prior=self.prior,
-            )
-        except Unusable as reason:
-            row = {
-                "unit": unit.name,
-                "status": "skipped",
-                "message": str(reason),
-                "flags": "",
-                "n": sample.values.size,
-                "tail": self.question.tail,
-            }
-            return _with_source({key: [value] for key, value in row.items()}, unit, sample), {}
-        tables = {
-            "scores": schema.to_table(answer.scores, schema.SCORES),
-            "tails": schema.to_table(answer.tails, schema.TAILS),
-        }
-        return _with_source(answer.summary, unit, sample), tables
+    def _answer(self, unit: Unit, sample: Series) -> tuple[dict[str, Any], dict[str, pa.Table]]:
+        sample = sample.noting(flags=tuple(unit.flags))
+        answer = self.fitter.answer(sample, self.prior and asdict(self.prior))
+        schemas = self.fitter.schemas({})
+        parts = {"scores": answer.scores, "tails": answer.tails}
+        return answer.summary, {k: schema.to_table(v, schemas[k]) for k, v in parts.items() if v}
 
     def _save_series(self, unit: str, series: Mapping[str, Any], facts: Mapping[str, Any]) -> int:
         firsts = to_array(np.zeros_like(series["second"]), pa.int64())
@@ -147,16 +132,3 @@ class Answerer:
 
 def _pieces(unit: Unit) -> str:
     return digest([[piece.digest for piece in unit.pieces], unit.flags])
-
-
-def _with_source(summary: Mapping[str, Any], unit: Unit, sample: Sample) -> dict[str, Any]:
-    """Add what the source knows to each of a unit's summary rows."""
-    rows = len(summary["unit"])
-    flags = (*sample.flags, *unit.flags)
-    own = {key: [value] * rows for key, value in {**sample.facts, "units": sample.units}.items()}
-    return {
-        **summary,
-        **own,
-        "flags": [",".join(filter(None, (first, *flags))) for first in summary["flags"]],
-        "message": ["; ".join(filter(None, (first, sample.note))) for first in summary["message"]],
-    }

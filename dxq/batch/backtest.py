@@ -19,13 +19,13 @@ from dxq.batch.samples import Sampler
 from dxq.batch.units import partition_units
 from dxq.engine.bag import DIED, Died, map_bag
 from dxq.errors import Unusable, describe
-from dxq.selection.unit import answer_unit
+from dxq.selection.fitter import Fitter
+from dxq.series import Series
 from dxq.settings.base import chosen
 from dxq.settings.job import Job
 from dxq.settings.question import Question
 from dxq.settings.running import Inputs
 from dxq.settings.sweep import StationSplit
-from dxq.sources.base import Sample
 from dxq.stats.pooling import Prior
 from dxq.store import schema
 from dxq.store.names import day_number
@@ -33,7 +33,7 @@ from dxq.store.storage import locate
 from dxq.study.backtest import UnitScore, score_unit, series_split, station_split, summarise
 
 Row = dict[str, Any]
-Split = Callable[[Sample], np.ndarray]  # which of a sample's values train
+Split = Callable[[Series], np.ndarray]  # which of a sample's values train
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class _Trial:
     """Runs on a worker. With no split, a unit trains and the next day tests."""
 
     sampler: Sampler
-    question: Question
+    fitter: Fitter
     prior: Prior | None
     split: Split | None
 
@@ -55,7 +55,7 @@ class _Trial:
                 raise Unusable(sample.skip)
             if self.split is None:
                 return self._score(unit.name, sample, self._values_of(next_day))
-            test = sample.values[~self.split(sample)]
+            test = sample.values[~self.split(sample) & sample.usable()]
             return self._score(unit.name, _training_part(self.split, sample), test)
         except Unusable as reason:
             return [_unscored(unit.name, "skipped", str(reason))]
@@ -68,16 +68,12 @@ class _Trial:
             raise Unusable("there is no next day to test on")
         return sample.values
 
-    def _score(self, unit: str, train: Sample, test: np.ndarray) -> list[Row]:
-        summary = answer_unit(
-            unit,
-            train.values,
-            self.question,
-            per_period=train.per_period,
-            steps=train.steps,
-            prior=self.prior,
-        ).summary
-        sign = 1 if self.question.tail == "upper" else -1
+    def _score(self, unit: str, train: Series, test: np.ndarray) -> list[Row]:
+        summary = self.fitter.answer(train, self.prior and asdict(self.prior)).summary
+        if summary["status"][0] != "ok":
+            raise Unusable(summary["message"][0])
+        values = train.values[train.usable()]
+        sign = 1 if self.fitter.question.tail == "upper" else -1
         rows = []
         size = len(schema.SELECTORS)
         for target, first in enumerate(range(0, len(summary["unit"]), size)):
@@ -87,7 +83,7 @@ class _Trial:
             levels = dict(zip(summary["selector"][own], estimates, strict=True))
             same = {"status": "ok", "message": "", "target": target, "units": train.units}
             same |= {"p": p, "return_period": summary["return_period"][first]}
-            for score in score_unit(unit, sign * train.values, sign * test, t, levels):
+            for score in score_unit(unit, sign * values, sign * test, t, levels):
                 rows.append({**asdict(score), **same, "level": sign * score.level})
         return rows
 
@@ -96,22 +92,31 @@ def _unscored(unit: str, status: str, message: str) -> Row:
     return {"unit": unit, "status": status, "message": message}
 
 
-def _training_part(split: Split, sample: Sample) -> Sample:
-    trains = split(sample)
-    steps = None if sample.steps is None else sample.steps[trains]
-    return replace(sample, values=sample.values[trains], steps=steps, years=None)
+def _training_part(split: Split, sample: Series) -> Series:
+    # The training part keeps the whole record's rate of usable values.
+    share = sample.usable().sum() / np.count_nonzero(~np.isnan(sample.values))
+    rate = sample.per_period and sample.per_period * share
+    return replace(sample.take(split(sample)), per_period=rate)
 
 
-def _split_station(options: StationSplit, sample: Sample) -> np.ndarray:
-    assert sample.years is not None
+def _split_station(options: StationSplit, sample: Series) -> np.ndarray:
+    years, usable = sample.years(), sample.usable()
     try:
-        return station_split(sample.years, options.backtest_years, options.backtest_size)
+        trains = station_split(years[usable], options.backtest_years, options.backtest_size)
     except Unusable as reason:
         raise Unusable(f"{reason} (see --backtest-years and --backtest-size)") from None
+    return _spread(trains, usable)
 
 
-def _split_series(min_size: int, sample: Sample) -> np.ndarray:
-    return series_split(sample.values.size, min_size)
+def _split_series(min_size: int, sample: Series) -> np.ndarray:
+    usable = sample.usable()
+    return _spread(series_split(int(usable.sum()), min_size), usable)
+
+
+def _spread(trains: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    whole = np.zeros(len(usable), bool)
+    whole[usable] = trains
+    return whole
 
 
 def _split_of(job: Job) -> Split | None:
@@ -134,7 +139,7 @@ def run_backtest(job: Job, progress: Progress) -> Run:
             workspace.record["prior"] = prior and {**asdict(prior), "units": units}
         with workspace.timed("testing"):
             rows = _run_trials(
-                intake, _Trial(intake.sampler, job[Question], prior, split), progress
+                intake, _Trial(intake.sampler, Fitter.of(job), prior, split), progress
             )
         statuses = list({row["unit"]: row["status"] for row in rows}.values())
         workspace.record["counts"] = {status: statuses.count(status) for status in schema.STATUSES}

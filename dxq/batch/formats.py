@@ -14,9 +14,9 @@ _SOURCES = {
 
 # What a local worker imports while it waits for its first task.
 PRELOAD = {
-    "netflow": ("dxq.sources.flows.files", "dxq.selection.unit"),
-    "ghcn": ("dxq.sources.ghcn.source", "dxq.selection.unit"),
-    "series": ("dxq.sources.tables.source", "dxq.selection.unit"),
+    "netflow": ("dxq.sources.flows.files", "dxq.selection.answers"),
+    "ghcn": ("dxq.sources.ghcn.source", "dxq.selection.answers"),
+    "series": ("dxq.sources.tables.source", "dxq.selection.answers"),
 }
 
 

@@ -18,9 +18,9 @@ from dxq.batch.workspace import Workspace, open_workspace
 from dxq.engine.cluster import Engine, connect
 from dxq.engine.preflight import check_workers
 from dxq.errors import UsageError
+from dxq.selection.fitter import Fitter
 from dxq.settings.base import chosen, validate
 from dxq.settings.job import READING, Job
-from dxq.settings.question import Question
 from dxq.settings.running import Cluster, Inputs, Output, Rerun
 from dxq.settings.sweep import Pooling
 from dxq.sources.base import InputFile
@@ -65,7 +65,7 @@ def take_in(job: Job, progress: Progress, identity: Mapping[str, Any]) -> Iterat
     if found.empty and not kept:
         raise _no_input(job, found)
 
-    identity = {**chosen(options), **chosen(job[Question]), "pool": is_pooled(job), **identity}
+    identity = {**chosen(options), **Fitter.of(job).identity, **identity}
     with open_workspace(job, identity) as workspace, closing(Ledger()) as ledger:
         folder = workspace.folder
         if found.empty and not _names_its_own_folder(job):

@@ -13,9 +13,9 @@ from dxq.batch.progress import Progress
 from dxq.batch.samples import Sampler
 from dxq.batch.units import partition_units
 from dxq.engine.bag import map_bag
-from dxq.settings.question import Question
+from dxq.selection.fitter import Fitter
+from dxq.series import Series
 from dxq.settings.running import Rerun
-from dxq.sources.base import Sample
 from dxq.stats.pooling import MIN_UNITS, Prior, learn_prior
 from dxq.store import names
 
@@ -28,31 +28,29 @@ class _Witness:
     """Runs on a worker."""
 
     sampler: Sampler
-    question: Question
-    part: Callable[[Sample], Sample] | None
+    fitter: Fitter
+    part: Callable[[Series], Series] | None
 
     def __call__(self, unit: Unit) -> np.ndarray | None:
-        from dxq.selection.unit import unit_evidence  # only workers need wait for numba
-
         try:
             sample = self.sampler.sample(unit)
             if sample is None or sample.skip:
                 return None
             if self.part:
                 sample = self.part(sample)
-            return unit_evidence(sample.values, self.question, steps=sample.steps)
+            return self.fitter.evidence(sample)
         except Exception:  # the unit's own task meets the same fault, and reports it
             return None
 
 
 def learn(
-    intake: Intake, progress: Progress, part: Callable[[Sample], Sample] | None = None
+    intake: Intake, progress: Progress, part: Callable[[Series], Series] | None = None
 ) -> tuple[Prior | None, int]:
     """The prior, from `part` of each sample if given, and the number of units behind it."""
     total = len(intake.ledger)
     if total < MIN_UNITS:
         return None, 0
-    witness = _Witness(intake.sampler, intake.workspace.job[Question], part)
+    witness = _Witness(intake.sampler, Fitter.of(intake.workspace.job), part)
     evidence: list[np.ndarray] = []
     last = ""
     with progress.stage("pooling", min(total, _ENOUGH_UNITS)) as advance:

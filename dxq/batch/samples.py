@@ -6,7 +6,8 @@ from urllib.parse import quote, unquote
 from dxq.batch import pieces
 from dxq.batch.ledger import Unit
 from dxq.errors import DxqError
-from dxq.sources.base import Sample, Source
+from dxq.series import Series
+from dxq.sources.base import FlowDay, Source
 from dxq.store import names
 from dxq.store.folder import ResultFolder
 
@@ -24,7 +25,7 @@ class Sampler:
     key: str  # stands for the reading settings
     afresh: bool = False  # a unit that is in this run's files consists of those alone
 
-    def sample(self, unit: Unit) -> Sample | None:
+    def sample(self, unit: Unit) -> Series | None:
         current = [pieces.load(self.folder, stored) for stored in unit.pieces]
         if error := next((piece.error for piece in current if piece.error), ""):
             raise DxqError(error)
@@ -34,8 +35,8 @@ class Sampler:
         earlier = [] if forget else [pieces.load(self.folder, stored) for stored in kept]
         return self.source.merge(unit.name, current, earlier)
 
-    def keep(self, unit: str, sample: Sample) -> None:
-        if sample.keep:
+    def keep(self, unit: str, sample: Series) -> None:
+        if isinstance(sample, FlowDay) and sample.keep:
             pieces.store(self.folder, self._kept(unit), sample.keep)
 
     def _kept(self, unit: str) -> str:

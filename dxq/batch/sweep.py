@@ -18,11 +18,11 @@ from dxq.batch.units import partition_units
 from dxq.batch.workspace import Workspace
 from dxq.engine.bag import DIED, Died, map_bag
 from dxq.errors import UsageError
+from dxq.selection.fitter import Fitter
 from dxq.settings.job import Job
-from dxq.settings.question import Question
 from dxq.settings.running import Rerun
 from dxq.stats.pooling import Prior
-from dxq.store import names, schema
+from dxq.store import names
 
 
 @dataclass
@@ -73,7 +73,7 @@ def _answer_units(
     """The second bag."""
     workspace, job = intake.workspace, intake.workspace.job
     identity = digest([workspace.identity, prior and asdict(prior)])
-    answerer = Answerer(intake.sampler, job[Question], prior, identity, attic, job[Rerun].force)
+    answerer = Answerer(intake.sampler, Fitter.of(job), prior, identity, attic, job[Rerun].force)
     for table in ("summary", "scores", "tails"):
         workspace.folder.make_folder(table)
 
@@ -143,5 +143,5 @@ def _gather(intake: Intake, has_changed: bool, progress: Progress) -> dict[str, 
         and folder.exists("summary.parquet")
     ):
         return dict(before["counts"])
-    columns = schema.summary_schema(intake.sampler.source.columns)
+    columns = Fitter.of(intake.workspace.job).schemas(intake.sampler.source.columns)["summary"]
     return gather(intake.engine, folder, columns, progress)

@@ -2,14 +2,26 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
 
-from dxq.selection.analysis import Analysis
-from dxq.stats.candidates import EMPIRICAL, N_EXCEED
+import numpy as np
+
+from dxq.model import TailFit, Target
+from dxq.selection.fitting import Analysis
+from dxq.stats.candidates import EMPIRICAL, FIT_COLUMNS, N_EXCEED, Floats
 from dxq.stats.crossval import SCORED
 from dxq.stats.posterior import Levels
 from dxq.stats.scoring import empirical
+
+Table = dict[str, list[Any]]
+
+FITTED = ("robust", "calibrated")  # the selectors that need only the fit
+
+_EXTREMES = 200
+_BINS = 40
+_HEAVY = 200  # with a maximum this many times the mean, even bins would show a single bar
+_CURVE_POINTS = 20
 
 # The limits behind the flags, whose meanings are in dxq.store.flags.
 _FEW_EXCESSES = 10
@@ -45,46 +57,46 @@ class _Choice(NamedTuple):
     flags: tuple[str, ...] = ()
 
 
-def _fall_back(analysis: Analysis, target: int, flag: str) -> _Choice:
-    top, n = analysis.contest.ranking.top, len(analysis.sample.observed)
-    return _Choice(EMPIRICAL.name, empirical(top, n, analysis.targets[target].t), flags=(flag,))
+_ANSWER_COLUMNS = [field.name for field in fields(Answer)]
 
 
-def _scored_choice(analysis: Analysis, selector: str, target: int) -> _Choice:
-    contest, flags = analysis.contest, []
+def _fall_back(fit: TailFit, target: Target, flag: str) -> _Choice:
+    return _Choice(EMPIRICAL.name, empirical(fit.top, fit.n, target.t), flags=(flag,))
+
+
+def _scored_choice(analysis: Analysis, selector: str, j: int) -> _Choice:
+    contest, fit, target, flags = analysis.contest, analysis.fit, analysis.targets[j], []
     if selector in contest.plans:
-        plan = contest.plans[selector][target]
+        plan = contest.plans[selector][j]
         if not plan.weights:
-            return _fall_back(analysis, target, "not_extreme" if plan.common else "not_validated")
+            return _fall_back(fit, target, "not_extreme" if plan.common else "not_validated")
         if plan.dropped:
             flags.append("folds_dropped")
-    winner = contest.winner(selector, target)
+    winner = contest.winner(selector, j)
     if winner is None:
-        return _fall_back(analysis, target, "no_fit")
-    if math.isinf(contest.scores[selector][target, winner]):
+        return _fall_back(fit, target, "no_fit")
+    if math.isinf(contest.scores[selector][j, winner]):
         flags.append("not_validated")
-    name, estimate = analysis.candidates[winner].name, float(contest.predictions[target, winner])
+    name, estimate = analysis.candidates[winner].name, float(contest.predictions[j, winner])
     return _Choice(name, estimate, contest.fits[winner, :4].tolist(), tuple(flags))
 
 
-def _posterior_choice(analysis: Analysis, levels: Levels, selector: str, target: int) -> _Choice:
-    estimate = float(getattr(levels, selector)[target])
+def _fitted_choice(fit: TailFit, target: Target, levels: Levels, estimate: float) -> _Choice:
     if not math.isfinite(estimate):
-        return _fall_back(analysis, target, "no_fit")
-    fit = (levels.threshold, levels.n_exceed, levels.shape, levels.scale)
-    return _Choice(levels.candidate, estimate, fit, ("capped",) if levels.capped else ())
+        return _fall_back(fit, target, "no_fit")
+    parameters = (levels.threshold, levels.n_exceed, levels.shape, levels.scale)
+    return _Choice(levels.candidate, estimate, parameters, ("capped",) if levels.capped else ())
 
 
-def _sample_flags(analysis: Analysis, t: float) -> list[str]:
-    sample = analysis.sample
-    n, declustered = len(sample.observed), sample.declustered is not None
-    first, second = analysis.contest.ranking.top[:2].tolist()
-    last = sample.minimum if sample.sign > 0 else -sample.maximum
+def _sample_flags(fit: TailFit, t: float) -> list[str]:
+    declustered = fit.clusters is not None
+    first, second = fit.top[:2].tolist()
+    last = fit.minimum if fit.sign > 0 else -fit.maximum
     raised = {
         "lone_extreme": first - second > _LONE_EXTREME * (second - last),
-        "far_beyond_data": n * t < _FAR_BEYOND_DATA * (1 - 1e-9),
-        "small_sample": n < _SMALL_SAMPLE,
-        "clustered": analysis.extremal_index < _CLUSTERED and not declustered,
+        "far_beyond_data": fit.n * t < _FAR_BEYOND_DATA * (1 - 1e-9),
+        "small_sample": fit.n < _SMALL_SAMPLE,
+        "clustered": fit.extremal_index < _CLUSTERED and not declustered,
         "declustered": declustered,
     }
     return [flag for flag, is_raised in raised.items() if is_raised]
@@ -94,31 +106,32 @@ def _known(number: float) -> float | None:
     return float(number) + 0.0 if math.isfinite(number) else None  # + 0.0 turns -0.0 into 0.0
 
 
-def _choice_flags(analysis: Analysis, choice: _Choice, end: float, far: float) -> list[str]:
-    """`end` is the interval's outer end, and `far` the level that counts as far beyond the data."""
-    falls_to_zero = analysis.sample.sign < 0 and analysis.sample.minimum >= 0
+def _choice_flags(fit: TailFit, choice: _Choice, end: float) -> list[str]:
+    """`end` is the interval's outer end."""
+    mean, falls_to_zero = fit.sign * fit.mean, fit.sign < 0 and fit.minimum >= 0
     raised = {
         "few_excesses": choice.fit[N_EXCEED] < _FEW_EXCESSES,
-        "far_beyond_max": choice.estimate > far,
+        "far_beyond_max": choice.estimate > mean + _FAR_BEYOND_MAX * (float(fit.top[0]) - mean),
         "below_zero": falls_to_zero and (choice.estimate > 0 or end > 0),
     }
     return [*choice.flags, *(flag for flag, is_raised in raised.items() if is_raised)]
 
 
-def answer_all(analysis: Analysis, levels: Levels | None) -> list[Answer]:
+def answer_all(
+    fit: TailFit, targets: Sequence[Target], levels: Levels | None, analysis: Analysis | None = None
+) -> list[Answer]:
     """By target, then selector. `levels` starts with the targets; without it, no interval."""
-    sign, mean = analysis.sample.sign, float(analysis.sample.observed.mean())
-    far = mean + _FAR_BEYOND_MAX * (float(analysis.contest.ranking.top[0]) - mean)
-    answers = []
-    for j, target in enumerate(analysis.targets):
+    sign, answers = fit.sign, []
+    for j, target in enumerate(targets):
         ends = (float(levels.lower[j]), float(levels.upper[j])) if levels else (math.nan, math.nan)
         lower, upper = (_known(sign * end) for end in (ends if sign > 0 else ends[::-1]))
-        shared_flags = _sample_flags(analysis, target.t)
-        for selector in analysis.selectors:
-            if levels is None or selector in SCORED:
-                choice = _scored_choice(analysis, selector, j)
+        shared_flags = _sample_flags(fit, target.t)
+        for selector in analysis.selectors if analysis else FITTED:
+            if levels and selector in FITTED:
+                choice = _fitted_choice(fit, target, levels, float(getattr(levels, selector)[j]))
             else:
-                choice = _posterior_choice(analysis, levels, selector, j)
+                assert analysis
+                choice = _scored_choice(analysis, selector, j)
             threshold, count, shape, scale = choice.fit
             answers.append(
                 Answer(
@@ -133,21 +146,106 @@ def answer_all(analysis: Analysis, levels: Levels | None) -> list[Answer]:
                     n_exceed=None if math.isnan(count) else int(count),
                     shape=_known(shape),
                     scale=_known(scale),
-                    flags=(*_choice_flags(analysis, choice, ends[1], far), *shared_flags),
+                    flags=(*_choice_flags(fit, choice, ends[1]), *shared_flags),
                 )
             )
     return answers
 
 
-def notes(analysis: Analysis) -> list[str]:
+def notes(analysis: Analysis, count_missing: bool = True) -> list[str]:
     """What the user should know about how the sample and the question were taken."""
     sample, question, found = analysis.sample, analysis.question, []
-    if sample.missing:
+    if sample.missing and count_missing:
         found.append(f"{sample.missing:,} missing value{'s' * (sample.missing > 1)} dropped")
     if sample.is_sorted:
         found.append("the values only rise or only fall, so their order is not taken for time")
-    if sample.declustered:
-        found.append(f"declustered to {sample.declustered.clusters:,} peaks")
+    if analysis.fit.clusters is not None:
+        found.append(f"declustered to {analysis.fit.clusters:,} peaks")
     if question.tail == "upper" and any(p < 0.5 for p in question.p):
         found.append("p below 0.5 is not in the upper tail; for low extremes use --tail lower")
     return found
+
+
+def summary_table(fit: TailFit, answers: Sequence[Answer], messages: Sequence[str]) -> Table:
+    constants = {
+        "unit": fit.unit,
+        "status": "ok",
+        "message": "; ".join(messages),
+        "n": fit.n,
+        "tail": fit.tail,
+        "sample_max": fit.maximum,
+        "sample_min": fit.minimum,
+        "extremal_index": fit.extremal_index,
+    }
+    return {
+        **{name: [value] * len(answers) for name, value in constants.items()},
+        **{name: [getattr(answer, name) for answer in answers] for name in _ANSWER_COLUMNS},
+        "flags": [",".join(answer.flags) for answer in answers],
+    }
+
+
+def scores_table(analysis: Analysis) -> Table:
+    contest, sign = analysis.contest, analysis.fit.sign
+    selectors = [selector for selector in analysis.selectors if selector in SCORED]
+    names = [candidate.name for candidate in analysis.candidates]
+    groups = [(j, selector) for j in range(len(analysis.targets)) for selector in selectors]
+    fit = dict(zip(FIT_COLUMNS, contest.fits.T.tolist(), strict=True))
+    fit["threshold"] = [sign * threshold for threshold in fit["threshold"]]
+    fit["n_exceed"] = [int(count) if count >= 0 else None for count in fit["n_exceed"]]
+    estimates = (sign * contest.predictions).tolist()
+    return {
+        "unit": [analysis.fit.unit] * (len(groups) * len(names)),
+        "p": [analysis.targets[j].p for j, _ in groups for _ in names],
+        "selector": [selector for _, selector in groups for _ in names],
+        "candidate": names * len(groups),
+        "score": [score for j, name in groups for score in contest.scores[name][j].tolist()],
+        "estimate": [estimate for j, _ in groups for estimate in estimates[j]],
+        **{name: column * len(groups) for name, column in fit.items()},
+    }
+
+
+def _extremes(fit: TailFit) -> Floats:
+    return fit.top[: min(_EXTREMES, fit.clusters or _EXTREMES)]
+
+
+def curve_probabilities(fit: TailFit, targets: Sequence[Target]) -> Floats:
+    """From the least of the plotted extremes to a little beyond the data and every target."""
+    first = min(len(_extremes(fit)) / (fit.n + 1), 0.5)
+    last = min(*(target.t for target in targets), 1 / (2 * fit.n)) / 4
+    return first * (last / first) ** (np.arange(_CURVE_POINTS) / (_CURVE_POINTS - 1))
+
+
+def _histogram(values: Floats, minimum: float, maximum: float) -> tuple[Floats, np.ndarray]:
+    """Edges and counts. For a heavy tail the bins widen by a fixed factor; zeros join the first."""
+    positive = values[values > 0] if minimum >= 0 and maximum > _HEAVY * values.mean() else None
+    if positive is not None and (least := positive.min()) < maximum / _HEAVY:
+        edges = np.geomspace(least, maximum, _BINS + 1)
+        edges[0] = minimum
+        return edges, np.histogram(values, edges)[0]
+    # np.histogram is slower, and refuses a range that is only a few floats wide.
+    bins = ((values - minimum) / (maximum - minimum) * _BINS).astype(np.intp)
+    counts = np.bincount(np.minimum(bins, _BINS - 1), minlength=_BINS)
+    return np.linspace(minimum, maximum, _BINS + 1), counts
+
+
+def tails_row(analysis: Analysis, curve_t: Floats, levels: Levels) -> dict[str, Any]:
+    """What the plots need. `levels` ends with those at `curve_t`."""
+    fit, sign = analysis.fit, analysis.fit.sign
+    edges, counts = _histogram(sign * analysis.sample.observed, fit.minimum, fit.maximum)
+    lower, upper = (levels.lower, levels.upper) if sign > 0 else (levels.upper, levels.lower)
+    curves = {
+        "curve_robust": levels.robust,
+        "curve_calibrated": levels.calibrated,
+        "curve_lower": lower,
+        "curve_upper": upper,
+    }
+    return {
+        "unit": fit.unit,
+        "n": fit.n,
+        "per_period": fit.per_period,
+        "extremes": (sign * _extremes(fit)).tolist(),
+        "bin_edges": edges.tolist(),
+        "bin_counts": counts.tolist(),
+        "curve_t": curve_t.tolist(),
+        **{name: (sign * curve[-len(curve_t) :]).tolist() for name, curve in curves.items()},
+    }

@@ -1,20 +1,17 @@
 """`dxq.select`: the answers for one sample in memory."""
 
-import math
 from collections.abc import Callable, Iterable
 from functools import lru_cache
-from numbers import Real
 from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from dxq.errors import UsageError
-from dxq.selection.analysis import analyse, expand
-from dxq.selection.answers import answer_all
-from dxq.selection.arguments import as_candidates, as_items, as_selectors, as_values
+from dxq.selection.answers import FITTED, answer_all
+from dxq.selection.arguments import as_candidates, as_items, as_selectors, as_series
+from dxq.selection.fitting import analyse, expand
 from dxq.selection.result import Result
-from dxq.selection.sample import prepare
-from dxq.selection.targets import resolve
 from dxq.settings.base import validate
 from dxq.settings.candidates import DEFAULT_SET
 from dxq.settings.question import Question
@@ -22,18 +19,8 @@ from dxq.stats.candidates import Floats
 from dxq.store.schema import SELECTORS
 
 Numbers = float | Iterable[float] | None
+Periods = float | str | Iterable[float | str] | None
 CandidateLike = str | Callable[[Floats, float], float]
-
-
-def _check_per_period(per_period: float | None, is_needed: bool) -> None:
-    if per_period is None:
-        if is_needed:
-            raise UsageError(
-                "return_period needs per_period, the number of values per period: "
-                "365.25 for daily values and periods in years, 1 for annual maxima"
-            )
-    elif not (isinstance(per_period, Real) and 0 < float(per_period) < math.inf):
-        raise UsageError(f"per_period must be a number above 0, not {per_period!r}")
 
 
 def _question(options: dict[str, Any]) -> Question:
@@ -54,7 +41,7 @@ def select(
     values: ArrayLike,
     *,
     p: Numbers = None,
-    return_period: Numbers = None,
+    return_period: Periods = None,
     per_period: float | None = None,
     tail: Literal["upper", "lower"] = "upper",
     candidates: CandidateLike | Iterable[CandidateLike] | None = None,
@@ -74,14 +61,16 @@ def select(
     ``qs``, ``cv1`` and ``cv2`` each pick the candidate with the lowest quantile loss, on the whole
     sample or by cross-validation (Gandy, Jana and Veraart, "Scoring predictions at extreme
     quantiles"). ``robust`` is the best estimate of the quantile, and ``calibrated`` the level that
-    new data passes at the promised rate; these two average over thresholds of their own.
+    new data exceeds at the nominal rate; these two average over thresholds of their own.
 
     Args:
         values: An array, list or Series, in time order if it has one. NaN and missing values are
-            dropped and counted.
+            dropped and counted. A Series indexed by dates is put in their order, and they give
+            the values per year and the gaps between clusters.
         p: One target probability or several. The default is 1 - 1/(2n). For the lower tail, 0.001
             and 0.999 both mean the level that one value in 1000 falls below.
-        return_period: Targets as return periods, in place of `p` or beside it.
+        return_period: Targets as return periods, in place of `p` or beside it. With a unit, as in
+            ``"7d"``, a period is taken to be a year.
         per_period: The number of values per period, such as 365.25 for daily values and years.
         tail: Which extreme to predict. The lower tail is the upper tail of ``-values``.
         candidates: Names and functions. The names are ``default`` (the standard 21),
@@ -129,9 +118,14 @@ def select(
         "level": level,
     }
     question = _question(options)
-    _check_per_period(per_period, is_needed=bool(question.return_period))
-    sample = prepare(as_values(values), question, steps=None)
-    targets = resolve(question, sample, per_period)
-    analysis = analyse(str(unit), sample, targets, question, expand(entrants), wanted)
-    levels = analysis.levels(analysis.t) if len(analysis.scored) < len(wanted) else None
-    return Result(tuple(answer_all(analysis, levels)), analysis, per_period)
+    series = as_series(values, str(unit), per_period)
+    if question.return_period and series.per_period is None:
+        raise UsageError(
+            "return_period needs dates or per_period, the number of values per period: "
+            "365.25 for daily values and periods in years, 1 for annual maxima"
+        )
+    analysis = analyse(series, question, None, expand(entrants), wanted)
+    fit, targets, levels = analysis.fit, analysis.targets, None
+    if wanted[-1] in FITTED:
+        levels = fit.levels(np.array([target.t for target in targets]), question.level)
+    return Result(tuple(answer_all(fit, targets, levels, analysis)), analysis)

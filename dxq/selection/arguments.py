@@ -1,15 +1,20 @@
 """Take the arguments of `dxq.select` in the forms in which Python users hold them."""
 
+import math
 import sys
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from numbers import Real
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
 from dxq.errors import UsageError
+from dxq.series import Series
 from dxq.stats.candidates import Custom, Floats
 from dxq.store.schema import SELECTORS
+from dxq.timeline import with_rate
 
 
 def _number(item: Any, position: int) -> float:
@@ -53,6 +58,21 @@ def as_values(values: Any) -> Floats:
     if type(values) is not np.ndarray and np.ma.isMaskedArray(values):
         numbers[np.ma.getmaskarray(values).reshape(-1)] = np.nan
     return numbers
+
+
+def as_series(values: Any, name: str, per_period: float | None) -> Series:
+    """The values with their dates, if they are a pandas Series that is indexed by dates."""
+    if per_period is not None and not (
+        isinstance(per_period, Real) and 0 < float(per_period) < math.inf
+    ):
+        raise UsageError(f"per_period must be a number above 0, not {per_period!r}")
+    series = Series(name, as_values(values), per_period=per_period and float(per_period))
+    index: Any = getattr(values, "index", None)
+    if getattr(getattr(index, "dtype", None), "kind", "") != "M" or index.hasnans:
+        return series
+    times = index.as_unit("us").asi8
+    dated = replace(series, times=times).take(np.argsort(times, kind="stable"))
+    return with_rate(dated)
 
 
 def as_items(given: Any) -> list[Any]:

@@ -1,22 +1,33 @@
-"""What `dxq.select` returns."""
+"""What `dxq.select` returns, and how it shows in a terminal and a notebook."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from html import escape
 from os import PathLike
 from typing import TYPE_CHECKING
 
 from dxq.errors import UsageError
-from dxq.selection.analysis import Analysis
-from dxq.selection.answers import Answer
-from dxq.selection.display import as_html, as_text
-from dxq.selection.tables import curve_probabilities, scores_table, summary_table, tails_table
+from dxq.selection.answers import (
+    Answer,
+    curve_probabilities,
+    notes,
+    scores_table,
+    summary_table,
+    tails_row,
+)
+from dxq.selection.fitting import Analysis
+from dxq.settings.question import in_periods
+from dxq.store.flags import FLAGS
 from dxq.store.schema import SCORES, SUMMARY, to_table
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+_HEADER = ("selector", "estimate", "candidate", "flags")
+_ADVICE = "Use calibrated for an alarm or a design, and robust as the best estimate."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,9 +40,8 @@ class Result:
 
     answers: tuple[Answer, ...]
     _analysis: Analysis
-    _per_period: float | None
 
-    def __getitem__(self, key: str | tuple[str, float]) -> Answer:
+    def __getitem__(self, key: str | tuple[str, float | str]) -> Answer:
         selector, target = key if isinstance(key, tuple) else (key, None)
         found = [answer for answer in self.answers if answer.selector == selector]
         if not found:
@@ -43,8 +53,9 @@ class Result:
                     f"as in result[{selector!r}, {found[0].p!r}], or see result.summary"
                 )
             return found[0]
+        number = in_periods(target)
         for answer in found:
-            if answer.p == target or math.isclose(answer.return_period or math.nan, target):
+            if answer.p == number or math.isclose(answer.return_period or math.nan, number):
                 return answer
         raise KeyError(f"no target has the p or return period {target!r}")
 
@@ -54,7 +65,7 @@ class Result:
     @property
     def n(self) -> int:
         """The number of values used."""
-        return len(self._analysis.sample.observed)
+        return self._analysis.fit.n
 
     @property
     def n_missing(self) -> int:
@@ -64,12 +75,13 @@ class Result:
     @property
     def extremal_index(self) -> float:
         """About 1 over the mean size of a cluster of extremes; NaN if too few, or sorted."""
-        return self._analysis.extremal_index
+        return self._analysis.fit.extremal_index
 
     @cached_property
     def summary(self) -> "pd.DataFrame":
         """A row per target and selector, with the columns of a run's summary."""
-        return to_table(summary_table(self._analysis, self.answers), SUMMARY).to_pandas()
+        rows = summary_table(self._analysis.fit, self.answers, notes(self._analysis))
+        return to_table(rows, SUMMARY).to_pandas()
 
     @cached_property
     def scores(self) -> "pd.DataFrame":
@@ -85,14 +97,91 @@ class Result:
         """
         from dxq.report.figure import plot_unit
 
-        curve_t = curve_probabilities(self._analysis)
-        levels = self._analysis.levels(curve_t)
-        tails = tails_table(self._analysis, self._per_period, curve_t, levels)
-        row = {name: column[0] for name, column in tails.items()}
+        fit, question = self._analysis.fit, self._analysis.question
+        curve_t = curve_probabilities(fit, self._analysis.targets)
+        row = tails_row(self._analysis, curve_t, fit.levels(curve_t, question.level))
         return plot_unit(self.summary.assign(units=units), self.scores, row, path, period)
 
     def __repr__(self) -> str:
-        return as_text(self._analysis, self.answers)
+        return _as_text(self._analysis, self.answers)
 
     def _repr_html_(self) -> str:
-        return as_html(self._analysis, self.answers)
+        return _as_html(self._analysis, self.answers)
+
+
+def _digits(analysis: Analysis) -> int:
+    """Enough significant digits to tell levels apart, however far from zero the data lie."""
+    low, high = analysis.fit.minimum, analysis.fit.maximum
+    return min(17, 5 + max(0, round(math.log10(max(abs(low), abs(high)) / (high - low)))))
+
+
+def _number(value: float, digits: int) -> str:
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e15 else f"{value:#,.{digits}g}"
+
+
+def _title(analysis: Analysis) -> str:
+    fit, tail = analysis.fit, analysis.question.tail
+    word, extreme = ("maximum", fit.maximum) if tail == "upper" else ("minimum", fit.minimum)
+    return (
+        f"{tail.capitalize()} tail of {fit.n:,} values, "
+        f"{word} {_number(extreme, _digits(analysis))}"
+    )
+
+
+def _caption(analysis: Analysis, answer: Answer) -> str:
+    rare = min(answer.p, 1 - answer.p)
+    parts = [f"p = {answer.p:.{3 - math.floor(math.log10(rare))}f}".rstrip("0")]
+    if answer.return_period is not None:
+        parts.append(f"return period {answer.return_period:,.6g}")
+    if answer.lower is not None and answer.upper is not None:
+        lower, upper = (_number(end, _digits(analysis)) for end in (answer.lower, answer.upper))
+        parts.append(f"{analysis.question.level * 100:g}% interval {lower} to {upper}")
+    return ", ".join(parts)
+
+
+def _blocks(
+    analysis: Analysis, answers: Sequence[Answer]
+) -> list[tuple[str, list[tuple[str, ...]]]]:
+    """A caption and rows for each target."""
+    size, digits = len(analysis.selectors), _digits(analysis)
+    rows: list[tuple[str, ...]] = [
+        (one.selector, _number(one.estimate, digits), one.candidate, ", ".join(one.flags))
+        for one in answers
+    ]
+    return [(_caption(analysis, answers[i]), rows[i : i + size]) for i in range(0, len(rows), size)]
+
+
+def _footnotes(analysis: Analysis, answers: Sequence[Answer]) -> list[str]:
+    flags = dict.fromkeys(flag for answer in answers for flag in answer.flags)
+    meanings = [f"{flag}: {FLAGS[flag]}" for flag in flags]
+    advice = [_ADVICE] if "calibrated" in analysis.selectors else []
+    return [*notes(analysis), *meanings, *advice]
+
+
+def _as_text(analysis: Analysis, answers: Sequence[Answer]) -> str:
+    lines = [_title(analysis)]
+    for caption, rows in _blocks(analysis, answers):
+        table = [_HEADER, *rows]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines += ["", caption]
+        lines += [
+            f"  {name:{widths[0]}}  {level:>{widths[1]}}  {model:{widths[2]}}  {flags}".rstrip()
+            for name, level, model, flags in table
+        ]
+    return "\n".join([*lines, "", *_footnotes(analysis, answers)]).rstrip()
+
+
+def _html_row(cells: Sequence[str], tag: str) -> str:
+    return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+
+def _as_html(analysis: Analysis, answers: Sequence[Answer]) -> str:
+    parts = [f"<p><b>{escape(_title(analysis))}</b></p>"]
+    for caption, rows in _blocks(analysis, answers):
+        body = "".join(_html_row(row, "td") for row in rows)
+        parts.append(
+            f"<p>{escape(caption)}</p>"
+            f"<table><thead>{_html_row(_HEADER, 'th')}</thead><tbody>{body}</tbody></table>"
+        )
+    parts += [f"<p><small>{escape(note)}</small></p>" for note in _footnotes(analysis, answers)]
+    return f"<div>{''.join(parts)}</div>"

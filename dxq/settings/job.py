@@ -14,7 +14,7 @@ from dxq.settings.fetch import FetchOptions
 from dxq.settings.flows import FlowOptions
 from dxq.settings.grid import GridOptions
 from dxq.settings.monitor import MonitorOptions
-from dxq.settings.question import Question
+from dxq.settings.question import Design, FlowQuestion, Question, Season
 from dxq.settings.running import (
     Cluster,
     DemoOutput,
@@ -40,18 +40,20 @@ READING: Mapping[str, type[Options]] = {
 }
 
 
-def _sweep(*own: type[Options]) -> tuple[type[Options], ...]:
-    return (Inputs, Output, *own, Question, Pooling, Rerun, Cluster, Logging)
+def _sweep(*own: type[Options], question: type[Options] = Question) -> tuple[type[Options], ...]:
+    return (Inputs, Output, *own, question, Pooling, Rerun, Cluster, Logging)
 
 
 COMMANDS: Mapping[str, tuple[type[Options], ...]] = {
-    **{name: _sweep(options) for name, options in READING.items()},
-    "backtest netflow": _sweep(FlowOptions),
-    "backtest ghcn": _sweep(StationOptions, StationSplit),
-    "backtest series": _sweep(TableOptions),
+    "netflow": _sweep(FlowOptions, question=FlowQuestion),
+    "ghcn": _sweep(StationOptions, Design),
+    "series": _sweep(TableOptions, Season, Design),
+    "backtest netflow": _sweep(FlowOptions, question=FlowQuestion),
+    "backtest ghcn": _sweep(StationOptions, Design, StationSplit),
+    "backtest series": _sweep(TableOptions, Season, Design),
     "monitor netflow": (Inputs, Output, FlowOptions, MonitorOptions, Rerun, Cluster, Logging),
     "monitor series": (Inputs, Output, TableOptions, MonitorOptions, Rerun, Cluster, Logging),
-    "grid": (Inputs, Output, GridOptions, Question, Pooling, Rerun, Cluster, Logging),
+    "grid": _sweep(GridOptions, Season, Design),
     "inspect": (Inputs, TableOptions),
     "query": (Output, Export),
     "simulate": (Output, SimulationOptions, Rerun, Cluster, Logging),

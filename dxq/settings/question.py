@@ -1,25 +1,68 @@
-"""What is asked of each sample."""
+"""What is asked of each series, and of which part of it."""
 
-from typing import Literal, Self
+import re
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
-from dxq.settings.base import Options, Several
+from dxq.settings.base import Options, Several, _as_items
 from dxq.settings.candidates import DEFAULT_SET, parse_candidate
 
 DEFAULT_K = (3, 5, 9, 17)
 MAX_K = 10_000
 MAX_TARGETS = 1000
+MAX_DURATIONS = 50
+
+_SECONDS = {"year": 31_557_600, "month": 2_629_800, "week": 604_800, "day": 86_400}
+_SECONDS |= {"hour": 3600, "minute": 60, "second": 1}
+_SHORT = {"y": "year", "yr": "year", "a": "year", "mo": "month", "w": "week", "wk": "week"}
+_SHORT |= {"d": "day", "h": "hour", "hr": "hour", "min": "minute", "s": "second", "sec": "second"}
+_TIME_SPAN = re.compile(r"([0-9]*\.?[0-9]+(?:e[0-9]+)?)[ -]?([a-z]+?)s?")
+
+
+def seconds_in(text: str) -> float:
+    """The length of a span such as 90min, 12h, 7d or 100y, or ValueError."""
+    match = _TIME_SPAN.fullmatch(text.strip().lower())
+    if not match or (unit := _SHORT.get(match[2], match[2])) not in _SECONDS:
+        raise ValueError(
+            f"{text!r} is not a length of time: write a number with s, min, h, d, w, mo or y, "
+            "such as 12h or 7d"
+        )
+    return float(match[1]) * _SECONDS[unit]
+
+
+def in_periods(span: Any, period: str = "year") -> Any:
+    """A span with a unit as a number of years or days. A bare number counts those already."""
+    if not isinstance(span, str):
+        return span
+    try:
+        return float(span)
+    except ValueError:
+        return seconds_in(span) / _SECONDS[period]
+
+
+def span_text(count: float, period: str = "year") -> str:
+    """A number of years or days in words, in a smaller unit if it is less than one."""
+    seconds = count * _SECONDS[period]
+    for unit in ("year", "day", "hour", "minute", "second")[period != "year" :]:
+        if (count := seconds / _SECONDS[unit]) >= 1 - 1e-9:
+            break
+    number = f"{count:,.0f}" if count >= 1000 else f"{count:.4g}"
+    return f"{number} {unit}{'s' * (number != '1')}"
 
 
 class Question(Options):
+    period: ClassVar[str] = "year"  # what a bare return period counts
+
     p: Several[float] = Field(
         (),
         description="Target probability, such as 0.9999. For the lower tail, 0.0001 and 0.9999 "
         "both mean the level that one value in 10,000 falls below. Default: 1 - 1/(2n).",
     )
     return_period: Several[float] = Field(
-        (), description="Target as a return period: years for stations and series, days for flows."
+        (),
+        description="Target as a return period, such as 12h, 7d or 100y. A bare number is years, "
+        "or days for flows.",
     )
     tail: Literal["upper", "lower"] = Field("upper", description="Which extreme to predict.")
     candidates: Several[str] = Field(
@@ -54,6 +97,11 @@ class Question(Options):
                 hint = f"; for {p:g}% give {p / 100:.12g}" if 1 < p < 100 else ""
                 raise ValueError(f"p must lie strictly between 0 and 1, not {p:g}{hint}")
         return tuple(dict.fromkeys(given))
+
+    @field_validator("return_period", mode="before")
+    @classmethod
+    def _with_units(cls, given: Any) -> Any:
+        return [in_periods(span, cls.period) for span in _as_items(given)]
 
     @field_validator("return_period")
     @classmethod
@@ -90,3 +138,104 @@ class Question(Options):
         if self.weights and (min(self.weights) < 0 or max(self.weights) == 0):
             raise ValueError("no weight may be negative, and one must be above 0")
         return self
+
+
+class FlowQuestion(Question):
+    period: ClassVar[str] = "day"
+
+
+class Design(Options):
+    """Levels as engineers ask for them: over a duration, and in a given year."""
+
+    duration: Several[str] = Field(
+        (), description="Levels of the totals over these durations, such as 1h,6h or 1d,3d,7d."
+    )
+    aggregate: Literal["sum", "mean"] = Field(
+        "sum", description="How the values within a duration are combined."
+    )
+    trend: str | None = Field(
+        None, description="Let the extremes follow 'time', or a covariate: a file of year,value."
+    )
+    at: Several[int] = Field(
+        (), description="With a trend, the years to give levels for. Default: the record's last."
+    )
+
+    @field_validator("duration")
+    @classmethod
+    def _durations(cls, given: tuple[str, ...]) -> tuple[str, ...]:
+        """Shortest first, and each length once."""
+        by_length = {seconds_in(text): text for text in reversed(given)}
+        if 0 in by_length or len(by_length) > MAX_DURATIONS:
+            raise ValueError(f"give at most {MAX_DURATIONS} durations, each above 0")
+        return tuple(by_length[length] for length in sorted(by_length))
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.at and not self.trend:
+            raise ValueError("at needs a trend: without one, the level is the same in every year")
+        if self.aggregate != "sum" and not self.duration:
+            raise ValueError("aggregate needs a duration, such as 7d")
+        if len(self.at) > MAX_TARGETS:
+            raise ValueError(f"give at most {MAX_TARGETS} years")
+        return self
+
+
+_MONTH_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_DASH = re.compile(r"\s*[-–:]\s*")
+
+
+def _as_text(value: Any) -> Any:
+    """TOML gives ``years = 1990`` as a number and ``months = [12, 1, 2]`` as a list."""
+    if isinstance(value, list | tuple):
+        return ",".join(map(str, value))
+    return str(value) if isinstance(value, int) else value
+
+
+_Spans = Annotated[str | None, BeforeValidator(_as_text)]
+
+
+def _month(text: str) -> int:
+    if text.isdecimal() and 1 <= int(text) <= 12:
+        return int(text)
+    if text[:3].lower() in _MONTH_NAMES:
+        return _MONTH_NAMES.index(text[:3].lower()) + 1
+    raise ValueError(f"{text!r} is not a month: write 7, 11-3 or 12,1,2")
+
+
+def _months(text: str) -> tuple[int, ...]:
+    chosen: list[int] = []
+    for part in text.split(","):
+        ends = [_month(end) for end in _DASH.split(part.strip(), maxsplit=1)]
+        chosen += [(ends[0] + step - 1) % 12 + 1 for step in range((ends[-1] - ends[0]) % 12 + 1)]
+    return tuple(dict.fromkeys(chosen))
+
+
+def _years(text: str) -> tuple[int, int]:
+    ends = _DASH.split(text.strip(), maxsplit=1)
+    if not any(ends) or not all(re.fullmatch("([0-9]{4})?", end) for end in ends):
+        raise ValueError(f"{text!r} is not a span of years: write 1940-2015, 1940- or 2015")
+    first, last = int(ends[0] or 0), int(ends[-1] or 9999)
+    if first > last:
+        raise ValueError(f"{text!r} ends before it begins")
+    return first, last
+
+
+class Season(Options):
+    months: _Spans = Field(None, description="Only these months, such as 11-3 or 12,1,2.")
+    years: _Spans = Field(None, description="Only these calendar years, such as 1940-2015.")
+
+    @field_validator("months", "years")
+    @classmethod
+    def _check_spans(cls, text: str | None, field: ValidationInfo) -> str | None:
+        if text is not None:
+            (_months if field.field_name == "months" else _years)(text)
+        return text
+
+    @property
+    def season(self) -> tuple[int, ...]:
+        """The chosen months in the order given, so that the first one opens the season."""
+        return _months(self.months or "1-12")
+
+    @property
+    def year_span(self) -> tuple[int, int]:
+        return _years(self.years or "0000-9999")

@@ -1,54 +1,16 @@
 """Which GHCN-Daily stations and values are used, and how their files are read."""
 
 import re
-from typing import Annotated, Any, Literal
+from typing import Literal
 
-from pydantic import BeforeValidator, Field, ValidationInfo, field_validator
+from pydantic import Field, field_validator
 
 from dxq.settings.base import Options, Several
+from dxq.settings.question import Season
 from dxq.settings.tables import TextOptions
 
 # Two letters for the country, then nine characters. Some CoCoRaHS ids hold lower case or "_".
 STATION_ID = "[A-Za-z]{2}[A-Za-z0-9_-]{9}"
-
-_MONTH_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_DASH = re.compile(r"\s*[-–:]\s*")
-
-
-def _as_text(value: Any) -> Any:
-    """TOML gives ``years = 1990`` as a number and ``months = [12, 1, 2]`` as a list."""
-    if isinstance(value, list | tuple):
-        return ",".join(map(str, value))
-    return str(value) if isinstance(value, int) else value
-
-
-_Spans = Annotated[str | None, BeforeValidator(_as_text)]
-
-
-def _month(text: str) -> int:
-    if text.isdecimal() and 1 <= int(text) <= 12:
-        return int(text)
-    if text[:3].lower() in _MONTH_NAMES:
-        return _MONTH_NAMES.index(text[:3].lower()) + 1
-    raise ValueError(f"{text!r} is not a month: write 7, 11-3 or 12,1,2")
-
-
-def _months(text: str) -> tuple[int, ...]:
-    chosen: list[int] = []
-    for part in text.split(","):
-        ends = [_month(end) for end in _DASH.split(part.strip(), maxsplit=1)]
-        chosen += [(ends[0] + step - 1) % 12 + 1 for step in range((ends[-1] - ends[0]) % 12 + 1)]
-    return tuple(dict.fromkeys(chosen))
-
-
-def _years(text: str) -> tuple[int, int]:
-    ends = _DASH.split(text.strip(), maxsplit=1)
-    if not any(ends) or not all(re.fullmatch("([0-9]{4})?", end) for end in ends):
-        raise ValueError(f"{text!r} is not a span of years: write 1940-2015, 1940- or 2015")
-    first, last = int(ends[0] or 0), int(ends[-1] or 9999)
-    if first > last:
-        raise ValueError(f"{text!r} ends before it begins")
-    return first, last
 
 
 def _require(codes: tuple[str, ...], pattern: str, expected: str) -> tuple[str, ...]:
@@ -97,9 +59,7 @@ class StationChoice(Options):
         return box
 
 
-class StationOptions(TextOptions, StationChoice):
-    months: _Spans = Field(None, description="Only these months, such as 11-3 or 12,1,2.")
-    years: _Spans = Field(None, description="Only these calendar years, such as 1940-2015.")
+class StationOptions(Season, TextOptions, StationChoice):
     units: Literal["metric", "standard", "stored"] | None = Field(
         None,
         description="Units of an export that does not name them: metric (mm, °C), standard "
@@ -118,19 +78,3 @@ class StationOptions(TextOptions, StationChoice):
     on_bad_rows: Literal["fail", "skip"] = Field(
         "fail", description="Whether a malformed row fails its file, or is counted and skipped."
     )
-
-    @field_validator("months", "years")
-    @classmethod
-    def _check_spans(cls, text: str | None, field: ValidationInfo) -> str | None:
-        if text is not None:
-            (_months if field.field_name == "months" else _years)(text)
-        return text
-
-    @property
-    def season(self) -> tuple[int, ...]:
-        """The chosen months in the order given, so that the first one opens the season."""
-        return _months(self.months or "1-12")
-
-    @property
-    def year_span(self) -> tuple[int, int]:
-        return _years(self.years or "0000-9999")

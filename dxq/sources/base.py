@@ -1,6 +1,6 @@
-"""The contract between an input format and the pipeline.
+"""The contract between an input format and a run.
 
-A run reads each file into pieces, stores them, and then merges each unit's pieces into a sample.
+A run reads each file into pieces, stores them, and then merges each unit's pieces into a series.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dxq.redact import redact
+from dxq.series import Series
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,22 +54,13 @@ class Piece:
     error: str = ""  # this unit alone is unreadable, as with one bad member of an archive
 
 
-@dataclass(frozen=True)
-class Sample:
-    """A unit's usable values, in physical units and in time order."""
+@dataclass(frozen=True, eq=False)
+class FlowDay(Series):
+    """A day of flows, with what must outlive its logs."""
 
-    values: NDArray[np.float64]
-    units: str = ""
-    steps: NDArray[np.int64] | None = None  # each value's place on a regular time grid
-    years: NDArray[np.int64] | None = None  # each value's year; a season counts as one year
-    per_period: float | None = None  # kept values per period of observed time, if known
-    flags: tuple[str, ...] = ()
-    note: str = ""  # what was inferred, dropped or counted once; shown as the unit's message
-    facts: Mapping[str, Any] = field(default_factory=dict)  # values of Source.columns
-    skip: str = ""  # why the unit cannot have an answer, whatever its size
-    series: Mapping[str, NDArray[np.int64]] | None = None  # flows: `second` and `bytes`
-    series_facts: Mapping[str, Any] = field(default_factory=dict)  # stored beside the series
-    keep: Sequence[Piece] = ()  # flows: the pieces used, offered as `earlier` to the next run
+    series: Mapping[str, NDArray[np.int64]] = field(default_factory=dict)  # `second` and `bytes`
+    series_facts: Mapping[str, Any] = field(default_factory=dict)  # stored beside those
+    keep: Sequence[Piece] = ()  # the pieces used, offered as `earlier` to the next run
 
 
 class Source(Protocol):
@@ -88,9 +80,9 @@ class Source(Protocol):
     def read(self, file: InputFile, threads: int) -> Iterator[Piece]:
         """Read one file in bounded memory on at most `threads` cores, or raise InputError."""
 
-    def merge(self, unit: str, pieces: Sequence[Piece], earlier: Sequence[Piece]) -> Sample | None:
+    def merge(self, unit: str, pieces: Sequence[Piece], earlier: Sequence[Piece]) -> Series | None:
         """Join a unit's pieces, or raise InputError. None means that the options leave it out.
 
         `pieces` come from this run's files, ordered by path. `earlier` is the `keep` of the
-        unit's last sample, whose files may since have been rotated away, renamed or corrected.
+        unit's last FlowDay, whose files may since have been rotated away, renamed or corrected.
         """

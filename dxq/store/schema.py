@@ -61,7 +61,7 @@ SCORES = pa.schema(
     }
 )
 
-# One row per answered unit: what the plots need, in the data's own sign and units.
+# One row per answered unit: what the plots need, in the data's own sign and units, and the fit.
 TAILS = pa.schema(
     {
         "unit": _TEXT,
@@ -75,6 +75,9 @@ TAILS = pa.schema(
         "curve_calibrated": _NUMBERS,
         "curve_lower": _NUMBERS,
         "curve_upper": _NUMBERS,
+        "fit": _TEXT,  # these three hold the TailFit, and are for dxq alone to read
+        "fit_top": _NUMBERS,
+        "fit_sketch": _NUMBERS,
     }
 )
 

@@ -4,7 +4,8 @@ import numpy as np
 import pyarrow as pa
 
 from dxq.report.results import UnitResult
-from dxq.selection.unit import answer_unit
+from dxq.selection.fitter import Fitter
+from dxq.series import Series
 from dxq.settings.question import Question
 from dxq.store import names, schema
 from dxq.store.folder import ResultFolder
@@ -18,7 +19,9 @@ def rain(seed=0, scale=8.0, n=2000):
 
 
 def unit_tables(unit, values, per_period=50, own=None, **question):
-    answer = answer_unit(unit, values, Question(**question), per_period=per_period)
+    answer = Fitter(Question(**question)).answer(
+        Series(unit, np.asarray(values, float), per_period=per_period)
+    )
     rows = len(answer.summary["unit"])
     own = {name: [value] * rows for name, value in {"units": "mm", **(own or {})}.items()}
     return {

@@ -181,7 +181,7 @@ def test_bad_values_say_why(values, error, message):
         ({"candidates": [lambda sample, p: sample]}, "must return one number"),
         ({"candidates": [lambda sample, p: None]}, "must return one number"),
         ({"selectors": "cv3"}, "some of qs, cv1"),
-        ({"return_period": 100}, "needs per_period"),
+        ({"return_period": 100}, "needs dates or per_period"),
         ({"return_period": 100, "per_period": 0}, "above 0"),
         ({"return_period": 1, "per_period": 1}, "too short"),
         ({"p": 0.8, "decluster": 1}, "below all 1[0-9]+ cluster peaks"),

@@ -18,4 +18,4 @@ def test_the_list_describes_the_station_as_synthetic(tmp_path):
     write_station_list(tmp_path / "ghcnd-stations.txt", [station])
     files = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
     found = samples(tmp_path, files, element="TMAX", state="CA")[station]
-    assert (len(found.values), found.facts["name"]) == (1096, "SYNTHETIC STATION 1")
+    assert (len(found.values), found.attributes["name"]) == (1096, "SYNTHETIC STATION 1")

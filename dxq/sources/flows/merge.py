@@ -1,4 +1,4 @@
-"""Join the pieces of a day into its sample."""
+"""Join the pieces of a day into its series."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from dxq.errors import InputError
-from dxq.sources.base import Piece, Sample
+from dxq.series import SECOND
+from dxq.sources.base import FlowDay, Piece
 from dxq.sources.flows.facts import DayFacts, facts_of, overflow
 from dxq.sources.flows.repeats import Volumes, most_alike, split_copies, with_earlier
 
@@ -26,7 +27,9 @@ _MAX_NOTES = 4
 _MAX_APART = 32
 
 
-def merge_day(current: Sequence[Piece], earlier: Sequence[Piece], bin: int | None) -> Sample:
+def merge_day(
+    unit: str, current: Sequence[Piece], earlier: Sequence[Piece], bin: int | None
+) -> FlowDay:
     kept = sorted(with_earlier(current, earlier), key=lambda piece: piece.origin)
     pieces, copies = split_copies(kept)
     facts = _joined_facts(pieces, bin)
@@ -45,7 +48,7 @@ def merge_day(current: Sequence[Piece], earlier: Sequence[Piece], bin: int | Non
         notes[_MAX_NOTES:] = [f"and {len(notes) - _MAX_NOTES} more"]
     facts["notes"] = ["; ".join(notes)] if notes else []
     facts["flags"] = sorted({*facts["flags"], *["counted_once"] * bool(repeats)})
-    return _sample(volumes, rows, facts, kept)
+    return _series(unit, volumes, rows, facts, kept)
 
 
 def _name(path: str) -> str:
@@ -163,7 +166,9 @@ def _check(sums: Volumes, piece: Piece, first: int, bin: int = 1) -> None:
         raise overflow(piece.origin, first + int(np.argmax(sums < 0)) * bin)
 
 
-def _sample(volumes: Volumes, rows: int, facts: DayFacts, kept: Sequence[Piece]) -> Sample:
+def _series(
+    unit: str, volumes: Volumes, rows: int, facts: DayFacts, kept: Sequence[Piece]
+) -> FlowDay:
     (start, end), bin = facts["day"], facts["bin"]
     observed = np.zeros(len(volumes), bool)
     for first, last in facts["spans"]:
@@ -172,14 +177,18 @@ def _sample(volumes: Volumes, rows: int, facts: DayFacts, kept: Sequence[Piece])
     coverage = len(steps) / len(observed)
     partial = coverage < WHOLE_DAY
     columns: dict[str, Any] = {**facts, "coverage": coverage, "rows": rows, "bin_seconds": bin}
-    return Sample(
+    return FlowDay(
+        unit,
         values=volumes[steps].astype(np.float64),
         units="bytes",
-        steps=steps,
+        times=(start + steps * bin) * SECOND,
+        calendar="standard" if facts["timezone"] else "",
+        step=bin * SECOND,
+        period="day",
         per_period=(end - start) / bin,
         flags=(*["partial_day"] * partial, *facts["flags"]),
-        note="; ".join([f"covers {coverage:.1%} of the day"] * partial + facts["notes"]),
-        facts={name: columns[name] for name in COLUMNS},
+        notes=(*[f"covers {coverage:.1%} of the day"] * partial, *facts["notes"]),
+        attributes={name: columns[name] for name in COLUMNS},
         skip="" if len(steps) else "no log covers this day: only flows of earlier days reach it",
         series={"second": start + stored * bin, "bytes": volumes[stored]},
         series_facts={**facts, "rows": rows},

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from dxq.errors import InputError, NotData
 from dxq.settings.flows import FlowOptions
-from dxq.sources.base import InputFile, Piece, Sample
+from dxq.sources.base import FlowDay, InputFile, Piece
 from dxq.sources.flows.facts import PACKED_ENDING
 from dxq.sources.flows.merge import COLUMNS, merge_day
 
@@ -42,5 +42,5 @@ class FlowSource:
                 raise InputError(file.label, f"{empty.cause}. Copy or download it again") from None
             raise
 
-    def merge(self, unit: str, pieces: Sequence[Piece], earlier: Sequence[Piece]) -> Sample | None:
-        return merge_day(pieces, earlier, self.options.bin) if pieces or earlier else None
+    def merge(self, unit: str, pieces: Sequence[Piece], earlier: Sequence[Piece]) -> FlowDay | None:
+        return merge_day(unit, pieces, earlier, self.options.bin) if pieces or earlier else None

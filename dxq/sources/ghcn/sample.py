@@ -1,19 +1,20 @@
-"""From a station's pieces to its sample."""
+"""From a station's pieces to its series."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dxq.errors import InputError
+from dxq.series import DAY, Series, month_numbers, season_years
 from dxq.settings.stations import StationOptions
-from dxq.sources.base import Piece, Sample
+from dxq.sources.base import Piece
 from dxq.sources.ghcn.choice import chosen_by_place
 from dxq.sources.ghcn.elements import Element, element_of
 from dxq.sources.ghcn.readings import CONVERTED, FLAGGED, IMPOSSIBLE
-from dxq.sources.ghcn.season import Coverage, coverage, season_years
+from dxq.sources.ghcn.season import Coverage, coverage
 
 _PLACE = {"name": str, "state": str, "latitude": float, "longitude": float, "elevation": float}
 COLUMNS: Mapping[str, type] = {
@@ -47,7 +48,7 @@ class _Record:
     repeated: int
 
 
-def station_sample(pieces: Sequence[Piece], options: StationOptions) -> Sample | None:
+def station_series(unit: str, pieces: Sequence[Piece], options: StationOptions) -> Series | None:
     data = [piece for piece in pieces if not piece.auxiliary]
     place = _place(pieces)
     chosen = chosen_by_place(place, options)
@@ -66,10 +67,10 @@ def station_sample(pieces: Sequence[Piece], options: StationOptions) -> Sample |
         "element": options.element,
         "bad_rows": sum(piece.facts["bad_rows"] for piece in data),
     }
-    sample = _sample(_join(data, element), data, facts, element, options)
+    series = _series(unit, _join(data, element), data, facts, element, options)
     if doubts and not {"latitude", "elevation"} <= place.keys():
-        sample = replace(sample, note="; ".join(filter(None, (sample.note, doubts[0]))))
-    return sample if round(sample.facts["years"]) >= options.min_years else None
+        series = series.noting(doubts[0])
+    return series if round(series.attributes["years"]) >= options.min_years else None
 
 
 def _place(pieces: Sequence[Piece]) -> dict[str, Any]:
@@ -119,13 +120,14 @@ def _conflict(
     return InputError(one, f"{data[0].unit} has {first} on {date}, but {second} {where}")
 
 
-def _sample(
+def _series(
+    unit: str,
     record: _Record,
     data: Sequence[Piece],
     facts: dict[str, Any],
     element: Element,
     options: StationOptions,
-) -> Sample:
+) -> Series:
     good = np.ones(len(record.day), bool) if options.keep_flagged else ~record.flagged
     day, value = record.day[good], record.value[good]
     facts = facts | {
@@ -135,33 +137,37 @@ def _sample(
         "dropped_repeated": record.repeated,
     }
     if not len(day):
-        return Sample(np.empty(0), element.units, facts=facts, skip=_why_empty(data, options))
+        why = _why_empty(data, options)
+        return Series(unit, np.empty(0), units=element.units, attributes=facts, skip=why)
 
     drop_zeros = options.zeros == "drop" if options.zeros else element.dry_days
-    kept = np.flatnonzero(value != 0) if drop_zeros else np.arange(len(day))
-    values, steps = value[kept] / element.per_unit, day[kept].astype(np.int64)
-    time = coverage(day, steps if drop_zeros and element.dry_days else None, options.season)
-    first_year, last_year = season_years(day[[0, -1]], options.season).tolist()
+    values, times = value / element.per_unit, day.astype(np.int64) * DAY
+    kept = day[np.flatnonzero(value != 0)] if drop_zeros else day
+    time = coverage(day, kept if drop_zeros and element.dry_days else None, options.season)
+    first_year, last_year = season_years(month_numbers(times[[0, -1]]), options.season).tolist()
     first_row, last_row = np.searchsorted(record.day, day[[0, -1]])
     facts |= {
         "first_year": first_year,
         "last_year": last_year,
         "years": time.seasons,
         "coverage": len(day) / time.days_spanned,
-        "per_year": len(values) / time.seasons,
+        "per_year": len(kept) / time.seasons,
         "dropped_missing": time.days_spanned - int(last_row - first_row + 1),
-        "dropped_zero": len(day) - len(values),
+        "dropped_zero": len(day) - len(kept),
     }
     remarks = _remarks(data, facts, time, values, element)
-    return Sample(
+    return Series(
+        unit,
         values,
-        element.units,
-        steps=steps,
-        years=season_years(steps, options.season),
-        per_period=facts["per_year"] or None,
+        times,
+        step=DAY,
+        units=element.units,
+        per_period=len(day) / time.seasons,
+        season=options.season,
+        drop_zeros=drop_zeros,
         flags=tuple(remarks),
-        note="; ".join(remarks.values()),
-        facts=facts,
+        notes=tuple(remarks.values()),
+        attributes=facts,
     )
 
 

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
+from dxq.series import in_season
 from dxq.settings.stations import StationOptions
 
 # GHCN-Daily begins in 1763. The margins leave room for synthetic and model records.
@@ -43,26 +44,11 @@ def month_of(day: NDArray[np.integer]) -> NDArray[np.int16]:
 
 @cache
 def _chosen_months(season: tuple[int, ...], span: tuple[int, int]) -> NDArray[np.bool_]:
-    year, month = np.divmod(np.arange(len(MONTH_LENGTHS)), 12)
-    return (
-        np.isin(month + 1, season) & (span[0] <= year + FIRST_YEAR) & (year + FIRST_YEAR <= span[1])
-    )
+    return in_season(np.arange(len(MONTH_LENGTHS)) + 12 * FIRST_YEAR, season, span)
 
 
 def in_window(day: NDArray[np.integer], options: StationOptions) -> NDArray[np.bool_]:
     return _chosen_months(options.season, options.year_span).take(month_of(day))
-
-
-def season_years(day: NDArray[np.integer], season: tuple[int, ...]) -> NDArray[np.int64]:
-    """Each day's season, named as a water year is: for the year in which it ends."""
-    opening = season[0]
-    if len(season) < 12 and {12, 1} <= set(season):
-        opening = 12
-        while opening - 1 in season:
-            opening -= 1
-    elif len(season) < 12:
-        opening = 1
-    return (month_of(day).astype(np.int64) + (13 - opening) % 12) // 12 + FIRST_YEAR
 
 
 def coverage(

@@ -4,10 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+from dxq.series import Series
 from dxq.settings.stations import StationOptions
-from dxq.sources.base import InputFile, Piece, Sample
+from dxq.sources.base import InputFile, Piece
 from dxq.sources.ghcn.forms import read_content, unit_name
-from dxq.sources.ghcn.sample import COLUMNS, station_sample
+from dxq.sources.ghcn.sample import COLUMNS, station_series
 from dxq.sources.text.contents import read_contents
 
 
@@ -30,5 +31,5 @@ class StationSource:
         read = partial(read_content, options=self.options, threads=threads)
         return read_contents(file, threads, read, unit_name)
 
-    def merge(self, unit: str, pieces: Sequence[Piece], earlier: Sequence[Piece]) -> Sample | None:
-        return station_sample(pieces, self.options)
+    def merge(self, unit: str, pieces: Sequence[Piece], earlier: Sequence[Piece]) -> Series | None:
+        return station_series(unit, pieces, self.options)

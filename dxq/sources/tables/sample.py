@@ -1,4 +1,4 @@
-"""One unit's pieces, joined into a sample."""
+"""One unit's pieces, joined into a series."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dxq.errors import Ambiguous, InputError
+from dxq.series import Series
 from dxq.settings.tables import TableOptions
-from dxq.sources.base import Piece, Sample
+from dxq.sources.base import Piece
 from dxq.sources.tables.rows import NO_TIME
-from dxq.sources.tables.timeline import Rate, rate_of, steps_of, years_of
 from dxq.sources.text.cells import shown
 from dxq.sources.text.header import name_key
+from dxq.timeline import with_rate
 
 COLUMNS = {
     "column": str,
@@ -22,11 +23,10 @@ COLUMNS = {
     "last_time": str,
     "per_year": float,
 }
-_NOTABLE_GAPS = 0.1
 _BEYOND_CHANCE = 20  # values that two files without times must share to be copies
 
 
-def join(unit: str, pieces: Sequence[Piece], options: TableOptions) -> Sample:
+def join(unit: str, pieces: Sequence[Piece], options: TableOptions) -> Series:
     notes = [note for piece in pieces for note in piece.facts["notes"]]
     pieces = _without_copies(pieces, notes)
     _check_alike(unit, pieces, options)
@@ -35,58 +35,28 @@ def join(unit: str, pieces: Sequence[Piece], options: TableOptions) -> Sample:
     if times is not None:
         order = np.argsort(times, kind="stable")
         values, times = values[order], times[order]
-    kept = ~np.isnan(values)
-    first = pieces[0].facts
-    sample = Sample(
-        values[kept],
+    kept, first = ~np.isnan(values), pieces[0].facts
+    series = Series(
+        unit,
+        values,
+        times,
+        calendar="standard" if first["dated"] else "",
         units=options.units or max(piece.facts["units"] for piece in pieces),
-        steps=np.flatnonzero(kept) if times is None else steps_of(times)[kept],
         per_period=options.per_period,
         flags=("overlapping_files",) if times is not None and _overlap(pieces) else (),
-        note="; ".join(dict.fromkeys(notes)),
-        facts={
-            "column": first["column"],
-            "time_column": "" if times is None else first["time_column"],
-            "n_missing": int((~kept).sum()),
-            "per_year": options.per_period,
-        },
+        notes=tuple(dict.fromkeys(notes)),
     )
-    if times is None or not first["dated"] or not kept.any():
-        return sample
-    return _with_calendar(sample, times[kept], times)
-
-
-def _with_calendar(sample: Sample, times: NDArray[np.int64], of_rows: NDArray[np.int64]) -> Sample:
-    """`of_rows` includes the times of missing values."""
-    first, last = (str(np.datetime64(int(time), "us"))[:19] for time in times[[0, -1]])
-    facts = {**sample.facts, "first_time": first, "last_time": last}
-    sample = replace(sample, years=years_of(times), facts=facts)
-    rate = None if sample.per_period else rate_of(times)
-    if rate is None:
-        return sample
-    if not rate.regular and len(of_rows) > len(times):
-        rate = rate_of(of_rows) or rate  # the missing values may be all that breaks the grid
-    flags = ("irregular_times",) * (not rate.regular) + ("gaps",) * (rate.gap_share > _NOTABLE_GAPS)
-    return replace(
-        sample,
-        note="; ".join(filter(None, (sample.note, _doubt(rate)))),
-        per_period=rate.per_year,
-        flags=sample.flags + flags,
-        facts={**facts, "per_year": rate.per_year},
-    )
-
-
-def _doubt(rate: Rate) -> str:
-    """What the times cannot settle, though the return periods hang on it."""
-    if rate.if_complete:
-        return (
-            f"the rows were taken for events, {rate.per_year:,.1f} a year: if those that are "
-            f"absent were not observed, give --per-period {rate.if_complete:.6g}"
-        )
-    if rate.regular and 1.5 < rate.per_time < rate.per_year / 1.5:
-        advice = "if the rows are of several series, give --by"
-        return f"each time has {rate.per_time:.3g} values, which all count: {advice}"
-    return ""
+    series = with_rate(series)
+    attributes = {
+        "column": first["column"],
+        "time_column": "" if times is None else first["time_column"],
+        "n_missing": int((~kept).sum()),
+        "per_year": series.per_period,
+    }
+    if times is not None and series.dated and kept.any():
+        start, end = (str(np.datetime64(int(time), "us"))[:19] for time in times[kept][[0, -1]])
+        attributes |= {"first_time": start, "last_time": end}
+    return replace(series, attributes=attributes)
 
 
 def _without_copies(pieces: Sequence[Piece], notes: list[str]) -> list[Piece]:

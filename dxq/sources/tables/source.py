@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from functools import partial
 from urllib.parse import unquote
 
+from dxq.series import Series
 from dxq.settings.tables import TableOptions
-from dxq.sources.base import InputFile, Piece, Sample
+from dxq.sources.base import InputFile, Piece
 from dxq.sources.tables.formats import open_table
 from dxq.sources.tables.pieces import split
 from dxq.sources.tables.roles import find_roles
@@ -37,7 +38,7 @@ class TableSource:
     def read(self, file: InputFile, threads: int) -> Iterator[Piece]:
         return read_contents(file, threads, partial(self._read, threads=threads), self._unit_name)
 
-    def merge(self, unit: str, pieces: Sequence[Piece], earlier: Sequence[Piece]) -> Sample:
+    def merge(self, unit: str, pieces: Sequence[Piece], earlier: Sequence[Piece]) -> Series:
         return join(unit, pieces, self.options)
 
     def _read(self, content: Content, threads: int) -> Iterator[Piece]:

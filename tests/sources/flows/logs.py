@@ -164,4 +164,4 @@ def content(sample):
         "keep": None,
         "series": {k: v.tolist() for k, v in sample.series.items()},
     }
-    return fields | {"values": sample.values.tolist(), "steps": sample.steps.tolist()}
+    return fields | {"values": sample.values.tolist(), "times": sample.times.tolist()}

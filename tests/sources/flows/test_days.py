@@ -54,8 +54,8 @@ def test_buckets_start_at_local_midnight(tmp_path):
     path = save(tmp_path, "log", logs.zeek(flows))
     [day] = samples_of(path, timezone="Europe/Berlin", bin=7200).values()
     assert busy(day) == volumes((t - (t - AUTUMN) % 7200, *rest) for t, *rest in flows)
-    assert (day.steps.tolist(), day.per_period) == (list(range(13)), 12.5)
-    assert day.facts["bin_seconds"] == 7200
+    assert (day.steps().tolist(), day.per_period) == (list(range(13)), 12.5)
+    assert day.attributes["bin_seconds"] == 7200
 
 
 def test_a_gap_between_logs_is_missing_time_even_when_they_are_joined(tmp_path):
@@ -63,7 +63,7 @@ def test_a_gap_between_logs_is_missing_time_even_when_they_are_joined(tmp_path):
     apart = [save(tmp_path, f"conn.{at}.log", text) for at, text in enumerate(hours)]
     for paths in (apart, [save(tmp_path, "joined", "".join(hours))]):
         [day] = samples_of(*paths).values()
-        assert day.steps.tolist() == [*range(7200), *range(10_800, 14_400)]
+        assert day.steps().tolist() == [*range(7200), *range(10_800, 14_400)]
 
 
 def test_long_flows_that_are_logged_late_do_not_fill_a_gap(tmp_path):
@@ -113,7 +113,7 @@ def test_joined_logs_observe_what_they_do_apart(tmp_path, order, places):
     hours = [random_flows(MAY_17 + 3600 * hour, 3600, seed=hour) for hour in (0, 1, 3)]
     text = "".join(logs.zeek(ORDERS[order](hours[place])) for place in places)
     [day] = samples_of(save(tmp_path, "joined", text)).values()
-    assert day.steps.tolist() == [*range(7200), *range(10_800, 14_400)]
+    assert day.steps().tolist() == [*range(7200), *range(10_800, 14_400)]
 
 
 def test_long_flows_beside_a_repeated_header_move_no_gap(tmp_path):
@@ -121,4 +121,4 @@ def test_long_flows_beside_a_repeated_header_move_no_gap(tmp_path):
     text = logs.zeek([*first, (MAY_17 + 9, 3_590, 1, 1)])
     text += logs.zeek([second[0], (MAY_17 + 50, 10_750, 1, 1), *second[1:]])
     [day] = samples_of(save(tmp_path, "joined", text)).values()
-    assert day.steps.tolist() == [*range(3600), *range(10_800, 14_400)]
+    assert day.steps().tolist() == [*range(3600), *range(10_800, 14_400)]

@@ -22,7 +22,7 @@ def test_each_format_is_recognised_and_cut_at_midnight(tmp_path, write):
         "2024-05-18": 400,
     }
     assert busy(*days.values()) == volumes(FLOWS)
-    assert sum(day.facts["rows"] for day in days.values()) == len(FLOWS)
+    assert sum(day.attributes["rows"] for day in days.values()) == len(FLOWS)
 
 
 @each_format
@@ -72,14 +72,14 @@ def test_lanl_2015_holds_many_days_and_missing_values(tmp_path):
         "day-03": 1,
     }
     assert busy(*days.values()) == volumes(flows)
-    assert sum(day.facts["missing_rows"] for day in days.values()) == 1
+    assert sum(day.attributes["missing_rows"] for day in days.values()) == 1
 
 
 def test_vpc_rows_without_data_are_counted(tmp_path):
     idle = f"2 123456789010 eni-12 - - - - - - - {MAY_17} {MAY_17 + 60} - NODATA\n"
     text = logs.vpc(FLOWS[:50]) + idle + idle.replace("NODATA", "SKIPDATA")
     [day] = samples_of(save(tmp_path, "log", text)).values()
-    assert (busy(day), day.facts["missing_rows"]) == (volumes(FLOWS[:50]), 2)
+    assert (busy(day), day.attributes["missing_rows"]) == (volumes(FLOWS[:50]), 2)
 
 
 def test_joined_zeek_logs_may_change_their_fields(tmp_path):
@@ -107,7 +107,7 @@ def test_format_overrules_the_content(tmp_path):
 def test_thousands_separators_are_read_or_asked_about(tmp_path):
     [day] = samples_of(save(tmp_path, "a", f'time,bytes\n{MAY_17},"12,000"\n{MAY_17},5\n')).values()
     assert busy(day) == {MAY_17: 12_005}
-    assert "--decimal" in day.note
+    assert "--decimal" in "; ".join(day.notes)
     path = save(tmp_path, "b", f"time;bytes\n{MAY_17};12.000\n{MAY_17};5\n")
     with pytest.raises(Ambiguous, match=r"line 2.*--decimal"):
         samples_of(path)

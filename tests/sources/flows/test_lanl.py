@@ -43,8 +43,8 @@ def test_volumes_equal_a_pandas_group_by(tmp_path, name, threads):
     day = samples_of(path, threads=threads)["day-03"]
     assert day.series["second"].tolist() == expected.index.tolist()
     assert day.series["bytes"].tolist() == day.values.tolist() == expected.tolist()
-    assert day.steps.tolist() == (expected.index - DAY_3).tolist()
-    assert (day.flags, day.per_period, day.facts["rows"]) == ((), 86_400, 20_000)
+    assert day.steps().tolist() == (expected.index - DAY_3).tolist()
+    assert (day.flags, day.per_period, day.attributes["rows"]) == ((), 86_400, 20_000)
 
 
 @pytest.mark.parametrize(
@@ -66,7 +66,7 @@ def test_other_spellings_give_the_same_day(tmp_path, change, threads):
     day = samples_of(save(tmp_path, "day", change(lanl(FLOWS))), threads=threads)["day-03"]
     assert busy(day) == logs.volumes(FLOWS)
     assert len(day.values) == 1_000
-    assert (day.flags, day.facts["coverage"]) == (("partial_day",), 1_000 / 86_400)
+    assert (day.flags, day.attributes["coverage"]) == (("partial_day",), 1_000 / 86_400)
 
 
 def test_ranges_may_end_at_any_byte(tmp_path, monkeypatch):
@@ -104,9 +104,9 @@ def test_a_bad_row_fails_its_file_or_is_counted(tmp_path, line, cause, number, t
     with pytest.raises(InputError, match=f"day, line {number}: .*{cause}"):
         samples_of(path, threads=threads)
     [day] = samples_of(path, threads=threads, on_bad_rows="skip").values()
-    assert (busy(day), day.facts["bad_rows"]) == (logs.volumes(FLOWS), 1)
+    assert (busy(day), day.attributes["bad_rows"]) == (logs.volumes(FLOWS), 1)
     assert "bad_rows" in day.flags
-    assert f"first at line {number}" in day.note
+    assert f"first at line {number}" in "; ".join(day.notes)
 
 
 def test_a_line_without_end_is_refused_even_when_skipping(tmp_path, threads):
@@ -147,7 +147,7 @@ def test_a_failed_file_is_reported_under_its_day(name, unit):
 @pytest.mark.parametrize("title", ["Netflow day 3", "Flows, May 17, 2017\n", "Export,,,,,,,,,,"])
 def test_a_title_above_a_headerless_file_is_passed_over(tmp_path, title, threads):
     [day] = samples_of(save(tmp_path, "day", with_line(1, title)), threads=threads).values()
-    assert (busy(day), day.facts["bad_rows"]) == (logs.volumes(FLOWS), 0)
+    assert (busy(day), day.attributes["bad_rows"]) == (logs.volumes(FLOWS), 0)
 
 
 @pytest.mark.parametrize("cut", ["Port02726,80,3,5,7,9", "784", "Mail,6,Port1,80,3,5,7,9"])

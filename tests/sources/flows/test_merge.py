@@ -39,9 +39,9 @@ def test_the_same_flows_are_counted_once(tmp_path, again, attribute):
     once = samples_of(path, attribute=attribute)
     twice = samples_of(path, save(tmp_path, "again", again(flows)), attribute=attribute)
     assert busy(*twice.values()) == busy(*once.values())
-    assert twice[DAY].facts == once[DAY].facts
+    assert twice[DAY].attributes == once[DAY].attributes
     assert "counted_once" in twice[DAY].flags
-    assert "again" in twice[DAY].note
+    assert "again" in "; ".join(twice[DAY].notes)
 
 
 @pytest.mark.parametrize(
@@ -53,8 +53,8 @@ def test_the_same_flows_are_counted_once(tmp_path, again, attribute):
 )
 def test_exports_that_overlap_are_counted_once(tmp_path, files):
     day = samples_of(*saved(tmp_path, files))[DAY]
-    assert (busy(day), day.facts["rows"]) == (volumes(FIRST + SECOND), 600)
-    assert "counted once" in day.note
+    assert (busy(day), day.attributes["rows"]) == (volumes(FIRST + SECOND), 600)
+    assert "counted once" in "; ".join(day.notes)
 
 
 def test_sensors_add_up_even_if_their_traffic_is_alike(tmp_path):
@@ -95,7 +95,7 @@ def test_a_later_run_keeps_what_no_file_replaces(tmp_path, night):
     pieces = logs.pieces_of(saved(tmp_path, now))[DAY]
     day = merge(DAY, pieces, earlier)
     assert (busy(day), day.flags) == (volumes(expected), ("partial_day",))
-    assert ("of an earlier run" in day.note) == (night == "corrected elsewhere")
+    assert ("of an earlier run" in "; ".join(day.notes)) == (night == "corrected elsewhere")
     assert content(merge(DAY, pieces, day.keep)) == content(day)
     assert content(merge(DAY, [], day.keep)) == content(day)
 
@@ -106,7 +106,7 @@ def test_a_lanl_day_of_the_same_name_replaces_the_earlier_one(tmp_path):
     pieces = logs.pieces_of([save(tmp_path, "b/netflow_day-03", logs.lanl(new))])["day-03"]
     day = FlowSource(FlowOptions()).merge("day-03", pieces, earlier)
     assert busy(day) == volumes(new)
-    assert day.note == "b/netflow_day-03 replaces the a/netflow_day-03.bz2 of an earlier run"
+    assert day.notes == ("b/netflow_day-03 replaces the a/netflow_day-03.bz2 of an earlier run",)
 
 
 def stored(folder, unit, sample):
@@ -143,7 +143,7 @@ def test_a_stored_series_beside_its_log_is_counted_once(tmp_path, bin):
     [log] = saved(tmp_path, {"log": FIRST})
     day = samples_of(log, bin=bin)[DAY]
     both = samples_of(log, stored(tmp_path, DAY, day), bin=bin)[DAY]
-    assert (busy(both), both.facts) == (busy(day), day.facts)
+    assert (busy(both), both.attributes) == (busy(day), day.attributes)
 
 
 def test_an_edited_series_is_refused(tmp_path):
@@ -183,4 +183,4 @@ def test_an_overlap_is_found_beside_another_sensor(tmp_path):
     other = random_flows(MAY_17, 7200, count=20_000, seed=9)
     files = {"joined": FIRST + SECOND, "0": FIRST, "1": SECOND, "other": other}
     day = samples_of(*saved(tmp_path, files))[DAY]
-    assert (busy(day), day.facts["rows"]) == (volumes(FIRST + SECOND + other), 20_600)
+    assert (busy(day), day.attributes["rows"]) == (volumes(FIRST + SECOND + other), 20_600)

@@ -5,6 +5,7 @@ import io
 import random
 import tarfile
 from collections import defaultdict
+from dataclasses import replace
 from datetime import date, timedelta
 from typing import NamedTuple
 
@@ -154,7 +155,14 @@ def samples(folder, files, **options):
         for unit, pieces in units.items()
         if not all(piece.auxiliary for piece in pieces)
     }
-    return {unit: sample for unit, sample in merged.items() if sample is not None}
+    return {unit: fitted_part(sample) for unit, sample in merged.items() if sample is not None}
+
+
+def fitted_part(found):
+    """The series without the zeros that no tail is fitted to."""
+    if isinstance(found, str) or not found.drop_zeros:
+        return found
+    return replace(found.take(found.usable()), per_period=found.attributes["per_year"])
 
 
 def sample(folder, content, **options):

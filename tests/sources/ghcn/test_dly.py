@@ -81,7 +81,7 @@ def test_damage_is_named(tmp_path, content, message):
 def test_bad_lines_can_be_counted_and_skipped(tmp_path):
     found = sample(tmp_path, TEXT[:540] + "junk\n" + TEXT[540:], on_bad_rows="skip")
     assert found.values.tolist() == usable(ROWS)
-    assert (found.facts["bad_rows"], found.flags) == (1, ("bad_rows",))
+    assert (found.attributes["bad_rows"], found.flags) == (1, ("bad_rows",))
 
 
 def test_joined_stations_are_told_apart_unless_the_file_is_named_for_one(tmp_path):
@@ -97,7 +97,7 @@ def test_impossible_values_are_dropped_and_counted(tmp_path):
         Seen(ONE, date(2001, 1, day), "PRCP", value) for day, value in [(1, -5), (28, 7), (30, 9)]
     ]
     found = sample(tmp_path, dly(rows).replace("200101", "200102"))
-    assert (found.values.tolist(), found.facts["dropped_impossible"]) == ([0.7], 2)
+    assert (found.values.tolist(), found.attributes["dropped_impossible"]) == ([0.7], 2)
 
 
 def test_californian_winters_match_the_reference(shared, tmp_path):

@@ -35,7 +35,7 @@ def test_every_form_gives_the_same_sample(tmp_path, form, element):
     plain = sample(tmp_path, dly(ROWS), element=element)
     assert set(found) == {ONE, TWO}
     assert found[ONE].values.tolist() == usable(ROWS, element)
-    assert found[ONE].steps.tolist() == plain.steps.tolist()
+    assert found[ONE].steps().tolist() == plain.steps().tolist()
     assert found[ONE].per_period == plain.per_period
     assert found[ONE].units == {"PRCP": "mm", "TMIN": "°C"}[element]
 
@@ -54,7 +54,7 @@ def test_a_station_given_in_all_forms_at_once_is_counted_once(tmp_path):
     found = samples(tmp_path, everything)[ONE]
     assert found.values.tolist() == usable(ROWS)
     rain = sum(row.element == "PRCP" for row in ROWS)
-    assert found.facts["dropped_repeated"] == (len(FORMS) - 1) * rain
+    assert found.attributes["dropped_repeated"] == (len(FORMS) - 1) * rain
 
 
 def test_a_file_too_large_to_hold_gives_several_pieces(tmp_path, monkeypatch):
@@ -104,7 +104,7 @@ def test_a_bad_row_fails_its_file_or_is_counted(tmp_path, row, message):
     with pytest.raises(InputError, match=f"line 10: .*{message}"):
         sample(tmp_path, content)
     found = sample(tmp_path, content, on_bad_rows="skip")
-    assert (found.values.tolist(), found.facts["bad_rows"]) == (usable(ROWS), 1)
+    assert (found.values.tolist(), found.attributes["bad_rows"]) == (usable(ROWS), 1)
 
 
 @pytest.mark.parametrize(
@@ -159,7 +159,7 @@ def test_one_damaged_byte_gives_an_error_or_touches_one_line(tmp_path, form):
     rows = files.observations(first=date(2000, 1, 1), last=date(2000, 4, 30))
     name, whole = min(FORMS[form](rows).items())
     clean = samples(tmp_path, {name: whole})[ONE]
-    expected = set(zip(clean.steps, clean.values, strict=True))
+    expected = set(zip(clean.times, clean.values, strict=True))
     allowed = {"dly": 31, "tar": 0, "by_station": 0}.get(form, 1)
     draw, refused = random.Random(form), 0
     for _ in range(60):
@@ -176,7 +176,7 @@ def test_one_damaged_byte_gives_an_error_or_touches_one_line(tmp_path, form):
         if any(isinstance(unit, str) for unit in found.values()):
             refused += 1
         else:
-            got = set(zip(found[ONE].steps, found[ONE].values, strict=True))
+            got = set(zip(found[ONE].times, found[ONE].values, strict=True))
             assert max(len(expected - got), len(got - expected)) <= allowed
     assert refused
 
@@ -185,7 +185,7 @@ def test_one_damaged_byte_gives_an_error_or_touches_one_line(tmp_path, form):
 def test_an_unreadable_coordinate_is_quoted(tmp_path, latitude):
     text = files.wide_csv(ROWS, "stored").replace('"37.5"', f'"{latitude}"')
     cause = f"line 2: '{latitude}' in column 'LATITUDE' is no latitude"
-    assert cause in sample(tmp_path, text).note
+    assert cause in "; ".join(sample(tmp_path, text).notes)
     with pytest.raises(InputError, match=cause):
         sample(tmp_path, text, bbox=(-130, 30, -110, 40))
-    assert not sample(tmp_path, text.replace(f'"{latitude}"', "unknown")).note
+    assert not sample(tmp_path, text.replace(f'"{latitude}"', "unknown")).notes

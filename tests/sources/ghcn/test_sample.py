@@ -40,9 +40,9 @@ def every_fifth_day_wet(first, last):
 
 def test_every_day_is_kept_or_counted_by_cause(tmp_path):
     found = sample(tmp_path, dly(ROWS))
-    assert found.facts["dropped_flagged"] == sum(bool(row.flag) for row in RAIN) > 0
-    assert found.facts["dropped_zero"] == sum(not row.value and not row.flag for row in RAIN)
-    assert found.facts["dropped_missing"] == len(days(RAIN[0].day, RAIN[-1].day)) - len(RAIN)
+    assert found.attributes["dropped_flagged"] == sum(bool(row.flag) for row in RAIN) > 0
+    assert found.attributes["dropped_zero"] == sum(not row.value and not row.flag for row in RAIN)
+    assert found.attributes["dropped_missing"] == len(days(RAIN[0].day, RAIN[-1].day)) - len(RAIN)
 
 
 def test_zeros_and_flagged_values_can_be_kept(tmp_path):
@@ -74,10 +74,13 @@ def test_an_empty_window_is_skipped_with_the_reason(tmp_path):
 def test_places_come_from_the_list_or_the_file(tmp_path):
     found = samples(tmp_path, STATIONS)
     place = {"name": "SYNTHETIC HILL", "state": "CA", "latitude": 37.8744, "elevation": 94.5}
-    assert place.items() <= found[ONE].facts.items()
-    assert "elevation" not in found[TWO].facts
-    assert (found[ABROAD].facts["name"], found[ABROAD].facts["state"]) == ("SYNTHÉTIQUE", "")
-    own = sample(tmp_path, wide_csv(ROWS, "stored"), state="CA", bbox="-121,37,-120,38").facts
+    assert place.items() <= found[ONE].attributes.items()
+    assert "elevation" not in found[TWO].attributes
+    assert (found[ABROAD].attributes["name"], found[ABROAD].attributes["state"]) == (
+        "SYNTHÉTIQUE",
+        "",
+    )
+    own = sample(tmp_path, wide_csv(ROWS, "stored"), state="CA", bbox="-121,37,-120,38").attributes
     assert (own["name"], own["longitude"]) == ("SYNTHETIC, CA US", -120.25)
 
 
@@ -117,7 +120,7 @@ def test_choosing_by_an_unknown_place_says_so(tmp_path, options):
 def test_a_season_that_crosses_new_year_is_one_year(tmp_path, months, years):
     dates = [date(1999, 11, 30), date(1999, 12, 31), date(2000, 1, 1), date(2000, 11, 1)]
     content = dly([Seen(ONE, day, "PRCP", 5) for day in dates])
-    assert sample(tmp_path, content, months=months).years.tolist() == years
+    assert sample(tmp_path, content, months=months).years().tolist() == years
 
 
 @pytest.mark.parametrize(("months", "length"), [(None, 365.25), ("11-3", 151.25)])

@@ -30,8 +30,8 @@ def test_units_are_asked_for_when_the_values_leave_them_open(tmp_path, rows, uni
 def test_inferred_units_are_announced(tmp_path):
     found = sample(tmp_path, wide_csv(ROWS, "standard"))
     assert found.flags == ("units_inferred",)
-    assert "inches and °F" in found.note
-    assert "hundredths" in found.note
+    assert "inches and °F" in "; ".join(found.notes)
+    assert "hundredths" in "; ".join(found.notes)
 
 
 def test_units_that_the_values_contradict_are_obeyed_and_flagged(tmp_path):
@@ -66,7 +66,7 @@ def test_traces_are_dry_and_codes_are_missing(tmp_path):
     content = export("PRCP", 0.11, "T", "NA", "-", -9999, 99.99, "", 1)
     found = sample(tmp_path, content)
     assert found.values.tolist() == [2.8, 25.4]
-    assert (found.facts["dropped_zero"], found.facts["dropped_missing"]) == (1, 5)
+    assert (found.attributes["dropped_zero"], found.attributes["dropped_missing"]) == (1, 5)
     assert "no_quality_flags" in found.flags
 
 
@@ -101,5 +101,5 @@ def test_real_exports(shared, tmp_path, name, element, highest, state):
     path = shared / f"data/ghcn/cdo/{name}.csv"
     found = sample(tmp_path, path.read_bytes(), element=element)
     highest = highest or pytest.approx(25.4 * pd.read_csv(path)[element].max(), abs=0.05)
-    assert (found.values.max(), found.facts["state"]) == (highest, state)
+    assert (found.values.max(), found.attributes["state"]) == (highest, state)
     assert "units_inferred" in found.flags

@@ -7,6 +7,10 @@ from dxq.sources.base import InputFile
 from dxq.sources.tables.source import TableSource
 
 
+def observed(series):
+    return series.take(series.usable())
+
+
 @pytest.fixture(scope="session")
 def read_units():
     """Each unit's sample, or the message of its error, as the pipeline would get them."""
@@ -17,7 +21,7 @@ def read_units():
             for piece in source.read(InputFile(str(path), path.stat().st_size), 1):
                 pieces[piece.unit].append(piece)
         return {
-            unit: max(piece.error for piece in own) or source.merge(unit, own, ())
+            unit: max(piece.error for piece in own) or observed(source.merge(unit, own, ()))
             for unit, own in pieces.items()
         }
 

@@ -103,7 +103,7 @@ FORMS = {
 def test_every_format_is_recognised_and_gives_the_same_sample(sample_of, form, pack):
     sample = sample_of(pack(FORMS[form]()))
     assert sample.values.tolist() == [value for value in VALUES if value is not None]
-    assert (sample.per_period, sample.facts["n_missing"]) == (365.25, 1)
+    assert (sample.per_period, sample.attributes["n_missing"]) == (365.25, 1)
 
 
 def test_the_format_can_be_overruled(sample_of):

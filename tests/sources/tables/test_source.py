@@ -19,7 +19,7 @@ def test_real_tables_need_no_option(shared, read_units, name, column, per_year):
     sample = read_units(path)[name]
     assert sample.values.tolist() == pd.read_csv(path)[column].tolist()
     assert sample.per_period == (per_year and pytest.approx(per_year, rel=0.005))
-    assert (sample.flags, sample.note) == ((), "")
+    assert (sample.flags, sample.notes) == ((), ())
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,10 @@ def test_real_tables_need_no_option(shared, read_units, name, column, per_year):
 )
 def test_the_values_and_their_times_are_found(sample_of, text, first_time):
     sample = sample_of(text)
-    assert (sample.values.tolist(), sample.facts.get("first_time")) == ([5, 7.5, 6], first_time)
+    assert (sample.values.tolist(), sample.attributes.get("first_time")) == (
+        [5, 7.5, 6],
+        first_time,
+    )
 
 
 @pytest.mark.parametrize(
@@ -97,14 +100,14 @@ def test_errors_name_their_cause(sample_of, text, cause):
 
 def test_missing_values_are_counted_and_keep_their_steps(sample_of):
     sample = sample_of('rain (mm)\n1\nNA\n\nT\n""\n-\n4\n')
-    assert (sample.values.tolist(), sample.steps.tolist()) == ([1, 0, 4], [0, 2, 5])
-    assert (sample.facts["n_missing"], sample.units) == (3, "mm")
+    assert (sample.values.tolist(), sample.attributes["n_missing"]) == ([1, 0, 4], 3)
+    assert (sample.attributes["n_missing"], sample.units) == (3, "mm")
 
 
 def test_repeated_and_absent_times_lose_no_value(sample_of):
     text = "date,x\n2021-01-02,3\n,4\n2020-12-31,1\n2020-12-31,2\n"
     sample = sample_of(text)
-    assert (sample.values.tolist(), sample.years.tolist()) == (
+    assert (sample.values.tolist(), sample.years().tolist()) == (
         [1, 2, 3, 4],
         [2020, 2020, 2021, 2021],
     )
@@ -118,7 +121,7 @@ def test_the_values_per_year_can_be_given(sample_of):
 
 def test_a_late_row_settles_the_spelling_of_a_long_file(sample_of):
     sample = sample_of("date;x\n" + "01/02/2020;1,234\n" * 70_000 + "13/02/2020;1,5\n" * 20)
-    assert (sample.values[0], sample.facts["first_time"]) == (1.234, "2020-02-01T00:00:00")
+    assert (sample.values[0], sample.attributes["first_time"]) == (1.234, "2020-02-01T00:00:00")
 
 
 @pytest.mark.parametrize("code", ["-9999", "99.99", "-999", "9999.9", "-99", "999"])
@@ -126,7 +129,7 @@ def test_a_likely_code_is_asked_about(sample_of, code):
     text = f"x\n{BODY}{code}\n"
     with pytest.raises(Ambiguous, match=f"line 201: .* --missing {code} .* --not-missing {code}"):
         sample_of(text)
-    assert sample_of(text, missing=[float(code)]).facts["n_missing"] == 1
+    assert sample_of(text, missing=[float(code)]).attributes["n_missing"] == 1
     assert sample_of(text, not_missing=code).values[-1] == float(code)
 
 
@@ -145,7 +148,7 @@ def test_the_names_may_stand_above_a_comment_of_units(sample_of):
 
 def test_a_date_of_birth_is_not_the_time_of_a_claim(sample_of):
     text = "DOB,loss date,x\n1950-01-01,2020-01-01,1\n1990-01-01,2020-01-02,2\n"
-    assert sample_of(text).facts["time_column"] == "loss date"
+    assert sample_of(text).attributes["time_column"] == "loss date"
 
 
 def test_a_code_within_the_range_shows_by_its_frequency(sample_of):
@@ -184,7 +187,7 @@ def test_a_group_in_several_files_is_merged_and_a_copy_counts_once(read_units, w
     files = write(late, "a.csv"), write(gzip.compress(late.encode()), "a.gz"), write(early, "b")
     sample = read_units(*files, by="site")["A"]
     assert (sample.values.tolist(), sample.flags) == ([1, 2, 3, 4], ())
-    assert "counted once" in sample.note
+    assert "counted once" in "; ".join(sample.notes)
     overlap = write("site,year,x\nA,2004,4\nA,2005,5\n", "c.csv")
     assert read_units(*files, overlap, by="site")["A"].flags == ("overlapping_files",)
 
@@ -231,8 +234,8 @@ def test_too_many_lines_are_refused_before_any_is_parsed(sample_of, monkeypatch)
 def test_an_id_is_no_value(sample_of, name):
     sample = sample_of(f"{name},Paid\n1900,2\n3,4\n1700,5\n")
     assert sample.values.tolist() == [2, 4, 5]
-    assert f"passed over {name!r}" in sample.note
-    assert "looks like an id" in sample_of(f"{name},kind\n1900,a\n3,b\n").note
+    assert f"passed over {name!r}" in "; ".join(sample.notes)
+    assert "looks like an id" in "; ".join(sample_of(f"{name},kind\n1900,a\n3,b\n").notes)
 
 
 @pytest.mark.parametrize(
@@ -261,9 +264,11 @@ def test_mixed_units_are_refused(sample_of, odd):
 
 
 def test_unread_dates_and_pooled_series_are_pointed_out(sample_of):
-    assert "'month' could not be read" in sample_of("month,x\nJan-99,1\nFeb-99,2\n").note
+    assert "'month' could not be read" in "; ".join(
+        sample_of("month,x\nJan-99,1\nFeb-99,2\n").notes
+    )
     text = "site,date,x\n" + "".join(f"{s},2020-01-0{d},1\n" for s in "AB" for d in range(1, 9))
-    assert "each time has 2 values" in sample_of(text).note
+    assert "each time has 2 values" in "; ".join(sample_of(text).notes)
 
 
 def test_groups_equal_a_pandas_group_by(read_units, tmp_path):

@@ -2,7 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dxq.sources.tables.timeline import rate_of, steps_of
+from dxq.series import Series
+from dxq.timeline import rate_of
 
 DAYS = pd.date_range("2000-01-01", "2019-12-31")
 HOURS = pd.date_range("2019-01-01", "2019-12-31", freq="h")
@@ -63,7 +64,14 @@ def test_gaps_and_irregular_times_are_reported():
 
 
 def test_steps_skip_gaps_and_always_rise():
-    assert steps_of(micros(DAYS[[0, 1, 1, 2, 3, 10]])).tolist() == [0, 1, 2, 3, 4, 11]
+    assert Series("", np.ones(6), micros(DAYS[[0, 1, 1, 2, 3, 10]])).steps().tolist() == [
+        0,
+        1,
+        2,
+        3,
+        4,
+        11,
+    ]
 
 
 def test_partial_years_do_not_lower_the_rate_of_rows_dated_by_year(sample_of):
@@ -73,7 +81,7 @@ def test_partial_years_do_not_lower_the_rate_of_rows_dated_by_year(sample_of):
 
 def test_events_that_may_be_a_record_with_holes_say_so(sample_of):
     frame = pd.DataFrame({"date": DAYS, "x": UNIFORM})[UNIFORM < 0.7]
-    assert "give --per-period 365.25" in sample_of(frame.to_csv(index=False)).note
+    assert "give --per-period 365.25" in "; ".join(sample_of(frame.to_csv(index=False)).notes)
 
 
 def test_half_the_values_missing_do_not_change_a_daily_rate(sample_of):

@@ -13,7 +13,7 @@ def lines(values, form="n{0},{0}\n"):
 )
 def test_a_footer_is_no_observation(sample_of, footer):
     sample = sample_of(f"name,x\n{lines(VALUES)}{footer}")
-    assert (sample.values.tolist(), sample.facts["n_missing"]) == (VALUES, 0)
+    assert (sample.values.tolist(), sample.attributes["n_missing"]) == (VALUES, 0)
 
 
 @pytest.mark.parametrize(
@@ -28,7 +28,7 @@ def test_a_footer_is_no_observation(sample_of, footer):
 def test_totals_are_no_observations_wherever_they_stand(sample_of, form):
     sample = sample_of("name,x\n" + form.format(lines(VALUES[:20]), lines(VALUES[20:])))
     assert sample.values.tolist() == VALUES
-    assert "holds a sum" in sample.note
+    assert "holds a sum" in "; ".join(sample.notes)
 
 
 def test_a_total_may_stand_among_dates(sample_of):

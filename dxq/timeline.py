@@ -1,15 +1,14 @@
 """How many values a year brings, judged from their times. A gap is not observed time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dxq.sources.text.serials import DAY
-
-Times = NDArray[np.int64]  # microseconds, sorted
+from dxq.series import DAY, Series, Times
 
 YEAR = 365.25 * DAY
+_NOTABLE_GAPS = 0.1
 _REGULAR_SHARE = 0.8  # of the spacings, that must be the usual one
 _JITTER = 0.15  # by which a spacing may differ from the usual one, as months do
 _GAP_FACTOR = 10  # times the 95th percentile: 30 mean waits for random arrivals
@@ -26,18 +25,31 @@ class Rate:
     if_complete: float | None = None  # per year, if irregular times may be a grid with holes
 
 
-def steps_of(times: Times) -> NDArray[np.int64]:
-    """Rising places on a grid at the usual spacing. A repeated time takes the next place."""
-    spacings = np.diff(times)
-    usual = np.median(spacings[spacings > 0]) if spacings.any() else 1
-    return (
-        np.cumsum(np.maximum(1, np.rint(np.diff(times, prepend=times[:1]) / usual)), dtype=np.int64)
-        - 1
-    )
+def with_rate(series: Series) -> Series:
+    """The series with its values per year, unless they are known, and what is in doubt of them."""
+    if series.per_period or series.times is None or not series.dated:
+        return series
+    times = series.times[~np.isnan(series.values)]
+    rate = rate_of(times)
+    if rate is None:
+        return series
+    if not rate.regular and len(series.times) > len(times):
+        rate = rate_of(series.times) or rate  # the missing values may be all that breaks the grid
+    flags = ("irregular_times",) * (not rate.regular) + ("gaps",) * (rate.gap_share > _NOTABLE_GAPS)
+    return replace(series, per_period=rate.per_year).noting(_doubt(rate), flags=flags)
 
 
-def years_of(times: Times) -> NDArray[np.int64]:
-    return times.astype("datetime64[us]").astype("datetime64[Y]").astype(np.int64) + 1970
+def _doubt(rate: Rate) -> str:
+    """What the times cannot settle, though the return periods hang on it."""
+    if rate.if_complete:
+        return (
+            f"the rows were taken for events, {rate.per_year:,.1f} a year: if those that are "
+            f"absent were not observed, give --per-period {rate.if_complete:.6g}"
+        )
+    if rate.regular and 1.5 < rate.per_time < rate.per_year / 1.5:
+        advice = "if the rows are of several series, give --by"
+        return f"each time has {rate.per_time:.3g} values, which all count: {advice}"
+    return ""
 
 
 def rate_of(times: Times) -> Rate | None:

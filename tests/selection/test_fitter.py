@@ -6,18 +6,28 @@ import pandas as pd
 import pytest
 
 import dxq
-from dxq.errors import Unusable
-from dxq.selection.unit import answer_unit, unit_evidence
+from dxq.selection.fitter import Fitter
+from dxq.series import Series
 from dxq.settings.question import Question
 from dxq.store.schema import SCORES, SUMMARY, TAILS, to_table
 
 X = np.random.default_rng(0).exponential(size=2000)
 
 
+def answer_unit(name, values, question, **known):
+    return Fitter(question).answer(Series(name, values, **known))
+
+
+def unit_evidence(values, question):
+    return Fitter(question, pools=True).evidence(Series("a", values))
+
+
 def test_a_unit_gets_what_select_gives_under_its_name():
     tables = answer_unit("day-03", X, Question(return_period=10, seed=4), per_period=300.0)
     result = dxq.select(X, return_period=10, per_period=300, seed=4, unit="day-03")
-    pd.testing.assert_frame_equal(to_table(tables.summary, SUMMARY).to_pandas(), result.summary)
+    pd.testing.assert_frame_equal(
+        to_table(tables.summary, SUMMARY).to_pandas(), result.summary.assign(units="")
+    )
     pd.testing.assert_frame_equal(to_table(tables.scores, SCORES).to_pandas(), result.scores)
 
 
@@ -39,14 +49,15 @@ def test_the_tails_row_is_in_the_datas_own_sign(tail, sign):
     ).all()
 
 
-def test_a_return_period_without_a_rate_is_unusable():
-    with pytest.raises(Unusable, match="values per period"):
-        answer_unit("a", X, Question(return_period=100))
+def test_a_return_period_without_a_rate_is_a_skipped_row():
+    summary = answer_unit("a", X, Question(return_period=100)).summary
+    assert (summary["status"], summary["n"]) == (["skipped"], [2000])
+    assert "values per period" in summary["message"][0]
 
 
 def test_values_far_apart_in_time_are_separate_clusters():
     values, question = X.repeat(2), Question(decluster=1)
-    apart = answer_unit("a", values, question, steps=np.arange(4000) * 2)
+    apart = answer_unit("a", values, question, times=np.arange(4000) * 2, step=1)
     assert apart.summary["message"][0] == "declustered to 400 peaks"
     assert apart.tails["extremes"][0][:2] == [X.max()] * 2
     assert answer_unit("a", values, question).tails["extremes"][0][1] < X.max()
@@ -61,8 +72,8 @@ def test_evidence_is_about_the_tail_asked_for():
 
 def test_answering_imports_no_pandas():
     code = (
-        "import sys, numpy, dxq.selection.unit as u;"
-        "u.answer_unit('a', numpy.arange(200.0), u.Question());"
+        "import sys, numpy, dxq.selection.fitter as u;"
+        "u.Fitter().answer(u.Series('a', numpy.arange(200.0)));"
         "sys.exit('pandas' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -1,0 +1,156 @@
+"""A fitted tail: the level for any probability and the probability of any value, without data."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
+from decimal import Decimal
+from typing import Any, Self
+
+import numpy as np
+
+from dxq.errors import Unusable
+from dxq.settings.question import Question
+from dxq.stats.candidates import Floats
+from dxq.stats.pooling import Prior
+from dxq.stats.posterior import Levels, posterior_levels, top_size
+
+RAREST = 1e-16  # any rarer, and p would be stored as 1
+_SKETCH_SIZE = 256
+_COARSE, _FINE = 48, 24  # points in the first grid of an inversion, and in each one after it
+
+
+@dataclass(frozen=True, slots=True)
+class Target:
+    p: float  # as it was asked for
+    return_period: float | None
+    t: float  # the tail probability in the sample that is fitted
+
+
+@dataclass(frozen=True, eq=False)
+class TailFit:
+    """All that the posterior depends on, so that a later question gets a fresh run's answer.
+
+    Arrays and levels are the data times `sign`, so that the extremes are always the upper tail.
+    """
+
+    unit: str
+    n: int
+    sign: float
+    top: Floats  # the largest of the values fitted, falling
+    minimum: float  # these three are in the data's own sign
+    maximum: float
+    mean: float
+    extremal_index: float  # as reported
+    clustering: float  # the extremal index of near neighbours, which discounts the sample
+    per_period: float | None = None  # fitted values per period
+    clusters: int | None = None  # if declustered
+    peak_share: float = 1.0  # of the extremes, that are the peak of their cluster
+    prior: Prior | None = None
+    sketch: Floats = field(default_factory=lambda: np.empty(0))  # the rest, at `_sketch_ranks`
+
+    @property
+    def tail(self) -> str:
+        return "upper" if self.sign > 0 else "lower"
+
+    def levels(self, t: Floats, level: float = 0.9) -> Levels:
+        """The robust and calibrated levels, and an interval of coverage `level`, at each t."""
+        top = self._top(top_size(self.n, float(t.max())))
+        return posterior_levels(top, self.n, t, self.prior, level, self.clustering)
+
+    def tail_probability(self, values: Floats) -> Floats:
+        """The least t whose calibrated level is no more extreme than each value; 0 beyond all."""
+        values = self.sign * np.asarray(values, np.float64)
+        logs = np.linspace(math.log(self.n / (self.n + 1)), math.log(RAREST), _COARSE)
+        curve = self.levels(np.exp(logs)).calibrated
+        for _ in range(2):
+            above = np.unique(np.searchsorted(np.maximum.accumulate(curve), values, side="right"))
+            above = above[(above > 0) & (above < len(logs))]
+            if 0 < len(above) <= _COARSE:
+                more = np.linspace(logs[above - 1], logs[above], _FINE + 2)[1:-1].ravel()
+                order = np.argsort(-(logs := np.append(logs, more)))
+                curve = np.append(curve, self.levels(np.exp(more)).calibrated)[order]
+                logs = logs[order]
+        found = np.exp(np.interp(values, np.maximum.accumulate(curve), logs))
+        return np.where(values >= curve.max(), 0.0, np.where(values < curve[0], 1.0, found))
+
+    def targets(self, question: Question) -> list[Target]:
+        """The tail probabilities of the question's targets. Raises Unusable."""
+        share, per_period = self.peak_share, self.per_period
+        asked = [(p, _tail_probability(p, self.sign)) for p in question.p]
+        if not asked and not question.return_period:
+            asked = [(1 - 1 / (2 * self.n), 1 / (2 * self.n))]
+        targets = [
+            Target(p, 1 / (per_period * t * share) if per_period else None, t * share)
+            for p, t in asked
+        ]
+        targets += [self._period_target(period) for period in question.return_period]
+        for target in targets:
+            if target.t < RAREST * share:
+                raise Unusable(f"the target is too rare: its tail probability is below {RAREST:g}")
+            if self.clusters and self.clusters <= target.t * self.n:
+                raise Unusable(
+                    f"the target lies below all {self.clusters:,} cluster peaks; "
+                    "ask for a rarer one, or leave out --decluster"
+                )
+        # A p and a return period may be one target, and the tables tell targets apart by p.
+        return list({target.p: target for target in targets}.values())
+
+    def _period_target(self, period: float) -> Target:
+        if self.per_period is None:
+            raise Unusable(
+                "a return period needs the number of values per period, which is not known: "
+                "give --time-column or --per-period, or ask with --p"
+            )
+        values, share = self.per_period * period, self.peak_share
+        if values * share <= 1:
+            raise Unusable(
+                f"a return period of {period:g} is too short for this sample, which has "
+                f"{self.per_period:.4g} values per period; "
+                f"it must exceed {1 / (self.per_period * share):.4g}"
+            )
+        return Target(1 - 1 / (values * share), period, 1 / values)
+
+    def _top(self, depth: int) -> Floats:
+        if depth <= len(self.top):
+            return self.top
+        ranks = _sketch_ranks(len(self.top), self.n, len(self.sketch))
+        return np.append(self.top, np.interp(np.arange(len(self.top), depth), ranks, self.sketch))
+
+    def sketched(self, fitted: Floats) -> Self:
+        """With a top of fixed size and a sketch of the other values, to answer for any t."""
+        depth = top_size(self.n, 0.0)
+        if self.n <= depth + _SKETCH_SIZE:
+            return self if len(self.top) == self.n else replace(self, top=-np.sort(-fitted))
+        ranks = _sketch_ranks(depth, self.n, _SKETCH_SIZE)
+        return replace(self, top=self.top[:depth], sketch=np.sort(fitted)[::-1][ranks])
+
+    def to_row(self) -> dict[str, Any]:
+        """The columns of `tails` that hold the fit."""
+        facts = {name: getattr(self, name) for name in _FACTS}
+        facts["prior"] = self.prior and asdict(self.prior)
+        return {"fit": json.dumps(facts), "fit_top": self.top, "fit_sketch": self.sketch}
+
+    @classmethod
+    def from_row(cls, row: Mapping[str, Any]) -> Self:
+        facts = json.loads(row["fit"])
+        facts["prior"] = facts["prior"] and Prior(**facts["prior"])
+        top, sketch = (np.array(row[name], np.float64) for name in ("fit_top", "fit_sketch"))
+        return cls(unit=row["unit"], top=top, sketch=sketch, **facts)
+
+
+_FACTS = [each.name for each in fields(TailFit) if each.name not in ("unit", "top", "sketch")]
+
+
+def _sketch_ranks(first: int, n: int, size: int) -> np.ndarray:
+    """Places in the falling sample, evenly spread in the log odds of their tail probability."""
+    odds = np.geomspace(first / (n - first + 1), n, size)
+    return np.clip(np.rint((n + 1) * odds / (1 + odds)).astype(np.int64) - 1, first - 1, n - 1)
+
+
+def _tail_probability(p: float, sign: float) -> float:
+    # Nobody asks the lower tail for a high quantile, so there p and 1 - p mean the same.
+    if sign < 0 and p < 0.5:
+        return p
+    # In decimal, as p was written: 1 - 0.9999 in binary falls short of 1/10,000.
+    return min(float(1 - Decimal(repr(p))), 1 - RAREST)

@@ -1,0 +1,183 @@
+"""The one path from a Series to a TailFit, and the paper's contest beside it."""
+
+import hashlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from dxq.errors import Unusable
+from dxq.model import TailFit, Target
+from dxq.series import Series
+from dxq.settings.candidates import DEFAULT_SET, parse_candidate
+from dxq.settings.question import DEFAULT_K, Question
+from dxq.stats.candidates import DEFAULT, Candidate, Custom, Floats
+from dxq.stats.crossval import CandidateScores, Folds, score_candidates
+from dxq.stats.dependence import decluster, extremal_index, is_sorted, local_extremal_index
+from dxq.stats.pooling import Prior
+from dxq.stats.posterior import top_size
+from dxq.stats.ranking import Ranking, rank
+from dxq.store.schema import SELECTORS
+
+Pool = Mapping[str, Any] | None  # what was learnt from all the units, as `Fitter.learn` gives it
+
+LARGEST = 1e100  # leaves room for squares, sums and extrapolation
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """The usable values of a series, turned so that the extremes are the upper tail."""
+
+    observed: Floats
+    fitted: Floats  # the same, or declustered
+    missing: int
+    is_sorted: bool  # so its order says nothing about clusters
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """A fit with the sample behind it, and how the candidates fared at a question's targets."""
+
+    fit: TailFit
+    sample: Sample
+    question: Question
+    targets: Sequence[Target]
+    selectors: Sequence[str]
+    candidates: Sequence[Candidate | Custom]
+    contest: CandidateScores
+
+
+def fit_series(series: Series, question: Question, pool: Pool = None) -> TailFit:
+    """The fit, which can be asked anything later. Raises Unusable."""
+    fit, sample = _prepare(series, question, pool)
+    return _ranked(fit, sample, rank(sample.fitted, top_size(fit.n, 0.0))).sketched(sample.fitted)
+
+
+def analyse(
+    series: Series,
+    question: Question,
+    pool: Pool = None,
+    candidates: Sequence[Candidate | Custom] | None = None,
+    selectors: Sequence[str] = SELECTORS,
+) -> Analysis:
+    """The fit, as deep as the question's targets need, and the contest. Raises Unusable."""
+    fit, sample = _prepare(series, question, pool)
+    targets, candidates = fit.targets(question), candidates or expand(question.candidates)
+    t = [target.t for target in targets]
+    contest = score_candidates(
+        sample.fitted,
+        t,
+        _stream(question.seed, series.name),
+        candidates,
+        Folds(question.folds, question.k or DEFAULT_K, question.alpha, question.weights),
+        selectors,
+        depth=top_size(fit.n, max(t)),
+    )
+    fit = _ranked(fit, sample, contest.ranking)
+    return Analysis(fit, sample, question, targets, selectors, candidates, contest)
+
+
+def _prepare(series: Series, question: Question, pool: Pool) -> tuple[TailFit, Sample]:
+    """Check the usable values and decluster them if asked. The fit still lacks its top."""
+    if series.skip:
+        raise Unusable(series.skip)
+    values, missing, per_period = series.values, 0, series.per_period
+    minimum, maximum = _extent(values)
+    usable: Any = slice(None)
+    if math.isnan(maximum) or series.drop_zeros:
+        missing = int(np.count_nonzero(np.isnan(values))) if math.isnan(maximum) else 0
+        values = values[usable := np.flatnonzero(series.usable())]
+        minimum, maximum = _extent(values)
+    n = len(values)
+    if max(-minimum, maximum) > LARGEST:
+        _refuse_huge(series.values)
+    _require_size(n, missing, question.min_size)
+    if per_period and series.drop_zeros:
+        per_period = n / ((len(series.values) - missing) / per_period)
+    if minimum == maximum:
+        raise Unusable(f"all {n:,} values are equal ({minimum:g}), so there is no tail to fit")
+    was_sorted = is_sorted(values)
+    if was_sorted and question.decluster:
+        raise Unusable(
+            "the values are sorted by size, so clusters cannot be found; "
+            "give them in time order, or leave out --decluster"
+        )
+    sign = 1.0 if question.tail == "upper" else -1.0
+    observed = values if sign > 0 else -values
+    thinned = None
+    if question.decluster:  # a missing value still takes up its time step
+        thinned = decluster(observed, question.decluster, series.steps()[usable])
+    fit = TailFit(
+        unit=series.name,
+        n=n,
+        sign=sign,
+        top=observed[:0],
+        minimum=minimum,
+        maximum=maximum,
+        mean=float(values.sum()) / n,
+        extremal_index=math.nan,
+        clustering=1.0,
+        per_period=per_period,
+        clusters=thinned.clusters if thinned else None,
+        peak_share=thinned.peak_share if thinned else 1.0,
+        prior=Prior(pool["shape"], pool["width"]) if pool and "shape" in pool else None,
+    )
+    return fit, Sample(observed, thinned.values if thinned else observed, missing, was_sorted)
+
+
+def _ranked(fit: TailFit, sample: Sample, ranking: Ranking) -> TailFit:
+    if sample.is_sorted:
+        return replace(fit, top=ranking.top)
+    return replace(
+        fit,
+        top=ranking.top,
+        extremal_index=extremal_index(sample.observed, ranking if fit.clusters is None else None),
+        clustering=local_extremal_index(ranking.top, ranking.positions, fit.n),
+    )
+
+
+def _extent(values: Floats) -> tuple[float, float]:
+    return (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
+
+
+def _refuse_huge(values: Floats) -> None:
+    positions = np.flatnonzero(np.abs(values) > LARGEST)
+    first = values[positions[0]]
+    fault = "infinite" if math.isinf(first) else f"beyond ±{LARGEST:g}"
+    others = f", and {len(positions) - 1} more cannot be used" if len(positions) > 1 else ""
+    raise Unusable(
+        f"the value at position {positions[0]} is {fault}{others}; "
+        "remove such values or mark them as missing"
+    )
+
+
+def _require_size(n: int, missing: int, min_size: int) -> None:
+    dropped = f" ({missing:,} missing)" if missing else ""
+    if n == 0:
+        raise Unusable(f"no usable values{dropped}")
+    if n < min_size:
+        raise Unusable(
+            f"too few usable values: {n}{dropped}, and the minimum is {min_size}; "
+            f"lower it with --min-size {n} (min_size={n} in Python or TOML)"
+        )
+
+
+@lru_cache(maxsize=16)
+def expand(given: tuple[str | Custom, ...]) -> tuple[Candidate | Custom, ...]:
+    """The candidates that valid names stand for, in order and each once."""
+    candidates: list[Candidate | Custom] = []
+    for item in given:
+        if isinstance(item, Custom):
+            candidates.append(item)
+        else:
+            family, parameter = parse_candidate(item)
+            candidates += DEFAULT if family == DEFAULT_SET else [Candidate(family, parameter)]
+    return tuple(dict.fromkeys(candidates))
+
+
+def _stream(seed: int, unit: str) -> int:
+    text = f"{seed}:{unit}".encode(errors="surrogatepass")
+    return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest())
