@@ -68,6 +68,32 @@ class Series:
     def noting(self, *notes: str, flags: tuple[str, ...] = ()) -> Self:
         return replace(self, notes=(*self.notes, *filter(None, notes)), flags=self.flags + flags)
 
+    def within(self, season: tuple[int, ...], years: tuple[int, int]) -> Self:
+        """The part in the chosen months and calendar years."""
+        if self.skip:
+            return self
+        if self.times is None or not self.dated:
+            return replace(self, skip="--months and --years need dates: give --time-column")
+        if self.annual and len(season) < 12:
+            return replace(self, skip="--months cannot choose among annual maxima")
+        months = month_numbers(self.times, self.calendar)
+        part = replace(self.take(in_season(months, season, years)), season=season)
+        if not len(part.values):
+            return replace(part, skip="there are no values in the chosen months and years")
+        if len(season) == 12 or not self.per_period:
+            return part
+        counts, chosen = np.bincount(months % 12, minlength=12), np.array(season) - 1
+        if "irregular_times" not in self.flags:  # else events may favour some months
+            # A month that a long record never has is its off season.
+            is_open = (counts > 0) | (months[-1] - months[0] < 24)
+            cycle = _CYCLES.get(self.calendar, _CYCLES["julian"])
+            counts = (
+                np.reshape(cycle if self.per_period > 13 else [1] * 12, (-1, 12)).sum(0) * is_open
+            )
+        return replace(
+            part, per_period=float(self.per_period * counts[chosen].sum() / counts.sum())
+        )
+
     def usable(self) -> NDArray[np.bool_]:
         """Which values the tail is fitted to."""
         observed = ~np.isnan(self.values)

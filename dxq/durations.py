@@ -1,0 +1,153 @@
+"""Totals over a duration, and the events among them. Arrays have time as their last axis."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dxq.errors import Unusable
+from dxq.series import DAY, SECOND, Series, month_numbers
+from dxq.settings.question import seconds_in, span_text
+
+Floats = NDArray[np.float64]
+
+MIN_YEARS = 10
+_COMPLETE = 0.8  # of a year's windows, for its extreme to count
+_BUNCHED = 0.7  # the largest peaks fall in under this share of the years that chance would give
+
+
+def _rolling(values: Floats, size: int, combine: np.ufunc) -> Floats:
+    """Combine each `size` neighbours, by doubling: a running sum would carry its rounding along."""
+    count = values.shape[-1] - size + 1
+    result, done, width = None, 0, 1
+    while width <= size:
+        if size & width:
+            part = values[..., done : done + count]
+            result, done = part if result is None else combine(result, part), done + width
+        if 2 * width <= size:
+            values = combine(values[..., :-width], values[..., width:])
+        width *= 2
+    assert result is not None
+    return result
+
+
+def _padded(values: Floats, before: int, after: int) -> Floats:
+    return np.pad(values, [*[(0, 0)] * (values.ndim - 1), (before, after)], constant_values=np.nan)
+
+
+def window_totals(values: Floats, size: int, aggregate: str = "sum") -> Floats:
+    """Of the `size` evenly spaced values that end at each place; NaN if one of them is."""
+    if size == 1:
+        return values
+    sums = _rolling(_padded(values, size - 1, 0), size, np.add)
+    # Equal totals must stay equal in whatever order they were added, for ties are fitted as such.
+    fractions, exponents = np.frexp(sums)
+    sums = np.ldexp(np.rint(fractions * 2.0**40), exponents - 40)
+    return sums / size if aggregate == "mean" else sums
+
+
+def window_peaks(totals: Floats, size: int) -> NDArray[np.bool_]:
+    """Which windows are larger than all that they overlap. Of equal ones, the first is."""
+    if size == 1:
+        return ~np.isnan(totals)
+    near = _rolling(_padded(totals, size - 1, size - 1), size - 1, np.fmax)
+    return ~(np.isnan(totals) | (near[..., :-size] >= totals) | (near[..., size:] > totals))
+
+
+def window_size(duration: str, spacing: float) -> int:
+    """How many values, `spacing` microseconds apart, make the duration. Raises Unusable."""
+    exact = seconds_in(duration) * SECOND / spacing
+    if abs(exact - round(exact)) > min(0.02 * exact, 0.4):
+        apart = span_text(spacing / DAY, "day")
+        raise Unusable(f"{duration} is not a whole number of time steps, which are {apart}")
+    return round(exact)
+
+
+def _spacing(series: Series) -> float:
+    if series.annual:
+        raise Unusable("annual maxima cannot be summed over a duration: give the full record")
+    if not series.dated:
+        if not series.per_period:
+            raise Unusable("a duration needs dates: give --time-column, or --per-period")
+        return 365.25 * DAY / series.per_period
+    assert series.times is not None
+    spacing = series.spacing()
+    repeated = np.count_nonzero(np.diff(series.times) == 0) > 0.01 * len(series.times)
+    if not spacing or repeated or "irregular_times" in series.flags:
+        raise Unusable("a duration needs evenly spaced times, with a row for each dry spell too")
+    if spacing < 27 * DAY:
+        return spacing
+    return round(spacing / (30.4375 * DAY)) * 30.4375 * DAY  # months differ in length
+
+
+def totals(series: Series, duration: str, aggregate: str) -> tuple[Series, int]:
+    """The total of the window that ends at each time, and its size. One with a gap is NaN."""
+    if series.skip or not len(series.values):
+        raise Unusable(series.skip or "no usable values")
+    size = window_size(duration, _spacing(series))
+    if size > len(series.values):
+        raise Unusable(f"the record is shorter than {duration}")
+    # A gap breaks a window however short it is, so one empty place stands for each.
+    places = np.cumsum(np.minimum(np.diff(series.steps(), prepend=0), 2))
+    grid = np.full(places[-1] + 1, np.nan)
+    grid[places] = series.values
+    openings = sum((month - 2) % 12 + 1 not in series.season for month in series.season)
+    per_period = series.per_period and max(series.per_period - openings * (size - 1), 1.0)
+    values = window_totals(grid, size, aggregate)[places]
+    if np.isnan(values).all():
+        raise Unusable(f"every window of {duration} has a gap")
+    return replace(series, values=values, per_period=per_period), size
+
+
+def events(windows: Series, size: int, sign: float, least: int, yearly: bool = False) -> Series:
+    """One value for each event among the `totals`: the most extreme of windows that overlap.
+
+    A dry spell or a slow river's flood has many such peaks, and a long window leaves under `least`.
+    So in these cases, and if `yearly`, a long record gives the extreme of each year instead.
+    """
+    turned = sign * windows.values
+    # Whole windows on either side of a gap are `size` rows apart, so they are never compared.
+    peaks = windows.take(np.flatnonzero(window_peaks(turned, size)))
+    if windows.per_period:
+        share = len(peaks.values) / np.count_nonzero(~np.isnan(turned))
+        peaks = replace(peaks, per_period=windows.per_period * share)
+    if not (windows.dated and windows.per_period and windows.period == "year"):
+        return peaks
+    if yearly or sign < 0 or np.count_nonzero(peaks.usable()) < least or _bunch(peaks):
+        extremes = _yearly(windows, turned)
+        if len(extremes.values) >= MIN_YEARS:
+            return extremes
+    return peaks
+
+
+def _bunch(peaks: Series) -> bool:
+    """Whether the largest peaks share their years far more than chance would have them."""
+    years = peaks.years()
+    count = len(np.unique(years))
+    if count < MIN_YEARS:
+        return False
+    hit = len(np.unique(years[np.argpartition(peaks.values, -count)[-count:]]))
+    return hit < _BUNCHED * count * -math.expm1(-1)
+
+
+def _yearly(windows: Series, turned: Floats) -> Series:
+    """The extreme of each nearly complete year. A year opens in the month least like them."""
+    known = np.flatnonzero(~np.isnan(turned))
+    windows, turned = windows.take(known), turned[known]
+    assert windows.times is not None and windows.per_period
+    whole_year = windows.per_period
+    if len(windows.season) == 12 and windows.season[0] == 1:
+        months = month_numbers(windows.times, windows.calendar) % 12
+        means = np.bincount(months, turned, 12) / np.maximum(np.bincount(months, minlength=12), 1)
+        season = tuple((int(means.argmin()) + step) % 12 + 1 for step in range(12))
+        windows = replace(windows, season=season)
+    years = windows.years()
+    starts = np.flatnonzero(np.diff(years, prepend=years[0] - 1))
+    ends = np.append(starts[1:], len(years))
+    complete = ends - starts >= _COMPLETE * whole_year
+    rows = [
+        a + int(turned[a:b].argmax()) for a, b in zip(starts[complete], ends[complete], strict=True)
+    ]
+    extremes = windows.take(np.array(rows, np.intp))
+    return replace(extremes, per_period=1.0, annual=True, drop_zeros=False, step=None)
