@@ -31,6 +31,9 @@ _HUBER = 1.5
 _LAGS = 8
 # A drift is clear at this many standard errors, if it amounts to this share of a year's scatter.
 _CLEAR_Z, _CLEAR_CHANGE = 2.5, 0.25
+_UNROUNDED = 4096  # well over the values that a tail is fitted to
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_KNOTS = 32
 _NODES = np.linspace(-5, 5, 41)
 _NODE_WEIGHTS = np.exp(-0.5 * _NODES**2) / np.exp(-0.5 * _NODES**2).sum()
 
@@ -98,8 +101,9 @@ def yearly_extremes(
             turned[:, start:stop].partition(depth - 1)  # NaN goes last
             tops[:, year] = turned[:, start : start + depth]
     means = np.where(complete, tops.mean(axis=2) * -sign, np.nan)
-    can_scale = np.fmin.reduce(values, axis=1) >= 0
     maxima = np.where(complete, np.fmax.reduceat(values, starts, axis=1), np.nan)
+    # A climate model's rain may be a rounding error below zero.
+    can_scale = np.fmin.reduce(values, axis=1) >= -1e-4 * np.fmax.reduce(maxima, axis=1)
     kept = complete.any(axis=0)
     return Extremes(
         years[starts][kept], means[:, kept], sign, can_scale, can_scale & _is_amount(maxima, units)
@@ -299,73 +303,88 @@ def describe_drift(pool: Mapping[str, Any], units: str = "") -> str:
 
 @dataclass(frozen=True)
 class Trend:
-    """Values move by `slope`, or are multiplied by exp(`slope`), per unit of the covariate."""
+    """Values move by `slope`, or are multiplied by exp(`slope`), per unit of the covariate.
 
-    kind: str
-    slope: float
-    error: float  # the standard deviation of the slope
-    centre: float  # the value of the covariate at which the residuals are the values
+    For a block, the first four fields are columns, ``[units, 1]``, and levels have a row per unit.
+    """
+
+    kind: Any
+    slope: Any
+    error: Any  # the standard deviation of the slope
+    centre: Any  # the value of the covariate at which the residuals are the values
     sign: float = 1.0  # of the tail
 
     def remove(self, values: np.ndarray, covariate: np.ndarray) -> np.ndarray:
-        """One unit's values as they would have been at the centre."""
+        """The values as they would have been at the centre."""
         change = self.slope * (self.centre - covariate)
-        values = _unround(values, self.sign)
-        return values * np.exp(change) if self.kind == SCALE else values + change
+        return _move(self.kind, _unround(values, self.sign), change)
 
-    def at(
-        self, covariate: float, calibrated: Callable[[np.ndarray], np.ndarray], n: int
-    ) -> "View":
+    def at(self, covariate: float, calibrated: Callable[[Any], np.ndarray], n: Any) -> "View":
         """The fit to n residuals, whose levels `calibrated` gives by tail probability, moved."""
-        distance = float(covariate) - self.centre
-        change = self.slope * distance * (1.0 if self.kind == SCALE else self.sign)
-        doubt = self.error * abs(distance)
-        first = min(0.99, 1000 / (n + 1))
-        odds = np.linspace(math.log(first / (1 - first)), math.log(1e-6 / n), 32)
-        t = 1 / (1 + np.exp(-odds))
-        curve = np.maximum.accumulate(calibrated(t))
-        # Where each of some levels would lie without the doubt, by their chance of exceedance.
-        steps = doubt * np.sqrt(odds[0] - odds) / 2
-        wide = curve + steps if self.kind == SHIFT else curve * np.exp(np.sign(curve) * steps)
-        blurred = _move(self.kind, wide[:, None], doubt * _NODES)
-        chance = np.exp(np.interp(blurred, curve, np.log(t))) @ _NODE_WEIGHTS
-        narrow = np.minimum(np.interp(-np.log(chance), -np.log(t), curve), wide)
+        distance = covariate - self.centre
+        change = self.slope * distance * np.where(self.kind == SCALE, 1.0, self.sign)
+        doubt = self.error * np.abs(distance)
+        n = np.reshape(n, np.shape(self.slope))
+        first = np.minimum(0.99, 1000 / (n + 1))
+        high, low = np.log(first / (1 - first)), np.log(1e-6 / n)
+        odds = high + (low - high) * np.linspace(0, 1, _KNOTS)
+        rarity = np.log1p(np.exp(-odds))
+        curve = np.maximum.accumulate(calibrated(np.exp(-rarity)), axis=-1)
+        # Take levels that reach past the curve's end, which the doubt blurs. Find how often each is
+        # exceeded, and which level would be exceeded that often without the doubt.
+        outward = np.where(self.kind == SCALE, np.sign(curve), 1.0)
+        wide = _move(self.kind, curve, outward * doubt * np.sqrt(odds[..., :1] - odds) / 2)
+        blurred = _move(self.kind, wide.repeat(_NODES.size, -1), doubt * np.tile(_NODES, _KNOTS))
+        chance = np.exp(-_interp(blurred, curve, rarity)).reshape(*wide.shape, -1) @ _NODE_WEIGHTS
+        narrow = np.minimum(_interp(-np.log(chance), rarity, curve), wide)
         return View(self.kind, change, doubt, narrow, wide)
 
 
+def _move(kind: Any, levels: Any, change: Any) -> np.ndarray:
+    if np.all(kind == SHIFT):
+        return levels + change
+    scaled = levels * np.exp(np.clip(change, -200, 200))
+    return scaled if np.all(kind == SCALE) else np.where(kind == SCALE, scaled, levels + change)
+
+
+def _interp(x: Any, known_x: np.ndarray, known_y: np.ndarray) -> np.ndarray:
+    if known_x.ndim == 1:
+        return np.interp(x, known_x, known_y)
+    return np.array(list(map(np.interp, x, known_x, known_y))).reshape(x.shape)
+
+
 def _unround(values: np.ndarray, sign: float) -> np.ndarray:
-    """Space equal readings evenly over the step that they were rounded to.
+    """Space the most extreme of equal readings evenly over the step that they were rounded to.
 
     A small slope would else turn each tie into a tight clump, which a fit takes for the tail's end.
     """
-    order = np.flatnonzero(~np.isnan(values))
-    if order.size > 4096:
-        order = np.sort(order[np.argpartition(-sign * values[order], 4096)[:4096]])
-    order = order[np.argsort(values[order], kind="stable")]
-    readings, sizes = np.unique(values[order], return_counts=True)
-    if readings.size in (1, order.size):
-        return values
-    gaps = np.diff(readings)
-    cells = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
-    cells[(sizes == 1) | (readings == 0)] = 0.0
-    # Steps of the golden ratio fill a cell evenly, and follow no trend.
-    places = (np.arange(order.size) * 0.6180339887498949) % 1 - 0.5
-    spread = values.astype(float)
-    spread[order] += np.repeat(cells, sizes) * places
-    return spread
-
-
-def _move(kind: str, levels: Any, change: Any) -> np.ndarray:
-    return levels * np.exp(np.clip(change, -200, 200)) if kind == SCALE else levels + change
+    rows = np.array(values, dtype=float, ndmin=2)
+    some = np.sort(rows[:, :: max(rows.shape[1] // 500, 1)], axis=1)
+    rises = np.diff(some, axis=1)
+    distinct, ties = (rises > 0).sum(axis=1), ((rises == 0) & (some[:, 1:] != 0)).sum(axis=1)
+    for unit in np.flatnonzero(distinct < 50 * (ties + 1)):
+        row = rows[unit]
+        order = np.flatnonzero(~np.isnan(row))
+        if order.size > _UNROUNDED:
+            order = np.sort(order[np.argpartition(-sign * row[order], _UNROUNDED)[:_UNROUNDED]])
+        order = order[np.argsort(row[order], kind="stable")]
+        readings, sizes = np.unique(row[order], return_counts=True)
+        if readings.size > 1:
+            gaps = np.diff(readings)
+            cells = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
+            cells[(sizes == 1) | (readings == 0)] = 0.0
+            # Steps of the golden ratio fill a cell evenly, and follow no trend.
+            row[order] += cells.repeat(sizes) * (np.arange(order.size) * _GOLDEN % 1 - 0.5)
+    return rows.reshape(values.shape)
 
 
 @dataclass(frozen=True)
 class View:
     """A trend at one value of the covariate. Levels have the extremes as their upper tail."""
 
-    kind: str
-    change: float
-    doubt: float  # the standard deviation of the change
+    kind: Any
+    change: Any
+    doubt: Any  # the standard deviation of the change
     narrow: np.ndarray  # calibrated levels of the residuals,
     wide: np.ndarray  # and the same with the doubt allowed for
 
@@ -375,35 +394,30 @@ class View:
 
     def levels(self, levels: _Levels, coverage: float = 0.9) -> _Levels:
         """The same levels, moved. The calibrated one and the interval allow for the doubt."""
-        robust = levels.robust
+        robust, calibrated = levels.robust, levels.calibrated
         reach = NormalDist().inv_cdf((1 + coverage) / 2) * self.doubt
         down, up = np.sort([_move(self.kind, robust, side * reach) for side in (-1, 1)], axis=0)
-        calibrated = levels.calibrated
+        margin = _interp(calibrated, self.narrow, self.wide - self.narrow)
         return replace(
             levels,
             robust=self.move(robust),
-            calibrated=self.move(self._carry(calibrated, self.narrow, self.wide)),
+            calibrated=self.move(calibrated + margin),
             lower=self.move(self._widen(robust, levels.lower, down)),
             upper=self.move(self._widen(robust, levels.upper, up)),
         )
 
     def residual(self, levels: Any) -> np.ndarray:
         """The calibrated level of the residuals that is exceeded as often as each of these."""
-        return self._carry(_move(self.kind, levels, -self.change), self.wide, self.narrow)
-
-    @staticmethod
-    def _carry(levels: Any, source: np.ndarray, target: np.ndarray) -> np.ndarray:
-        return levels + np.interp(levels, source, target - source)
+        levels = _move(self.kind, levels, -self.change)
+        return levels - _interp(levels, self.wide, self.wide - self.narrow)
 
     def _widen(self, middle: np.ndarray, end: np.ndarray, moved: np.ndarray) -> np.ndarray:
         """Two independent errors add as squares: on a log scale, for amounts that stay above 0."""
         plain = middle + np.sign(end + moved - 2 * middle) * np.hypot(end - middle, moved - middle)
-        if self.kind == SHIFT:
-            return plain
         with np.errstate(all="ignore"):
             first, second = np.log(end / middle), np.log(moved / middle)
-            ends = middle * np.exp(np.sign(first + second) * np.hypot(first, second))
-        return np.where(np.isfinite(first) & (np.abs(end) < np.abs(middle)), ends, plain)
+            towards_zero = middle * np.exp(-np.hypot(first, second))
+        return np.where((self.kind == SCALE) & (first < 0), towards_zero, plain)
 
 
 def _alone(lines: _Lines) -> tuple[np.ndarray, np.ndarray]:
@@ -421,27 +435,30 @@ def _in_pool(lines: _Lines, pool: Mapping[str, Any]) -> tuple[np.ndarray, np.nda
     return shared + own * (lines.slope - pool["slope"]), (1 - own) * between + variance
 
 
+def fit_block(
+    extremes: Extremes, covariate: Covariate, pool: Mapping[str, Any] | None = None
+) -> Trend:
+    """The units' trends, given what `learn_trend` found. The slope is NaN where there is none."""
+    scales = extremes.can_scale & (pool["kind"] == SCALE if pool else extremes.prefers_scale)
+    numbers = np.full((3, scales.size), np.nan)
+    for kind, units in ((SCALE, scales), (SHIFT, ~scales)):
+        if units.any() and extremes.years.size:
+            years, rows = _stack([extremes])
+            lines = _lines_of(years, rows[units], covariate, kind)
+            own = _in_pool(lines, pool) if pool and pool["kind"] == kind else _alone(lines)
+            numbers[:, units] = own[0], np.sqrt(own[1]), lines.centre
+    slope, error, centre = np.where(np.isfinite(numbers).all(axis=0), numbers, np.nan)[..., None]
+    return Trend(np.where(scales, SCALE, SHIFT)[:, None], slope, error, centre, extremes.sign)
+
+
 def fit_trends(
     extremes: Extremes, covariate: Covariate, pool: Mapping[str, Any] | None = None
 ) -> list[Trend | None]:
-    """Each unit's trend, given what `learn_trend` found. None where a unit cannot have one."""
-    trends: list[Trend | None] = [None] * len(extremes.values)
-    if not extremes.years.size:
-        return trends
-    years, rows = _stack([extremes])
-    scales = extremes.can_scale & (pool["kind"] == SCALE if pool else extremes.prefers_scale)
-    for kind, units in ((SCALE, np.flatnonzero(scales)), (SHIFT, np.flatnonzero(~scales))):
-        if not units.size:
-            continue
-        lines = _lines_of(years, rows[units], covariate, kind)
-        slopes, variances = (
-            _in_pool(lines, pool) if pool and pool["kind"] == kind else _alone(lines)
-        )
-        for unit, *numbers in zip(units, slopes, np.sqrt(variances), lines.centre, strict=True):
-            slope, error, centre = map(float, numbers)
-            if math.isfinite(error + centre):
-                trends[unit] = Trend(kind, slope, error, centre, extremes.sign)
-    return trends
+    """The trends of `fit_block` one by one, with None for a unit that has none."""
+    block = fit_block(extremes, covariate, pool)
+    columns = (block.kind, block.slope, block.error, block.centre)
+    rows = zip(*(column[:, 0].tolist() for column in columns), strict=True)
+    return [None if math.isnan(row[1]) else replace(Trend(*row), sign=block.sign) for row in rows]
 
 
 def fit_trend(
