@@ -8,6 +8,7 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import psutil
 
@@ -73,6 +74,16 @@ def make_days(folder, days, rows=5000, ending="", **options):
     folder.mkdir(parents=True, exist_ok=True)
     names = {day: folder / f"netflow_day-{day:02}{ending}" for day in days}
     return [write_lanl_day(path, day, rows, **options) for day, path in names.items()]
+
+
+def write_log(path, hour, hours):
+    """Synthetic flows of these hours, counted from the start of 17 May 2024."""
+    random = np.random.default_rng(hour)
+    times = 1_715_904_000 + 3600 * hour + np.sort(random.integers(0, 3600 * hours, 100 * hours))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    sizes = random.lognormal(8, 1.5, len(times)).astype(int)
+    pd.DataFrame({"time": times, "bytes": sizes}).to_csv(path, index=False)
+    return path
 
 
 def make_stations(folder, numbers, years=12):

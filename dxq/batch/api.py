@@ -1,16 +1,17 @@
 """Run any command from Python."""
 
 import os
+from dataclasses import dataclass
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from dxq.batch.outcome import Run
 from dxq.batch.progress import Progress
 from dxq.errors import UsageError
 from dxq.settings.job import Job, load_job, make_job
 from dxq.settings.running import Rerun
 
-__all__ = ["Run", "execute", "run"]
+if TYPE_CHECKING:
+    import pandas as pd
 
 # By a command's first word. Each is imported on use, so that none waits for another's libraries.
 _RUNNERS = {
@@ -29,6 +30,27 @@ _RUNNERS = {
     "report": "batch.views.run_report",
     "export": "batch.views.run_export",
 }
+
+
+@dataclass(frozen=True)
+class Run:
+    """A finished job: its folder, and how many of its units or downloads failed."""
+
+    out: str
+    failed: int = 0
+    incidents: int = 0  # new ones, where a monitor was asked to signal them
+
+    @property
+    def exit_status(self) -> int:
+        """What the command would exit with: 1 if anything failed, 4 for incidents, else 0."""
+        return 1 if self.failed else 4 if self.incidents else 0
+
+    @property
+    def summary(self) -> "pd.DataFrame":
+        """The folder's main table: summary, incidents, rmse or backtest."""
+        from dxq.store.folder import ResultFolder
+
+        return ResultFolder(self.out).main_table().to_pandas()
 
 
 def run(

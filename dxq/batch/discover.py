@@ -6,8 +6,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import fsspec
-
 from dxq.errors import UsageError
 from dxq.redact import redact
 from dxq.sources.base import InputFile
@@ -24,7 +22,7 @@ _STAMP_KEYS = ("ETag", "etag", "md5Hash", "mtime", "LastModified", "last_modifie
 @dataclass
 class Found:
     files: list[InputFile] = field(default_factory=list)
-    passed_over: list[str] = field(default_factory=list)  # labels of READMEs and the like
+    skipped: list[str] = field(default_factory=list)  # labels of READMEs and the like
     empty: list[str] = field(default_factory=list)  # why a path gave no file
 
 
@@ -37,7 +35,7 @@ def discover(paths: Sequence[str], out: ResultFolder) -> Found:
         files = 0
         for file, named in _guarded(url, out):
             if not named and is_companion_name(file.name):
-                found.passed_over.append(file.label)
+                found.skipped.append(file.label)
                 continue
             files += 1
             identity = os.path.realpath(file.url) if file.is_local else file.url
@@ -47,7 +45,7 @@ def discover(paths: Sequence[str], out: ResultFolder) -> Found:
             if len(seen) > MAX_FILES:
                 raise UsageError(f"a run is limited to {MAX_FILES:,} input files")
         if not files:
-            there = not _is_glob(url) and _filesystem(url)[0].exists(url)
+            there = not _is_glob(url) and exists(url)
             found.empty.append(redact(f"{path} {'holds no data file' if there else 'not found'}"))
     found.files.sort(key=lambda file: file.url)
     return found
@@ -55,17 +53,26 @@ def discover(paths: Sequence[str], out: ResultFolder) -> Found:
 
 def restamp(file: InputFile) -> str:
     """The stamp that the file has now."""
+    if file.is_local:
+        return _stamp(_local_info(file.url))
     filesystem, path = _filesystem(file.url)
     filesystem.invalidate_cache(path)
-    return _stamp(_local_info(path) if file.is_local else filesystem.info(path))
+    return _stamp(filesystem.info(path))
 
 
 def exists(url: str) -> bool:
-    filesystem, path = _filesystem(url)
-    return bool(url and filesystem.exists(path))
+    if "://" not in url:
+        return os.path.exists(url)
+    try:
+        filesystem, path = _filesystem(url)
+        return bool(filesystem.exists(path))
+    except Exception:  # what cannot be reached today may well be there
+        return True
 
 
 def _filesystem(url: str) -> tuple[Any, str]:
+    import fsspec  # which a run on local files is spared
+
     if "://" not in url:
         return fsspec.filesystem("file"), url
     filesystem, path = fsspec.core.url_to_fs(url)
@@ -87,11 +94,12 @@ def _guarded(url: str, out: ResultFolder) -> Iterator[tuple[InputFile, bool]]:
 
 def _expand(url: str, out: ResultFolder) -> Iterator[tuple[InputFile, bool]]:
     """Each file with whether the user named it exactly."""
-    filesystem, path = _filesystem(url)
-    filesystem.invalidate_cache()
+    is_glob = _is_glob(url)
+    filesystem, path = _filesystem(url) if is_glob or "://" in url else (None, url)
+    if filesystem:
+        filesystem.invalidate_cache()
     # What fsspec strips off, the protocol and perhaps a host, goes back on each path found.
     before, _, after = url.partition(path) if path and path in url else (url + "/", "", "")
-    is_glob = _is_glob(url)
     for match in sorted(filesystem.glob(path)) if is_glob else [path]:
         match_url = f"{before}{match}{after}"
         if "://" not in url:

@@ -1,35 +1,42 @@
-"""The opening that a sweep and a backtest share: find the files, start Dask, read them."""
+"""The opening that every run on units shares: find the files, start Dask and read them."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from importlib import import_module
+from typing import Any, TypeVar
 
-from dxq.batch.digest import digest
+from dxq.batch.cache import Sampler, Unit, stored_days
 from dxq.batch.discover import Found, discover, exists
-from dxq.batch.formats import PRELOAD, make_source
-from dxq.batch.ledger import Ledger
-from dxq.batch.pieces import read_origin
-from dxq.batch.plan import PIECES, FileTask, plan_files
 from dxq.batch.progress import Progress, some
-from dxq.batch.reading import Reader, Reading, read_files
-from dxq.batch.samples import Sampler, kept_units
+from dxq.batch.reading import Reader, Reading, Units, plan_files, read_files
 from dxq.batch.workspace import Workspace, open_workspace
+from dxq.engine.bag import map_bag, partitioned
 from dxq.engine.cluster import Engine, connect
+from dxq.engine.local import is_small
 from dxq.engine.preflight import check_workers
-from dxq.errors import UsageError
-from dxq.selection.fitter import Fitter
-from dxq.settings.base import chosen, validate
+from dxq.errors import Ambiguous, UsageError, describe
+from dxq.settings.base import Options, chosen, validate
 from dxq.settings.job import READING, Job
 from dxq.settings.running import Cluster, Inputs, Output, Rerun
-from dxq.settings.sweep import Pooling
-from dxq.sources.base import InputFile
+from dxq.sources.base import InputFile, Source
 from dxq.store import names
 from dxq.store.folder import ResultFolder
-from dxq.store.storage import locate
+from dxq.store.storage import digest, locate
 from dxq.version import METHOD_VERSION
 
+Item = TypeVar("Item")
+
+# Imported on use: a station sweep should not wait for the flow readers to load.
+_SOURCES = {
+    "netflow": ("dxq.sources.flows.source", "FlowSource"),
+    "ghcn": ("dxq.sources.ghcn.source", "StationSource"),
+    "series": ("dxq.sources.tables.source", "TableSource"),
+}
 _FOLDERS_TO_PROBE = 50
+_UNITS_PER_PARTITION = (4, 128)  # the largest is about a second's work
+_FEW_UNITS = 200  # already in a folder, which this process can check sooner than start a cluster
 
 
 @dataclass(frozen=True)
@@ -37,71 +44,164 @@ class Intake:
     workspace: Workspace
     engine: Engine
     sampler: Sampler
-    ledger: Ledger
-    tasks: Sequence[FileTask]
     reading: Reading
+    given: frozenset[str]  # the labels of the input files
+    failures: Mapping[str, Unit]  # a unit for each unreadable file, with its error
 
-    def outdated_pieces(self) -> list[str]:
-        """The stored pieces of changed files whose new content could be read."""
-        unread = {failure.file for failure in self.reading.failures}
-        return [name for task in self.tasks if task.file not in unread for name in task.outdated]
+    @property
+    def units(self) -> Units:
+        return self.reading.units
+
+    @property
+    def failed(self) -> dict[str, str]:
+        return {name: unit.error for name, unit in self.failures.items()}
 
 
-def is_pooled(job: Job) -> bool:
-    asked = job[Pooling].pool
-    return job.source == "ghcn" if asked is None else asked
+def make_source(kind: str, options: Options) -> Source:
+    module, name = _SOURCES[kind]
+    source: Source = getattr(import_module(module), name)(options)
+    return source
+
+
+def partition_size(count: int, engine: Engine) -> int:
+    least, most = _UNITS_PER_PARTITION
+    return min(max(count // (4 * engine.cores), least), most)
+
+
+def partition_units(units: Iterable[Item], count: int, engine: Engine) -> Iterator[list[Item]]:
+    return partitioned(units, partition_size(count, engine))
 
 
 @contextmanager
 def take_in(job: Job, progress: Progress, identity: Mapping[str, Any]) -> Iterator[Intake]:
-    """Hold the folder and the cluster, with every file read. `identity` adds to the settings'."""
+    """Hold the folder and the cluster, with every file read.
+
+    `identity` is all that the answers depend on besides the input and the options that read it.
+    """
     out = ResultFolder(job[Output].out)
     found = discover(_paths(job), out)
+    if found.empty and job.source != "netflow":
+        raise _no_input(found)
     if found.empty and _names_its_own_folder(job):
         job = _with_recorded_reading(job, out)
     options, force = job[READING[job.source]], job[Rerun].force
-    piece_keys, kept_key = _keys(job.source, chosen(options))
-    kept = kept_units(out, kept_key)
-    if found.empty and not kept:
-        raise _no_input(job, found)
-
-    identity = {**chosen(options), **Fitter.of(job).identity, **identity}
-    with open_workspace(job, identity) as workspace, closing(Ledger()) as ledger:
-        folder = workspace.folder
-        if found.empty and not _names_its_own_folder(job):
+    with open_workspace(job, {**chosen(options), **identity}) as workspace:
+        folder, manifest = workspace.folder, workspace.manifest
+        keys, kept = _keys(job.source, chosen(options))
+        stored = _stored_series(workspace, options, kept)
+        days = stored_days(folder, kept, stored)
+        if found.empty and not (days and _names_its_own_folder(job)):
             # A new question can be put to the stored days. Otherwise a missing path is a fault.
-            if not workspace.is_new_question:
-                raise _no_input(job, found)
+            if not days or not set(workspace.changed) - {"method_version"}:
+                raise _no_input(found)
             workspace.note(f"{some(found.empty)}; answering from the stored series")
-        tasks = plan_files(found.files, folder, piece_keys, force)
-        with connect(job[Cluster], len(tasks), PRELOAD[job.source]) as engine:
+        tasks = plan_files(found.files, manifest, keys, force)
+        small = is_small([*(file.size for file in found.files), *[0] * len(days)])
+        small &= sum(manifest.counts().values()) <= _FEW_UNITS
+        preload = [_SOURCES[job.source][0], "dxq.stats.posterior"]
+        with connect(job[Cluster], len(tasks), preload, small) as engine:
             check_workers(engine, [folder.path(workspace.marker), *_one_per_folder(found.files)])
             source = make_source(job.source, options)
             workspace.record["period"] = source.period
             if not workspace.is_new_question:
                 workspace.begin()
             with workspace.timed("reading"):
-                reading = read_files(engine, Reader(source, folder), tasks, ledger, progress)
-            if passed_over := sorted(found.passed_over + reading.passed_over):
-                workspace.note(f"passed over, as not data: {some(passed_over)}")
-            if tasks and not len(ledger):
-                _explain_no_unit(reading, may_rest=bool(kept))
-            ledger.include(kept)
-            workspace.begin()
+                units = Units(manifest, kept=kept)
+                reading = read_files(engine, Reader(source, folder), tasks, units, progress)
+            if skipped := sorted(found.skipped + reading.skipped):
+                workspace.note(f"skipped, as not data: {some(skipped)}")
+            if tasks and not units:
+                _explain_no_unit(reading, may_rest=bool(days))
+            failures = _failed_units(reading, source)
+            units.names |= days
+            if kept:
+                source = make_source(job.source, _with_one_bin(workspace, options, units))
+            sampler = Sampler(source, folder, kept, stored, afresh=force)
+            given = frozenset(file.label for file in found.files)
+            intake = Intake(workspace, engine, sampler, reading, given, failures)
+            if not workspace.has_begun:
+                _check_something_is_read(intake)
+                workspace.begin()
             workspace.record["files"] = {"given": len(tasks), "read": reading.read}
-            sampler = Sampler(source, folder, kept_key, afresh=force)
-            intake = Intake(workspace, engine, sampler, ledger, tasks, reading)
             yield intake
             _drop_old_pieces(intake)
 
 
 def _keys(source: str, settings: Mapping[str, Any]) -> tuple[list[str], str]:
-    """Names for the settings under which stored pieces will do, and for those of kept pieces."""
+    """Names for the options under which cached pieces will do, and the folder of kept days."""
     # Buckets are made when pieces merge, and a file with no bad row needs no rule for them.
     reading = {key: value for key, value in settings.items() if key != "bin"}
     strict = {key: value for key, value in reading.items() if key != "on_bad_rows"}
-    piece_keys = [digest([source, METHOD_VERSION, each]) for each in (reading, strict)]
-    return piece_keys, digest([source, strict])
+    keys = [digest([source, METHOD_VERSION, each]) for each in (reading, strict)]
+    return keys, f"{names.KEPT}/{digest([source, strict])}" * (source == "netflow")
+
+
+def _stored_series(workspace: Workspace, options: Options, kept: str) -> tuple[str, ...]:
+    """Where the folder's series are now and may soon be, if they were read as this run reads."""
+    before = workspace.before.get("identity", {})
+    reading = {key: before[key] for key in type(options).model_fields if key in before}
+    if before.get("command") != "netflow" or _keys("netflow", reading)[1] != kept:
+        return ()
+    return "series", f"{workspace.archive.place}/series"
+
+
+def _with_one_bin(workspace: Workspace, options: Any, units: Units) -> Any:
+    """A level per second says nothing of sums over minutes, so a folder has one bucket size."""
+    earlier = 1 if workspace.job[Rerun].force else workspace.before.get("finest_bin")
+    bins = {cached.bin for cached in units.inputs.values()}
+    finest = workspace.record["finest_bin"] = math.lcm(earlier or 1, *bins)
+    if options.bin or finest == 1:
+        return options
+    if earlier not in (None, finest) and not workspace.changed and not workspace.job[Rerun].force:
+        raise UsageError(
+            f"the input holds buckets of {finest} s, and the days in {workspace.folder.label} have "
+            f"buckets of {earlier} s: give --bin {finest}, or another --out"
+        )
+    if bins - {finest}:
+        workspace.note(f"every day has buckets of {finest} s, as some stored ones have no finer")
+    return options.model_copy(update={"bin": finest})
+
+
+def _failed_units(reading: Reading, source: Source) -> dict[str, Unit]:
+    """A unit for each unreadable file: the one that it should have held, if no other file does."""
+    failed: dict[str, Unit] = {}
+    for file, error in reading.failures.items():
+        name = source.unit_name(file)
+        if name in reading.units:
+            name = file.name if file.name != name else file.label
+        same = failed.get(name, Unit(name))
+        message = "; ".join(filter(None, (same.error, str(error))))
+        failed[name] = Unit(name, files=(*same.files, file.label), error=message)
+    return failed
+
+
+@dataclass(frozen=True)
+class _Probe:
+    """Runs on a worker."""
+
+    sampler: Sampler
+
+    def __call__(self, unit: Unit) -> bool | str:
+        try:
+            return self.sampler.series(unit) is not None
+        except Exception as error:
+            return describe(error)
+
+
+def _check_something_is_read(intake: Intake) -> None:
+    """New settings under which no unit can be read must not displace good results."""
+    errors = list(intake.failed.values())[:1]
+    units = (unit for unit in intake.units if unit.name not in intake.failures)
+    for _, found in map_bag(intake.engine, _Probe(intake.sampler), partitioned(units, 8)):
+        if found is True:
+            return
+        if isinstance(found, str):
+            errors = errors or [found]
+    raise UsageError(errors[0]) if errors else no_unit_chosen()
+
+
+def no_unit_chosen() -> UsageError:
+    return UsageError("no input: the options choose none of the units in the files")
 
 
 def _paths(job: Job) -> list[str]:
@@ -121,16 +221,15 @@ def _with_recorded_reading(job: Job, out: ResultFolder) -> Job:
     return Job(job.command, tuple(new if group is old else group for group in job.groups))
 
 
-def _no_input(job: Job, found: Found) -> UsageError:
-    has_series = _names_its_own_folder(job) and ResultFolder(job[Output].out).listing("series")
-    hint = "; to ask about its stored series, give another --out" if has_series else ""
-    return UsageError(f"no input: {some(found.empty)}{hint}")
+def _no_input(found: Found) -> UsageError:
+    return UsageError(f"no input: {some(found.empty)}")
 
 
 def _explain_no_unit(reading: Reading, may_rest: bool) -> None:
-    if reading.needs_an_option:
-        raise UsageError(str(reading.failures[0].error))
-    if not reading.failures and not may_rest:
+    errors = list(reading.failures.values())
+    if errors and all(isinstance(error, Ambiguous) for error in errors):
+        raise UsageError(str(errors[0]))
+    if not errors and not may_rest:
         raise UsageError("no input: the files hold no data that the options choose")
 
 
@@ -140,11 +239,13 @@ def _one_per_folder(files: Sequence[InputFile]) -> list[str]:
 
 
 def _drop_old_pieces(intake: Intake) -> None:
-    folder = intake.workspace.folder
-    for name in intake.outdated_pieces():
+    """Those of files that have changed or gone. A rotated log is by now kept with its days."""
+    folder, manifest = intake.workspace.folder, intake.workspace.manifest
+    outdated, wanted = set(intake.reading.outdated), set()
+    for cached in manifest.inputs():
+        if cached.cache in outdated or not (cached.label in intake.given or exists(cached.label)):
+            manifest.remove_input(cached.cache)
+        else:
+            wanted.add(cached.cache)
+    for name in {f"{names.PIECES}/{name}" for name in folder.listing(names.PIECES)} - wanted:
         folder.remove(name)
-    if intake.workspace.job.source == "netflow":  # rotated logs are by now kept with their days
-        in_use = {name for task in intake.tasks for name in (task.store, *task.outdated)}
-        for name in {f"{PIECES}/{name}" for name in folder.listing(PIECES)} - in_use:
-            if not exists(read_origin(folder, name)):
-                folder.remove(name)

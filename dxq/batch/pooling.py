@@ -1,100 +1,110 @@
-"""Learn the prior on the shape from a sweep's own units."""
+"""Learn what the units of a sweep have in common."""
 
-import heapq
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
+from typing import Any, cast
 
-import numpy as np
-
-from dxq.batch.digest import digest
-from dxq.batch.intake import Intake
-from dxq.batch.ledger import Unit
+from dxq.batch.cache import Sampler, Unit
+from dxq.batch.intake import Intake, partition_units
 from dxq.batch.progress import Progress
-from dxq.batch.samples import Sampler
-from dxq.batch.units import partition_units
-from dxq.engine.bag import map_bag
+from dxq.batch.workspace import check_replaceable
+from dxq.engine.bag import Died, map_bag
+from dxq.errors import InputError
 from dxq.selection.fitter import Fitter
 from dxq.series import Series
 from dxq.settings.running import Rerun
-from dxq.stats.pooling import MIN_UNITS, Prior, learn_prior
 from dxq.store import names
+from dxq.store.storage import digest
 
-# More units than this hardly change the prior, so a huge sweep does not sample every unit twice.
+Pool = dict[str, Any] | None
+
+# More units than this hardly change the pool, so a huge sweep does not fit every unit twice.
 _ENOUGH_UNITS = 2000
+_FIRST_LOOK = 40  # units, to see whether they are of a kind that is pooled unasked
 
 
 @dataclass(frozen=True)
-class _Witness:
+class _Evidence:
     """Runs on a worker."""
 
     sampler: Sampler
     fitter: Fitter
     part: Callable[[Series], Series] | None
 
-    def __call__(self, unit: Unit) -> np.ndarray | None:
+    def __call__(self, unit: Unit) -> Any:
         try:
-            sample = self.sampler.sample(unit)
-            if sample is None or sample.skip:
+            series = self.sampler.series(unit)
+            if series is None or series.skip:
                 return None
-            if self.part:
-                sample = self.part(sample)
-            return self.fitter.evidence(sample)
+            return self.fitter.evidence(self.part(series) if self.part else series)
         except Exception:  # the unit's own task meets the same fault, and reports it
             return None
 
 
 def learn(
-    intake: Intake, progress: Progress, part: Callable[[Series], Series] | None = None
-) -> tuple[Prior | None, int]:
-    """The prior, from `part` of each sample if given, and the number of units behind it."""
-    total = len(intake.ledger)
-    if total < MIN_UNITS:
+    intake: Intake,
+    fitter: Fitter,
+    progress: Progress,
+    part: Callable[[Series], Series] | None = None,
+) -> tuple[Pool, int]:
+    """The pool, from `part` of each series if given, and the number of units behind it."""
+    if fitter.pools is False or len(intake.units) < 2:
         return None, 0
-    witness = _Witness(intake.sampler, Fitter.of(intake.workspace.job), part)
-    evidence: list[np.ndarray] = []
-    last = ""
-    with progress.stage("pooling", min(total, _ENOUGH_UNITS)) as advance:
-        # Units are drawn in the order of their names' hashes: evenly, and the same every time.
-        while len(evidence) < _ENOUGH_UNITS / 2:
-            ranked = ((digest(unit.name), unit) for unit in intake.ledger)
-            drawn = heapq.nsmallest(_ENOUGH_UNITS, (each for each in ranked if each[0] > last))
-            if not drawn:
+    task, evidence = _Evidence(intake.sampler, fitter, part), dict[str, Any]()
+
+    def gather(drawn: list[str], advance: Callable[[float], None]) -> None:
+        units = map(intake.units.__getitem__, drawn)
+        partitions = partition_units(units, len(drawn), intake.engine)
+        for unit, found in map_bag(intake.engine, task, partitions):
+            if found is not None and not isinstance(found, Died):
+                evidence[unit.name] = found
+            advance(1)
+
+    # Units are drawn in the order of their names' hashes: evenly, and the same every time.
+    order = sorted(intake.units.names, key=digest)
+    seen = 0 if fitter.pools else min(_FIRST_LOOK, len(order))
+    gather(order[:seen], lambda _: None)
+    if seen and not evidence:
+        return None, 0
+    with progress.stage("pooling", min(len(order), _ENOUGH_UNITS) - seen) as advance:
+        for end in range(_ENOUGH_UNITS, len(order) + _ENOUGH_UNITS, _ENOUGH_UNITS):
+            gather(order[seen:end], advance)
+            seen = end
+            if len(evidence) >= _ENOUGH_UNITS / 2:
                 break
-            last = drawn[-1][0]
-            partitions = partition_units((unit for _, unit in drawn), len(drawn), intake.engine)
-            for _, found in map_bag(intake.engine, witness, partitions):
-                if isinstance(found, np.ndarray):
-                    evidence.append(found)
-                advance(1)
-    return learn_prior(evidence), len(evidence)
+    return fitter.learn([evidence[name] for name in sorted(evidence)]), len(evidence)
 
 
-def folder_prior(intake: Intake, progress: Progress) -> Prior | None:
-    """The folder's prior. It is learnt once, so that later runs do not shift earlier answers.
+def folder_pool(intake: Intake, fitter: Fitter, progress: Progress) -> Pool:
+    """The folder's pool. Once there is one it stays, so that later runs shift no earlier answer.
 
-    The one exception is a sweep that failed files left too small to pool.
+    A run that answers all the folder's units afresh learns it afresh.
     """
     workspace = intake.workspace
-    folder = workspace.folder
-    stored = folder.read_json(names.PRIOR)
-    has_answers = stored is not None and bool(stored["prior"] or folder.listing("scores"))
-    may_change = not has_answers or (stored["prior"] is None and stored["files_failed"])
-    if may_change or (workspace.job[Rerun].force and _covers_folder(intake)):
-        prior, units = learn(intake, progress)
-        failed = len(intake.reading.failures)
-        learnt = {"prior": prior and asdict(prior), "units": units, "files_failed": failed}
-        if has_answers and learnt["prior"] != stored["prior"]:
-            workspace.set_aside("the prior was learnt afresh")
-        folder.write_json(names.PRIOR, stored := learnt)
-    elif stored["prior"] is None and len(intake.ledger) >= MIN_UNITS:
-        workspace.note(
-            "not pooled, as this folder began with too few units; --force on all of them pools"
-        )
-    workspace.record["prior"] = stored["prior"] and {**stored["prior"], "units": stored["units"]}
-    return Prior(**stored["prior"]) if stored["prior"] else None
+    folder, manifest = workspace.folder, workspace.manifest
+    stored = manifest.get("pool") or _stored_pool(intake) or {"prior": None, "units": 0}
+    answered = manifest.parts().keys() - intake.failures.keys()
+    afresh = workspace.job[Rerun].force or workspace.is_archived
+    if not stored["prior"] or (afresh and answered <= intake.units.names):
+        pool, units = learn(intake, fitter, progress)
+        if pool != stored["prior"] and manifest.counts().get("ok"):
+            check_replaceable(folder, manifest, names.PRIOR)
+            workspace.keep_a_copy("the prior was learnt afresh")
+        stored = {"prior": pool, "units": units, "files_failed": len(intake.reading.failures)}
+    if fitter.pools or stored["prior"] or manifest.file(names.PRIOR):
+        check_replaceable(folder, manifest, names.PRIOR)
+        manifest.set("pool", stored)
+        manifest.add_file(names.PRIOR, folder.write_json(names.PRIOR, stored))
+        manifest.save()
+        workspace.record["prior"] = stored["prior"] and stored["prior"] | {"units": stored["units"]}
+    return cast(Pool, stored["prior"])
 
 
-def _covers_folder(intake: Intake) -> bool:
-    """Whether this run redoes every answer in the folder."""
-    answered = set(intake.workspace.folder.unit_files("scores"))
-    return not answered.difference(names.unit_file("scores", unit.name) for unit in intake.ledger)
+def _stored_pool(intake: Intake) -> Any:
+    """Without the manifest, prior.json is believed where run.json bears it out."""
+    try:
+        stored = intake.workspace.folder.read_json(names.PRIOR)
+        recorded = intake.workspace.before["prior"]
+        return stored if stored["prior"] | {"units": stored["units"]} == recorded else None
+    except (InputError, KeyError, TypeError):
+        return None

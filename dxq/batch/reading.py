@@ -1,47 +1,89 @@
-"""The first bag: each file becomes stored pieces, unless it already has."""
+"""The first stage of a run: each input file becomes cached pieces, unless it already has."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
-from dxq.batch import pieces
+from dxq.batch import cache
+from dxq.batch.cache import Stored, Unit
 from dxq.batch.discover import restamp
-from dxq.batch.ledger import Ledger
-from dxq.batch.plan import FileTask, partition_files
 from dxq.batch.progress import Progress, log
 from dxq.engine.bag import DIED, Died, map_bag
 from dxq.engine.cluster import Engine, usable_cores
-from dxq.errors import Ambiguous, InputError, NotData, WriteError, describe
+from dxq.errors import InputError, NotData, WriteError, describe
 from dxq.redact import redact
-from dxq.sources.base import InputFile, Source
+from dxq.sources.base import InputFile, Piece, Source
+from dxq.store import names
 from dxq.store.folder import ResultFolder
+from dxq.store.manifest import Cached, Manifest, PieceEntry
+from dxq.store.storage import digest
+
+# A partition holds about a second's work: long enough to hide Dask's overhead.
+_PARTITION_BYTES = 16 << 20
+_PARTITION_FILES = 200
+_FILE_COST = 50_000  # what a file costs beyond its bytes, counted in bytes
+
+
+@dataclass(frozen=True, slots=True)
+class FileTask:
+    file: InputFile
+    cache: str  # the name of its file of pieces
+    cached: Cached | None = None  # what that file should be, if it has been made before
+    threads: int = 1
+
+    @property
+    def cost(self) -> int:
+        return _FILE_COST + (0 if self.cached else self.file.size)
+
+
+def _version(file: InputFile) -> str:
+    return f"{names.PIECES}/{digest([file.url, file.stamp])}"
+
+
+def plan_files(
+    files: Sequence[InputFile], manifest: Manifest, keys: Sequence[str], force: bool
+) -> list[FileTask]:
+    """One task per file, the dearest first.
+
+    `keys` stand for the reading options whose pieces will do; new pieces go under the first.
+    """
+    tasks = []
+    for file in files:
+        wanted = [f"{_version(file)}-{key}" for key in keys]
+        known = manifest.inputs(file.label) if file.stamp and not force else []
+        cached = next((each for name in wanted for each in known if each.cache == name), None)
+        tasks.append(FileTask(file, cached.cache if cached else wanted[0], cached))
+    return sorted(tasks, key=lambda task: -task.cost)
+
+
+def partition_files(tasks: Sequence[FileTask], cores: int) -> Iterator[list[FileTask]]:
+    """Small files share a partition. A large one has its own, and the cores that would sit idle."""
+    total = sum(task.cost for task in tasks)
+    large = sum(task.cost >= _PARTITION_BYTES for task in tasks)
+    in_last_round = large % cores if large == sum(not task.cached for task in tasks) else 0
+    limit = min(_PARTITION_BYTES, total / (4 * cores))
+    partition: list[FileTask] = []
+    cost = 0
+    for place, task in enumerate(tasks):
+        threads = max(1, round(cores * task.cost / total - 0.01))
+        if large - in_last_round <= place < large:
+            threads = max(threads, cores // in_last_round)
+        partition.append(replace(task, threads=threads))
+        cost += task.cost
+        if cost >= limit or len(partition) == _PARTITION_FILES:
+            yield partition
+            partition, cost = [], 0
+    if partition:
+        yield partition
 
 
 @dataclass(frozen=True)
 class Receipt:
-    index: Sequence[pieces.Entry] = ()
-    was_read: bool = False
+    checksum: str = ""  # empty if the cached pieces will do, or on an error
+    index: Sequence[PieceEntry] = ()
+    bin: int = 1
     growing: bool = False
     error: InputError | None = None
-
-
-@dataclass(frozen=True)
-class Failure:
-    file: InputFile
-    unit: str
-    error: InputError
-
-
-@dataclass
-class Reading:
-    """What came of the first bag, besides the ledger."""
-
-    read: int = 0
-    failures: list[Failure] = field(default_factory=list)
-    passed_over: list[str] = field(default_factory=list)
-
-    @property
-    def needs_an_option(self) -> bool:
-        return bool(self.failures) and all(isinstance(f.error, Ambiguous) for f in self.failures)
 
 
 @dataclass(frozen=True)
@@ -52,17 +94,25 @@ class Reader:
     folder: ResultFolder
 
     def __call__(self, task: FileTask) -> Receipt:
-        if task.is_stored and (index := pieces.read_index(self.folder, task.store)) is not None:
-            return Receipt(index)
-        file = task.file
+        if task.cached and self.folder.checksum(task.cache) == task.cached.checksum:
+            return Receipt()
+        file, bins = task.file, {1}
+
+        def noted(piece: Piece) -> Piece:
+            bins.add(piece.facts.get("bin", 1))
+            return piece
+
         try:
-            found = self.source.read(file, min(task.threads, usable_cores()))
-            index = pieces.store(self.folder, task.store, found, file.label)
+            pieces = self.source.read(file, min(task.threads, usable_cores()))
+            checksum, index = cache.store(self.folder, task.cache, map(noted, pieces))
         except WriteError:
             raise
+        except InputError as error:  # made anew, as its cause may not survive the way back
+            cause = redact(error.cause) + " (the file is still changing)" * _has_changed(file)
+            return Receipt(error=type(error)(error.file, cause, error.line))
         except Exception as error:
-            return Receipt(error=_explain(file, error))
-        return Receipt(index, was_read=True, growing=_has_changed(file))
+            return Receipt(error=InputError(file.label, describe(error)))
+        return Receipt(checksum, index, math.lcm(*bins), _has_changed(file))
 
 
 def _has_changed(file: InputFile) -> bool:
@@ -72,32 +122,80 @@ def _has_changed(file: InputFile) -> bool:
         return True
 
 
-def _explain(file: InputFile, error: Exception) -> InputError:
-    """A fresh error, because what caused the old one may not survive the way to the client."""
-    if not isinstance(error, InputError):
-        return InputError(file.label, describe(error))
-    changing = " (the file is still changing)" if _has_changed(file) else ""
-    return type(error)(error.file, redact(error.cause) + changing, error.line)
+@dataclass
+class Units:
+    """The units of a run. Yearly files hold millions of pieces, so these stay in the manifest."""
+
+    manifest: Manifest
+    inputs: dict[int, Cached] = field(default_factory=dict)  # the files that could be read
+    growing: set[int] = field(default_factory=set)
+    names: set[str] = field(default_factory=set)
+    kept: str = ""  # flows: the folder of kept days
+
+    def add(self, cached: Cached, growing: bool) -> None:
+        self.inputs[cached.id] = cached
+        self.names.update(self.manifest.units_in(cached))
+        if growing:
+            self.growing.add(cached.id)
+
+    def __getitem__(self, name: str) -> Unit:
+        own = [row for row in self.manifest.pieces(name) if row[0] in self.inputs]
+        own.sort(key=lambda row: (self.inputs[row[0]].label, row[1]))
+        kept = self.manifest.file(f"{self.kept}/{name}") if self.kept else None
+        return Unit(
+            name,
+            tuple(Stored(self.inputs[row[0]].cache, *row[1:4]) for row in own),
+            tuple(dict.fromkeys(self.inputs[row[0]].label for row in own if not row[4])),
+            ("growing",) * any(row[0] in self.growing for row in own),
+            counted=tuple(kept.made_from or ()) if kept else (),
+        )
+
+    def __iter__(self) -> Iterator[Unit]:
+        return map(self.__getitem__, sorted(self.names))
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.names
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+
+@dataclass
+class Reading:
+    units: Units
+    read: int = 0  # files that were not cached
+    failures: dict[InputFile, InputError] = field(default_factory=dict)
+    skipped: list[str] = field(default_factory=list)  # labels of files that hold no data
+    outdated: list[str] = field(default_factory=list)  # the pieces of files as they once were
 
 
 def read_files(
-    engine: Engine, reader: Reader, tasks: Sequence[FileTask], ledger: Ledger, progress: Progress
+    engine: Engine, reader: Reader, tasks: Sequence[FileTask], units: Units, progress: Progress
 ) -> Reading:
-    reading = Reading()
+    reading, manifest = Reading(units), units.manifest
     with progress.stage("reading", sum(task.cost for task in tasks)) as advance:
         for task, receipt in map_bag(engine, reader, partition_files(tasks, engine.cores)):
-            file = task.file
+            file, cached = task.file, task.cached
             if isinstance(receipt, Died):
                 receipt = Receipt(error=InputError(file.label, DIED))
-            if isinstance(receipt.error, NotData):
-                reading.passed_over.append(file.label)
-            elif receipt.error:
-                reading.failures.append(Failure(file, reader.source.unit_name(file), receipt.error))
-            else:
-                ledger.add(file.label, task.store, receipt.index, receipt.growing)
-                reading.read += receipt.was_read
-            if receipt.was_read:
+            if receipt.checksum:
+                cached = manifest.add_input(
+                    file.label, task.cache, receipt.checksum, receipt.bin, receipt.index
+                )
+                reading.read += 1
+                reading.outdated += [
+                    old.cache
+                    for old in manifest.inputs(file.label)
+                    if not old.cache.startswith(_version(file))
+                ]
+                manifest.checkpoint()
                 log.debug("read %s", file.label, extra={"event": "read", "file": file.label})
+            if isinstance(receipt.error, NotData):
+                reading.skipped.append(file.label)
+            elif receipt.error:
+                reading.failures[file] = receipt.error
+            elif cached:
+                units.add(cached, receipt.growing)
             advance(task.cost)
-    reading.failures.sort(key=lambda failure: failure.file.url)
+    reading.failures = dict(sorted(reading.failures.items(), key=lambda pair: pair[0].url))
     return reading

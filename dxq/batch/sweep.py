@@ -1,147 +1,254 @@
 """The main job: `dxq ghcn`, `dxq netflow` and `dxq series`."""
 
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import pyarrow as pa
 
 from dxq.batch.alarms import write_alarms
-from dxq.batch.answering import Answerer, Outcome
-from dxq.batch.attic import Attic
-from dxq.batch.digest import digest
-from dxq.batch.failures import Failed, failed_files, forget_failures, save_failures
-from dxq.batch.gathering import gather
-from dxq.batch.intake import Intake, is_pooled, take_in
-from dxq.batch.ledger import Unit
-from dxq.batch.outcome import Run
-from dxq.batch.pieces import read_index, units_in
-from dxq.batch.pooling import folder_prior
+from dxq.batch.api import Run
+from dxq.batch.cache import Unit
+from dxq.batch.discover import exists
+from dxq.batch.intake import Intake, no_unit_chosen, partition_size, take_in
+from dxq.batch.parts import Done, Member, Part, PartWriter, part_files
+from dxq.batch.pooling import folder_pool
 from dxq.batch.progress import Progress, log, some
-from dxq.batch.units import partition_units
-from dxq.batch.workspace import Workspace
-from dxq.engine.bag import DIED, Died, map_bag
-from dxq.errors import UsageError
+from dxq.engine.bag import DIED, Died, map_bag, map_bag_or_stop, partitioned
+from dxq.errors import InputError
 from dxq.selection.fitter import Fitter
+from dxq.settings.base import chosen
 from dxq.settings.job import Job
-from dxq.settings.running import Rerun
-from dxq.stats.pooling import Prior
-from dxq.store import names
+from dxq.settings.running import Batching, Rerun
+from dxq.store import names, schema
+from dxq.store.folder import unit_slices
+from dxq.store.manifest import UnitEntry
+from dxq.store.storage import digest
+
+Task = tuple[int, Sequence[Part]]
 
 
 @dataclass
 class _Tally:
-    failed: dict[str, Failed]
     new: int = 0
     up_to_date: int = 0
+    failed: int = 0
+    removed: int = 0
+    left_as_they_were: int = 0
     updated: list[str] = field(default_factory=list)
-    set_aside: list[str] = field(default_factory=list)
+    archived: list[str] = field(default_factory=list)
+    damaged: list[str] = field(default_factory=list)
 
 
 def run_sweep(job: Job, progress: Progress, synthetic: bool = False) -> Run:
-    with take_in(job, progress, {}) as intake:
+    fitter = Fitter.of(job)
+    with take_in(job, progress, {**fitter.identity, **chosen(job[Batching])}) as intake:
         workspace, record = intake.workspace, intake.workspace.record
         record["synthetic"] = synthetic
-        prior = folder_prior(intake, progress) if is_pooled(job) else None
-        attic = workspace.attic()
-        tally = _Tally(failed_files(intake))
-        forgotten = forget_failures(intake, tally.failed)
+        _adopt_unlisted(intake)
+        pool = folder_pool(intake, fitter, progress)
+        writer = PartWriter(
+            intake.sampler,
+            fitter,
+            pool,
+            digest([workspace.identity, pool]),
+            workspace.archive,
+            workspace.is_archived,
+            job[Rerun].force,
+            workspace.before.get("state", "finished") != "finished",
+        )
+        sweep = _Sweep(intake, writer, progress)
         with workspace.timed("answering"):
-            _answer_units(intake, prior, attic, tally, progress)
-        if not (tally.new or tally.up_to_date):
-            _refuse_if_mistaken(workspace, tally)
-        tally.set_aside += save_failures(intake, tally.failed, attic)
-        tally.set_aside += _retire_departed(intake, attic, tally)
-        has_changed = bool(forgotten or tally.failed or tally.new or tally.set_aside)
-        with workspace.timed("gathering"):
-            record["counts"] = _gather(intake, has_changed, progress)
+            sweep.write_summary()
+        counts, tally = workspace.manifest.counts(), sweep.tally
+        record["counts"] = {status: counts.get(status, 0) for status in schema.STATUSES}
         record["units"] = {"new": tally.new, "up_to_date": tally.up_to_date}
         if job.source == "netflow":
             with workspace.timed("alarms"):
-                record |= write_alarms(intake.engine, workspace.folder, progress)
-        _note_changes(workspace, attic, tally, has_changed)
-    return Run(workspace.folder.url, failed=len(tally.failed))
+                record |= write_alarms(intake.engine, workspace, progress)
+        _note_changes(intake, tally)
+    return Run(workspace.folder.url, failed=tally.failed)
 
 
-def _refuse_if_mistaken(workspace: Workspace, tally: _Tally) -> None:
-    """New settings under which no unit can be read must not displace good results."""
-    if not tally.failed:
-        raise UsageError("no input: the options choose none of the units in the files")
-    if workspace.summaries_set_aside:
-        raise UsageError(tally.failed[min(tally.failed)].message)
+def _adopt_unlisted(intake: Intake) -> None:
+    """Enter the parts that the manifest lacks: those of format 1, or of a run that was killed."""
+    workspace = intake.workspace
+    folder, manifest = workspace.folder, workspace.manifest
+    for name in folder.unit_files("summary"):
+        if manifest.file(name):
+            continue
+        part = name.removeprefix("summary/").removesuffix(".parquet")
+        try:
+            statuses = schema.statuses(folder.read_parquet(name))
+        except (InputError, KeyError):
+            statuses = {}
+        is_own = part.startswith("part~") or part in map(names.file_stem, statuses)
+        if not statuses or not is_own:
+            workspace.archive.take_damaged(name)
+            workspace.note(
+                f"{folder.label}/{name} is no summary that dxq can use, and is now in "
+                f"{workspace.archive.label}; a run that names its input answers it again"
+            )
+            continue
+        for unit, status in statuses.items():
+            manifest.add_unit(UnitEntry(unit, part, status))
+        for file in part_files(part, list(statuses), intake.sampler):
+            if not manifest.file(file) and (checksum := folder.checksum(file)):
+                manifest.add_file(file, checksum)
 
 
-def _answer_units(
-    intake: Intake, prior: Prior | None, attic: Attic, tally: _Tally, progress: Progress
-) -> None:
-    """The second bag."""
-    workspace, job = intake.workspace, intake.workspace.job
-    identity = digest([workspace.identity, prior and asdict(prior)])
-    answerer = Answerer(intake.sampler, Fitter.of(job), prior, identity, attic, job[Rerun].force)
-    for table in ("summary", "scores", "tails"):
-        workspace.folder.make_folder(table)
+class _Sweep:
+    """Hands out the folder's parts, and gathers their summaries in order as they come back."""
 
-    total = len(intake.ledger)
-    units = (unit for unit in intake.ledger if unit.name not in tally.failed)
-    if tally.failed and job.source != "netflow":  # a day's coverage shows what it lacks
-        units = (_with_doubt(unit) for unit in units)
-    with progress.stage("answering", total) as advance:
-        partitions = partition_units(units, total, intake.engine)
-        for unit, outcome in map_bag(intake.engine, answerer, partitions):
-            if isinstance(outcome, Died):
-                outcome = Outcome("failed", DIED)
-            if outcome.status == "failed":
-                tally.failed[unit.name] = Failed(outcome.message)
-            elif outcome.status:
+    def __init__(self, intake: Intake, writer: PartWriter, progress: Progress) -> None:
+        self.intake, self.writer, self.progress = intake, writer, progress
+        self.manifest = intake.workspace.manifest
+        self.read = {cached.label for cached in intake.units.inputs.values()}
+        self.parts = self._assign_parts()
+        self.tally = _Tally()
+
+    def _assign_parts(self) -> dict[str, list[str]]:
+        """Each part's units, in the order of their file names. A unit stays in its part."""
+        part_of = self.manifest.parts()
+        new = sorted({*self.intake.units.names, *self.intake.failures} - part_of.keys(), key=_rank)
+        if size := self.intake.workspace.job[Batching].batch_size:
+            last = max((int(part.partition("~")[2]) for part in part_of.values()), default=0)
+            part_of |= {unit: names.part_name(last + 1 + i // size) for i, unit in enumerate(new)}
+        else:
+            part_of |= {unit: names.file_stem(unit) for unit in new}
+        parts: dict[str, list[str]] = {}
+        for unit in sorted(part_of, key=_rank):
+            parts.setdefault(part_of[unit], []).append(unit)
+        return parts
+
+    def write_summary(self) -> None:
+        chunks: Iterable[pa.Table] = self._summaries()
+        ranks = [_rank(unit) for units in self.parts.values() for unit in units]
+        if ranks != sorted(ranks):  # units were added to a folder with many to a part
+            rows = {unit: own for chunk in chunks for unit, own in unit_slices(chunk).items()}
+            ordered = partitioned((rows[unit] for unit in sorted(rows, key=_rank)), 500)
+            chunks = map(pa.concat_tables, ordered)
+        self.writer.folder.write_chunks("summary.parquet", chunks, self.writer.schemas["summary"])
+
+    def _summaries(self) -> Iterator[pa.Table]:
+        early: dict[int, pa.Table | None] = {}
+        due, total = 0, sum(map(len, self.parts.values()))
+        with self.progress.stage("answering", total) as advance:
+            for place, done in self._run(self._tasks(total)):
+                self._enter(done)
+                early[place] = done.summary
+                while due in early:
+                    if chunk := early.pop(due):
+                        yield chunk
+                    due += 1
+                advance(len(done.outcomes))
+        if not (self.tally.new or self.tally.up_to_date or self.tally.failed or self.tally.removed):
+            raise no_unit_chosen()
+
+    def _tasks(self, total: int) -> Iterator[Task]:
+        size = self.intake.workspace.job[Batching].batch_size or 1
+        at_once = max(partition_size(total, self.intake.engine) // size, 1)
+        return enumerate(partitioned(map(self._part, self.parts), at_once))
+
+    def _part(self, name: str) -> Part:
+        members = [self._member(unit) for unit in self.parts[name]]
+        files = part_files(name, self.parts[name], self.intake.sampler)
+        known = {file: written.checksum for file in files if (written := self.manifest.file(file))}
+        return Part(name, members, known)
+
+    def _member(self, name: str) -> Member:
+        intake, entry = self.intake, self.manifest.unit(name)
+        if name in intake.failures:
+            return Member(name, intake.failures[name], entry)
+        if name in intake.units:
+            return Member(name, self._with_doubt(intake.units[name]), entry)
+        assert entry is not None
+        has_left = not self.read.isdisjoint(entry.sources)
+        if entry.status == "failed":  # its row goes once its files are tried again, or deleted
+            is_tried = not intake.given.isdisjoint(entry.sources)
+            has_left = is_tried or not any(map(exists, entry.sources))
+        return Member(name, None, entry, has_left)
+
+    def _with_doubt(self, unit: Unit) -> Unit:
+        """A file that failed may hold more of a unit. A flow day's coverage shows what it lacks."""
+        if self.intake.failures and len(unit.files) > 1 and not self.intake.sampler.kept:
+            return replace(unit, flags=(*unit.flags, "file_failed"))
+        return unit
+
+    def _run(self, tasks: Iterable[Task]) -> Iterator[tuple[int, Done]]:
+        engine, deadly = self.intake.engine, []
+        for task, done in map_bag(engine, self.writer, ([task] for task in tasks)):
+            if isinstance(done, Died):
+                deadly.append(task)
+            else:
+                yield task[0], done
+        writer = replace(self.writer, was_stopped=True)
+        again = ([(place, list(map(self._disarmed, parts)))] for place, parts in deadly)
+        for task, done in map_bag_or_stop(engine, writer, list(again), lambda _: "saving results"):
+            yield task[0], done
+
+    def _disarmed(self, part: Part) -> Part:
+        """The part, with an error in place of the input of each unit that kills its worker."""
+        units = ([member.unit] for member in part.members if member.unit)
+        tried = map_bag(self.intake.engine, self.writer.try_out, units)
+        died = {
+            unit.name: Unit(unit.name, files=unit.files, error=DIED)
+            for unit, result in tried
+            if isinstance(result, Died)
+        }
+        members = [one._replace(unit=died.get(one.name, one.unit)) for one in part.members]
+        return part._replace(members=members)
+
+    def _enter(self, done: Done) -> None:
+        manifest, tally = self.manifest, self.tally
+        for name, written in done.files.items():
+            if written:
+                manifest.add_file(name, *written)
+            else:
+                manifest.remove_file(name)
+        tally.damaged += done.damaged
+        for outcome in done.outcomes:
+            name, entry = outcome.name, outcome.entry
+            tally.updated += [name] * outcome.updated
+            tally.archived += [name] * outcome.archived
+            if entry is None:
+                manifest.remove_unit(name)
+                tally.removed += outcome.is_new
+            elif not outcome.is_new and name not in self.intake.units:
+                tally.left_as_they_were += 1
+            else:
+                manifest.add_unit(entry)
+                facts = {"event": "unit", "unit": name, "status": entry.status}
+                if entry.status == "failed":
+                    tally.failed += 1
+                    log.warning(outcome.message, extra=facts)
+                    continue
                 tally.new += outcome.is_new
                 tally.up_to_date += not outcome.is_new
-                tally.updated += [unit.name] * outcome.updated
-                tally.set_aside += [unit.name] * outcome.set_aside
-                facts = {"unit": unit.name, "status": outcome.status, "is_new": outcome.is_new}
-                log.debug(outcome.message or outcome.status, extra={"event": "unit", **facts})
-            advance(1)
+                log.debug(outcome.message or entry.status, extra=facts | {"is_new": outcome.is_new})
+        manifest.checkpoint()
 
 
-def _with_doubt(unit: Unit) -> Unit:
-    return replace(unit, flags=(*unit.flags, "file_failed")) if unit.files > 1 else unit
+def _rank(unit: str) -> str:
+    return names.unit_file("", unit)
 
 
-def _retire_departed(intake: Intake, attic: Attic, tally: _Tally) -> list[str]:
-    """Move aside the units that a changed file no longer holds. Flow days outlive their logs."""
-    folder = intake.workspace.folder
-    outdated = intake.outdated_pieces()
-    held = {unit for name in outdated for unit in units_in(read_index(folder, name) or ())}
-    departed = [
-        unit
-        for unit in sorted(held - tally.failed.keys())
-        if unit not in intake.ledger and folder.exists(names.unit_file("summary", unit))
-    ]
-    for unit in departed:
-        attic.take_unit(unit)
-    return departed
-
-
-def _note_changes(workspace: Workspace, attic: Attic, tally: _Tally, has_changed: bool) -> None:
+def _note_changes(intake: Intake, tally: _Tally) -> None:
+    workspace = intake.workspace
+    folder, note = workspace.folder, workspace.note
+    if tally.damaged:
+        note(f"found damaged in {folder.label}: {some(sorted(tally.damaged))}")
     if tally.updated:
-        workspace.note(f"answered again, from newer input: {some(sorted(tally.updated))}")
-    if (standing := workspace.record["counts"]["failed"] - len(tally.failed)) > 0:
-        workspace.note(f"{standing:,} of the failed units are from earlier runs, on other files")
-    if tally.set_aside:
-        units = some(sorted(tally.set_aside))
-        workspace.note(f"the input of {units} changed; the earlier answers are in {attic.label}")
-    if left := len(workspace.summaries_set_aside.difference(workspace.folder.listing("summary"))):
-        workspace.note(f"{left:,} of the earlier units are not in this run's input or choice")
-    rewritten = ["report.html"] * workspace.job[Rerun].report
-    for name in ("report.html", "summary.csv"):
-        if has_changed and name not in rewritten and workspace.folder.exists(name):
-            workspace.note(f"{workspace.folder.label}/{name} shows the results before this run")
-
-
-def _gather(intake: Intake, has_changed: bool, progress: Progress) -> dict[str, int]:
-    """Bring summary.parquet up to date, and count the folder's units by status."""
-    folder, before = intake.workspace.folder, intake.workspace.before
-    if (
-        not has_changed
-        and before.get("state") == "finished"
-        and sum(before["counts"].values()) == len(folder.unit_files("summary"))
-        and folder.exists("summary.parquet")
-    ):
-        return dict(before["counts"])
-    columns = Fitter.of(intake.workspace.job).schemas(intake.sampler.source.columns)["summary"]
-    return gather(intake.engine, folder, columns, progress)
+        note(f"answered again, from newer input: {some(sorted(tally.updated))}")
+    if (standing := workspace.record["counts"]["failed"] - tally.failed) > 0:
+        note(f"{standing:,} of the failed units are from earlier runs, on other files")
+    if tally.archived:
+        units = some(sorted(tally.archived))
+        note(f"the input of {units} changed; the earlier answers are in {workspace.archive.label}")
+    if workspace.is_archived and (left := tally.left_as_they_were):
+        note(f"{left:,} units are not in this run's input, and keep their earlier answers")
+    if left := len(workspace.parts_set_aside.difference(folder.listing("summary"))):
+        note(f"{left:,} of the earlier units are not in this run's input or choice")
+    has_changed = tally.new or tally.failed or tally.removed
+    for name in (names.REPORT, "summary.csv")[workspace.job[Rerun].report :]:
+        if has_changed and folder.exists(name):
+            note(f"{folder.label}/{name} shows the results before this run")

@@ -1,13 +1,17 @@
-"""The commands that only read a result folder: status, report and export."""
+"""The commands that show a result folder: status, report and export."""
 
 import sys
+from contextlib import ExitStack, closing, suppress
 
-from dxq.batch.outcome import Run
+from dxq.batch.api import Run
 from dxq.batch.progress import Progress
+from dxq.batch.workspace import check_replaceable
+from dxq.errors import FolderBusy
 from dxq.settings.job import Job
 from dxq.settings.running import Export, Output, Plots
-from dxq.store import names
+from dxq.store import lock, names
 from dxq.store.folder import ResultFolder
+from dxq.store.manifest import Manifest
 from dxq.store.storage import Storage, locate
 
 
@@ -22,6 +26,7 @@ def run_report(job: Job, progress: Progress) -> Run:
 
     folder = ResultFolder(job[Output].out)
     folder.record()
+    check_replaceable(folder, None, names.REPORT)
     write_report(folder, job[Plots].unit if Plots in job else ())
     return Run(folder.url)
 
@@ -30,21 +35,41 @@ def run_export(job: Job, progress: Progress) -> Run:
     from dxq.report.export import export_csv
 
     folder = ResultFolder(job[Output].out)
-    target = export_target(job)
     text = export_csv(folder)
-    if target == "-":
-        sys.stdout.write(text)
-    else:
-        parent, _, name = target.rpartition("/")
-        place = Storage(parent or "/")
-        place.make_folder()
-        # Without the byte-order mark, Excel reads UTF-8 as the local code page.
-        place.write_bytes(name, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+    if job[Export].to:
+        write_text(job[Export].to or "", text)
+        return Run(folder.url)
+    name = _export_name(folder)
+    with ExitStack() as stack:
+        manifest = None
+        if folder.exists(names.MANIFEST):
+            with suppress(FolderBusy):  # a run under way holds it; the file is known by its looks
+                stack.enter_context(lock.hold(folder))
+                manifest = stack.enter_context(closing(Manifest(folder)))
+        check_replaceable(folder, manifest, name, "rename it, or give --to FILE")
+        checksum = write_text(folder.path(name), text)
+        if manifest and not manifest.was_damaged:
+            manifest.add_file(name, checksum)
+            manifest.save()
     return Run(folder.url)
 
 
+def write_text(target: str, text: str) -> str:
+    """Write CSV to a file, or to standard output for `-`. Give the file's checksum."""
+    if target == "-":
+        sys.stdout.write(text)
+        return ""
+    parent, _, name = locate(target).rpartition("/")
+    place = Storage(parent or "/")
+    place.make_folder()
+    # Without the byte-order mark, Excel reads UTF-8 as the local code page.
+    return place.write_bytes(name, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+
+
 def export_target(job: Job) -> str:
-    folder = ResultFolder(job[Output].out)
-    table = names.main_table(folder.record()["command"])
-    given = job[Export].to
-    return given if given == "-" else locate(given or folder.path(f"{table}.csv"))
+    folder, given = ResultFolder(job[Output].out), job[Export].to
+    return given if given == "-" else locate(given or folder.path(_export_name(folder)))
+
+
+def _export_name(folder: ResultFolder) -> str:
+    return f"{names.main_table(folder.record()['command'])}.csv"

@@ -1,15 +1,16 @@
-"""A result folder for the length of one run: its lock, its settings and its run.json."""
+"""A result folder for the length of one run: its lock, its manifest and its run.json."""
 
+import os
 import platform
 import time
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from datetime import UTC, datetime
+from functools import cached_property
 from importlib.metadata import version
 from typing import Any
 
-from dxq.batch.attic import Attic
 from dxq.batch.progress import log
 from dxq.errors import DxqError, InputError, UsageError
 from dxq.redact import redact
@@ -17,7 +18,9 @@ from dxq.settings.base import as_flag, storable
 from dxq.settings.job import Job
 from dxq.settings.running import Cluster, Inputs, Logging, Output, Rerun
 from dxq.store import lock, names
+from dxq.store.archive import ResultArchive
 from dxq.store.folder import ResultFolder
+from dxq.store.manifest import Manifest
 from dxq.version import FORMAT_VERSION, METHOD_VERSION, __version__
 
 _SCRATCH = f"{names.WORK}/scratch"
@@ -33,21 +36,35 @@ class Workspace:
     `earlier/N`, but only once `begin` shows that the new run has something to put in their place.
     """
 
-    def __init__(self, folder: ResultFolder, job: Job, identity: Mapping[str, Any]) -> None:
-        self.folder, self.job = folder, job
+    def __init__(
+        self, folder: ResultFolder, manifest: Manifest, job: Job, identity: Mapping[str, Any]
+    ) -> None:
+        self.folder, self.manifest, self.job = folder, manifest, job
         self.identity = {"command": job.command, "method_version": METHOD_VERSION, **identity}
         self.before = _earlier_record(folder, job)
-        self.is_new_question = bool(self.before) and self.before["identity"] != self.identity
+        old = self.before.get("identity", self.identity)
+        self.changed = sorted(key for key in {*old, *self.identity} if self._differs(old, key))
         self.record = _new_record(job, self.identity)
         self.has_begun = False
-        self._used_attic: Attic | None = None
-        self.summaries_set_aside: set[str] = set()
+        self.is_archived = False  # the archive has all that the folder held
+        self.parts_set_aside: set[str] = set()
         self._started = time.monotonic()
+
+    def _differs(self, old: Mapping[str, Any], key: str) -> bool:
+        return bool(old.get(key) != self.identity.get(key))
+
+    @property
+    def is_new_question(self) -> bool:
+        return bool(self.changed)
 
     @property
     def marker(self) -> str:
         """A file that a worker sees only if it sees this very folder."""
         return f"{self.folder.scratch}/here"
+
+    @cached_property
+    def archive(self) -> ResultArchive:
+        return ResultArchive.next_in(self.folder, self.before or self.record)
 
     def note(self, text: str) -> None:
         """Tell the user something now, and keep it in run.json."""
@@ -59,29 +76,42 @@ class Workspace:
         started = time.monotonic()
         yield
         self.record["timings"][stage] = round(time.monotonic() - started, 3)
+        self.manifest.save()
 
     def begin(self) -> None:
         if self.has_begun:
             return
-        if self.is_new_question:
-            self.set_aside(_differences(self.before["identity"], self.identity))
-        elif not self.before:
-            self.set_aside("run.json was lost")
+        options = ", ".join(_NOT_OPTIONS.get(key) or as_flag(key) for key in self.changed)
+        if self.changed == ["method_version"] and self.folder.listing("summary"):
+            self.keep_a_copy(f"{options} changed")  # a unit whose input is gone must not go too
+        elif self.changed or not self.before:
+            self._set_aside(f"{options} changed" if self.changed else "run.json was lost")
         self.has_begun = True
         self.save()
 
-    def attic(self) -> Attic:
-        return Attic.next_in(self.folder, self.before or self.record)
-
-    def set_aside(self, why: str) -> None:
+    def _set_aside(self, why: str) -> None:
         """Move the present results to a result folder of their own under `earlier/`."""
-        if _has_results(self.folder):
-            attic = self._used_attic = self.attic()
-            self.summaries_set_aside = set(self.folder.listing("summary"))
-            attic.take(*names.RESULTS)
-            self.note(f"{why}; the earlier results are now in {attic.label}")
-        self.folder.remove(names.PRIOR)
-        self.before = {}
+        if results := self._results():
+            self.parts_set_aside = set(self.folder.listing("summary"))
+            for name in (*results, names.STATE):
+                self.archive.take(name)
+            self.is_archived = True
+            self.note(f"{why}; the earlier results are now in {self.archive.label}")
+        self.folder.remove(names.STATE)
+        self.manifest.forget_results()
+
+    def keep_a_copy(self, why: str) -> None:
+        """Before a run answers all its units afresh, and leaves the folder's others as they are."""
+        if not self.is_archived:
+            for name in self._results():
+                self.archive.copy(name)
+            self.is_archived = True
+            self.note(f"{why}; the earlier results are now in {self.archive.label}")
+
+    def _results(self) -> list[str]:
+        present = set(self.folder.listing("")).intersection(names.RESULTS)
+        filled = (name for name in sorted(present) if "." in name or self.folder.listing(name))
+        return [name for name in filled if is_replaceable(self.folder, self.manifest, name)]
 
     def save(self) -> None:
         self.folder.write_json(names.RECORD, self.record)
@@ -89,35 +119,55 @@ class Workspace:
     def end(self, state: str) -> None:
         self.record["timings"]["total"] = round(time.monotonic() - self._started, 3)
         self.record.update(state=state, ended=_now())
+        self.manifest.save()
         self.save()
 
     def abandon(self, error: BaseException) -> None:
-        """Record a stop. A refused run has answered nothing, and leaves the folder as it was."""
+        """Record a stop. A refused run has answered nothing, and leaves the record as it was."""
         if not self.has_begun:
             return
-        if not isinstance(error, UsageError) or not (self._used_attic or self.before):
-            self.end("stopped")
-        elif self._used_attic:
-            self._used_attic.give_back()
-            log.info("the earlier results are back in place", extra={"event": "note"})
-        else:
+        if isinstance(error, UsageError) and self.before and not self.is_archived:
             self.folder.write_json(names.RECORD, self.before)
+        else:
+            self.end("stopped")
 
 
-def _has_results(folder: ResultFolder) -> bool:
-    whole_tables = (f"{table}.parquet" for table in names.WHOLE_TABLES)
-    return bool(folder.listing("summary")) or any(map(folder.exists, whole_tables))
+def is_replaceable(folder: ResultFolder, manifest: Manifest | None, name: str) -> bool:
+    """dxq replaces only what it wrote. These names are those that a user's own file may have."""
+    if name not in (names.REPORT, names.PRIOR) and not name.endswith(".csv"):
+        return True
+    written = manifest and manifest.file(name)
+    if written and name.endswith(".csv"):  # an export that has been edited is the user's
+        return folder.checksum(name) in ("", written.checksum)
+    return bool(written and name == names.PRIOR) or not folder.is_foreign(name)
+
+
+def check_replaceable(
+    folder: ResultFolder, manifest: Manifest | None, name: str, advice: str = "rename it"
+) -> None:
+    if not is_replaceable(folder, manifest, name):
+        raise _would_replace(folder, name, advice)
+
+
+def _would_replace(folder: ResultFolder, name: str, advice: str) -> UsageError:
+    return UsageError(
+        f"{folder.label} holds {name}, which dxq did not write and would replace; {advice}"
+    )
 
 
 @contextmanager
 def open_workspace(job: Job, identity: Mapping[str, Any]) -> Iterator[Workspace]:
     """Hold the job's folder, and record there how the run ended."""
-    folder = _usable_folder(job[Output].out)
-    with lock.hold(folder):
+    folder = ResultFolder(job[Output].out, scratch=f"{_SCRATCH}/{uuid.uuid4().hex}")
+    with _claimed(folder), lock.hold(folder), closing(Manifest(folder)) as manifest:
+        workspace = Workspace(folder, manifest, job, identity)
+        if Rerun in job and job[Rerun].report:
+            check_replaceable(folder, manifest, names.REPORT)
+        if manifest.was_damaged:
+            workspace.note(f"{folder.label}/{names.MANIFEST} was damaged, and is made again")
         folder.remove(_SCRATCH)
         folder.make_folder(folder.scratch)
         try:
-            workspace = Workspace(folder, job, identity)
             folder.write_bytes(workspace.marker, b"")
             try:
                 yield workspace
@@ -131,22 +181,35 @@ def open_workspace(job: Job, identity: Mapping[str, Any]) -> Iterator[Workspace]
                 folder.remove(_SCRATCH)
 
 
-def _usable_folder(out: str) -> ResultFolder:
-    folder = ResultFolder(out, scratch=f"{_SCRATCH}/{uuid.uuid4().hex}")
+@contextmanager
+def _claimed(folder: ResultFolder) -> Iterator[None]:
+    """Refuse a folder with the user's own files in the way. A first run, refused, leaves nothing."""
+    present = folder.contents()
+    if names.WORK in present and {names.MANIFEST, names.PIECES} & _within(folder, names.WORK):
+        yield
+        return
+    if clashes := present.intersection((names.RECORD, *names.RESULTS)):
+        try:
+            is_ours = "format_version" in folder.read_json(names.RECORD)
+        except (InputError, TypeError):
+            is_ours = False
+        if not is_ours:
+            raise _would_replace(folder, min(clashes), "use another --out")
+    was_there = bool(present) or folder.exists("")
     try:
-        is_file = folder.filesystem.isfile(folder.url)
-        present = set() if is_file else set(folder.listing(""))
-    except Exception as error:  # each file system has errors of its own
-        raise UsageError(redact(f"cannot use {folder.url} for results: {error}")) from None
-    if is_file:
-        raise UsageError(f"--out {folder.label} is a file, not a folder")
-    clashes = present.intersection(names.RESULTS)
-    if clashes and names.RECORD not in present and names.WORK not in present:
-        raise UsageError(
-            f"{folder.label} holds {min(clashes)}, which dxq did not write and would replace; "
-            "use another --out"
-        )
-    return folder
+        yield
+    except UsageError:
+        if not clashes:
+            with suppress(DxqError, OSError):
+                for name in {names.WORK, names.RECORD, *names.RESULTS} & folder.contents():
+                    folder.remove(name)
+                if folder.is_local and not was_there:
+                    os.rmdir(folder.url)
+        raise
+
+
+def _within(folder: ResultFolder, name: str) -> set[str]:
+    return {f"{name}/{entry}" for entry in folder.listing(name)}
 
 
 def _earlier_record(folder: ResultFolder, job: Job) -> dict[str, Any]:
@@ -161,8 +224,8 @@ def _earlier_record(folder: ResultFolder, job: Job) -> dict[str, Any]:
     command = record["identity"]["command"]
     if command != job.command and not job[Rerun].force:
         raise UsageError(
-            f"{folder.label} holds the results of `dxq {command}`; use another --out, or --force "
-            f"to move them to {names.EARLIER}/"
+            f"{folder.label} holds the results of `dxq {command}`, says its {names.RECORD}; use "
+            f"another --out, or --force to move them to {names.EARLIER}/"
         )
     return record
 
@@ -193,11 +256,6 @@ def _new_record(job: Job, identity: Mapping[str, Any]) -> dict[str, Any]:
         "timings": {},
         "notes": [],
     }
-
-
-def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
-    changed = sorted(key for key in {*old, *new} if old.get(key) != new.get(key))
-    return f"{', '.join(_NOT_OPTIONS.get(key) or as_flag(key) for key in changed)} changed"
 
 
 def _now() -> str:

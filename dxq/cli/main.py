@@ -68,7 +68,7 @@ class _Commands(click.Group):
         if self._prefix + name in _SWEEPS and rest and not {"-h", "--help"}.intersection(rest):
             from dxq.engine.local import head_start
 
-            ctx.with_resource(head_start())
+            ctx.with_resource(head_start(rest))
 
         from dxq.cli.commands import build_command
 

@@ -64,6 +64,15 @@ class Rerun(Options):
     report: bool = Field(False, description="Write report.html at the end.")
 
 
+class Batching(Options):
+    batch_size: int | None = Field(
+        None,
+        ge=1,
+        le=100_000,
+        description="Units to a file in summary/, scores/ and tails/. Default: a file per unit.",
+    )
+
+
 class Cluster(Options):
     workers: int | None = Field(
         None,

@@ -8,18 +8,28 @@ RECORD = "run.json"
 PRIOR = "prior.json"
 EARLIER = "earlier"
 WORK = ".dxq"
+REPORT = "report.html"
+MANIFEST = f"{WORK}/manifest"
+PIECES = f"{WORK}/pieces"
+KEPT = f"{WORK}/kept"
+STATE = f"{WORK}/state"  # what a monitor or a grid needs to go on under the same settings
 SERIES_FACTS = "dxq.series"  # the key of a day's facts in the metadata of its series
 
-# A folder of each, with one file per unit. The summary is written last and marks a unit finished.
-UNIT_TABLES = ("summary", "scores", "tails", "series", "exceedances")
-WHOLE_TABLES = ("summary", "rmse", "choices", "backtest", "backtest_units")
-
+# A folder of each, with a file per part: one unit, or many. The summary is written last.
+PART_TABLES = ("scores", "tails", "summary")
+# A folder of each, with a file per flow day.
+DAY_TABLES = ("series", "exceedances")
+WHOLE_TABLES = ("summary", "rmse", "choices", "backtest", "backtest_units", "incidents", "forecast")
 # Everything that answers one set of settings, and so moves aside when they change.
 RESULTS = (
-    *UNIT_TABLES,
+    *PART_TABLES,
+    *DAY_TABLES,
     *(f"{table}.{ending}" for table in WHOLE_TABLES for ending in ("parquet", "csv")),
+    "levels",
+    "levels.nc",
+    "fits",
     PRIOR,
-    "report.html",
+    REPORT,
 )
 
 _STATION_ID = re.compile(r"[A-Z]{2}[A-Z0-9]{9}")
@@ -42,9 +52,15 @@ def unit_file(table: str, unit: str) -> str:
     return f"{table}/{file_stem(unit)}.parquet"
 
 
+def part_name(number: int) -> str:
+    """The file name of a part with many units, which no unit's own can equal."""
+    return f"part~{number:05}"
+
+
 def main_table(command: str) -> str:
     """The table that holds a command's answer."""
-    return {"simulate": "rmse", "backtest": "backtest"}.get(command, "summary")
+    tables = {"simulate": "rmse", "backtest": "backtest", "monitor": "incidents"}
+    return tables.get(command, "summary")
 
 
 def day_number(unit: str) -> tuple[str, int] | None:

@@ -1,22 +1,43 @@
 """Files in a folder, local or behind an fsspec URL, written atomically."""
 
+import hashlib
 import io
 import json
 import os
 import shutil
 import tempfile
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import IO, Any
 
-import fsspec
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dxq.errors import InputError, UsageError, WriteError
 from dxq.redact import redact
+
+
+_DIGEST_LENGTH = 24
+
+
+def digest(content: Any) -> str:
+    """A short, stable name for bytes, or for anything that JSON can hold."""
+    data = content if isinstance(content, bytes) else json.dumps(content, sort_keys=True).encode()
+    return hashlib.sha256(data).hexdigest()[:_DIGEST_LENGTH]
+
+
+def encode_parquet(
+    table: pa.Table, notes: Mapping[str, Any] | None = None, **options: Any
+) -> bytes:
+    """A table as a Parquet file, with notes as JSON in its metadata."""
+    stored = {key: json.dumps(note) for key, note in (notes or {}).items()}
+    sink = pa.BufferOutputStream()
+    options = {"use_dictionary": False, "write_statistics": False, **options}
+    table = table.replace_schema_metadata(stored or None)
+    pq.write_table(table, sink, write_page_checksum=True, **options)
+    return bytes(sink.getvalue().to_pybytes())
 
 
 def locate(path: str | os.PathLike[str]) -> str:
@@ -47,6 +68,8 @@ class Storage:
 
     @property
     def filesystem(self) -> Any:
+        import fsspec  # which a run on local files is spared
+
         if self.is_local:
             return fsspec.filesystem("file")
         # Workers write here too, so a remembered listing would be out of date.
@@ -59,13 +82,8 @@ class Storage:
         return f"{self.url}/{name}"
 
     def exists(self, name: str) -> bool:
-        return bool(self.filesystem.exists(self.path(name)))
-
-    def size(self, name: str) -> int | None:
-        try:
-            return int(self.filesystem.size(self.path(name)))
-        except FileNotFoundError:
-            return None
+        path = self.path(name)
+        return os.path.exists(path) if self.is_local else bool(self.filesystem.exists(path))
 
     def listing(self, name: str) -> list[str]:
         """The sorted names in a subfolder, which need not exist."""
@@ -77,8 +95,27 @@ class Storage:
             return []
         return sorted(path.rstrip("/").rsplit("/", 1)[-1] for path in paths)
 
-    def read_bytes(self, name: str, start: int | None = None, end: int | None = None) -> bytes:
-        return bytes(self.filesystem.cat_file(self.path(name), start=start, end=end))
+    def open(self, name: str) -> IO[bytes]:
+        path = self.path(name)
+        return open(path, "rb") if self.is_local else self.filesystem.open(path, "rb")
+
+    def read_bytes(self, name: str, start: int = 0, end: int | None = None) -> bytes:
+        if not self.is_local:
+            return bytes(self.filesystem.cat_file(self.path(name), start=start or None, end=end))
+        with self.open(name) as file:
+            file.seek(start)
+            return file.read(-1 if end is None else end - start)
+
+    def checksum(self, name: str) -> str:
+        """The digest of the file's bytes, as its writing returned it; empty if it is missing."""
+        hashed = hashlib.sha256()
+        try:
+            with self.open(name) as file:
+                while block := file.read(1 << 20):
+                    hashed.update(block)
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return ""
+        return hashed.hexdigest()[:_DIGEST_LENGTH]
 
     def read_json(self, name: str) -> Any:
         """The file's content, or None if there is no such file."""
@@ -90,13 +127,19 @@ class Storage:
             raise InputError(redact(self.path(name)), f"damaged JSON ({error})") from None
 
     def read_parquet(self, name: str) -> pa.Table:
+        with self.reading(name):
+            source = pa.BufferReader(self.read_bytes(name))
+            return pq.ParquetFile(source, page_checksum_verification=True).read(use_threads=False)
+
+    @contextmanager
+    def reading(self, name: str) -> Iterator[None]:
+        """Report a Parquet file that cannot be read as damaged."""
         try:
-            file = pq.ParquetFile(pa.BufferReader(self.read_bytes(name)))
-            return file.read(use_threads=False)
+            yield
         except FileNotFoundError:
             raise
-        except (pa.ArrowException, OSError) as error:
-            cause = f"damaged Parquet ({error}); delete it and repeat the run"
+        except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
+            cause = f"damaged Parquet ({str(error).strip()}); repeat the run, which rebuilds it"
             raise InputError(redact(self.path(name)), cause) from None
 
     def read_note(self, name: str, key: str) -> Any:
@@ -112,40 +155,34 @@ class Storage:
         """Report a failure to change the named file as a WriteError."""
         try:
             yield
-        except OSError as error:
-            raise self._cannot_write(name, error) from None
-
-    def _cannot_write(self, name: str, error: OSError) -> WriteError:
-        return WriteError(redact(f"cannot write {self.path(name)}: {error.strerror or error}"))
+        except Exception as error:
+            if self.is_local and not isinstance(error, OSError):  # a store has errors of its own
+                raise
+            cause = getattr(error, "strerror", None) or error
+            raise WriteError(redact(f"cannot write {self.path(name)}: {cause}")) from None
 
     @contextmanager
-    def create(self, name: str) -> Iterator[Callable[[bytes], None]]:
+    def create(self, name: str) -> Iterator["Draft"]:
         """Give a function that appends bytes. The file appears, whole, when the block ends well."""
-        place = self.path(self.scratch) if self.is_local else tempfile.gettempdir()
-        draft = os.path.join(place, f".{uuid.uuid4().hex}.tmp")
         with self.writing(name):
-            file = open(draft, "wb")  # noqa: SIM115  (closed below, where a failure is reported)
-
-        def append(data: bytes) -> None:
-            try:
-                file.write(data)
-            except OSError as error:
-                raise self._cannot_write(name, error) from None
-
+            place = self.path(self.scratch) if self.is_local else tempfile.gettempdir()
+            path = os.path.join(place, f".{uuid.uuid4().hex}.tmp")
+            file = open(path, "wb")  # noqa: SIM115  (closed below, where a failure is reported)
         try:
-            yield append
+            yield Draft(self, name, file)
             with self.writing(name):
                 file.close()
-                self._publish(draft, name)
+                self._publish(path, name)
         finally:
             with suppress(OSError):
                 file.close()
             with suppress(OSError):
-                os.remove(draft)
+                os.remove(path)
 
     def _publish(self, draft: str, name: str) -> None:
         if self.is_local:
-            self.make_folder(os.path.dirname(name))
+            if not os.path.isdir(os.path.dirname(self.path(name))):
+                self.make_folder(os.path.dirname(name))
             os.replace(draft, self.path(name))
         else:
             self.filesystem.put_file(draft, self.path(name))
@@ -155,34 +192,30 @@ class Storage:
             with self.writing(name):
                 os.makedirs(self.path(name), exist_ok=True)
 
-    def write_bytes(self, name: str, data: bytes) -> None:
+    def write_bytes(self, name: str, data: bytes) -> str:
+        """Like every write, this returns the file's checksum."""
         with self.create(name) as append:
             append(data)
+        return append.checksum
 
-    def write_chunks(self, name: str, chunks: Iterable[pa.Table], columns: pa.Schema) -> None:
+    def write_chunks(self, name: str, chunks: Iterable[pa.Table], columns: pa.Schema) -> str:
         """Write one Parquet file, a row group per chunk, in bounded memory."""
         with self.create(name) as append:
             sink = _Sink()
-            with pq.ParquetWriter(sink, columns) as writer:
+            with pq.ParquetWriter(sink, columns, write_page_checksum=True) as writer:
                 for chunk in chunks:
                     writer.write_table(chunk, row_group_size=max(len(chunk), 1))
                     append(sink.drain())
             append(sink.drain())
+        return append.checksum
 
-    def write_json(self, name: str, content: Any) -> None:
-        self.write_bytes(name, json.dumps(content, indent=2).encode() + b"\n")
+    def write_json(self, name: str, content: Any) -> str:
+        return self.write_bytes(name, json.dumps(content, indent=2).encode() + b"\n")
 
     def write_parquet(
         self, name: str, table: pa.Table, notes: Mapping[str, Any] | None = None, **options: Any
-    ) -> int:
-        """Write a table, with notes as JSON in its metadata, and return the file's size."""
-        stored = {key: json.dumps(note) for key, note in (notes or {}).items()}
-        sink = pa.BufferOutputStream()
-        options = {"use_dictionary": False, "write_statistics": False, **options}
-        pq.write_table(table.replace_schema_metadata(stored or None), sink, **options)
-        data = sink.getvalue().to_pybytes()
-        self.write_bytes(name, data)
-        return len(data)
+    ) -> str:
+        return self.write_bytes(name, encode_parquet(table, notes, **options))
 
     def remove(self, name: str) -> None:
         """Delete a file or a whole subfolder, if it is there."""
@@ -194,19 +227,48 @@ class Storage:
             else:
                 os.remove(self.path(name))
 
-    def move(self, name: str, new_name: str) -> None:
-        """Rename a file or a whole subfolder, if it is there."""
+    def copy(self, name: str, new_name: str) -> None:
+        """Copy a file or a whole subfolder, if it is there."""
         if not self.exists(name):
             return
         self.make_folder(os.path.dirname(new_name))
+        old, new = self.path(name), self.path(new_name)
         with self.writing(new_name):
-            if self.is_local:
+            if not self.is_local:
+                old, new = map(self.filesystem._strip_protocol, (old, new))
+                files = self.filesystem.find(old)
+                self.filesystem.copy(files, [new + file.removeprefix(old) for file in files])
+            elif os.path.isdir(old):
+                shutil.copytree(old, new, dirs_exist_ok=True)
+            else:
+                shutil.copy2(old, new)
+
+    def move(self, name: str, new_name: str) -> None:
+        """Rename a file or a whole subfolder, if it is there."""
+        if not self.is_local:
+            self.copy(name, new_name)
+            self.remove(name)
+        elif self.exists(name):
+            self.make_folder(os.path.dirname(new_name))
+            with self.writing(new_name):
                 os.replace(self.path(name), self.path(new_name))
-                return
-            old, new = (fsspec.core.strip_protocol(self.path(each)) for each in (name, new_name))
-            files = self.filesystem.find(old)
-            self.filesystem.copy(files, [new + file.removeprefix(old) for file in files])
-            self.filesystem.rm(files)
+
+
+class Draft:
+    """A file that is being written. Calling it appends bytes."""
+
+    def __init__(self, storage: Storage, name: str, file: IO[bytes]) -> None:
+        self._storage, self._name, self._file = storage, name, file
+        self._hashed = hashlib.sha256()
+
+    def __call__(self, data: bytes) -> None:
+        self._hashed.update(data)
+        with self._storage.writing(self._name):
+            self._file.write(data)
+
+    @property
+    def checksum(self) -> str:
+        return self._hashed.hexdigest()[:_DIGEST_LENGTH]
 
 
 class _Sink(io.BytesIO):

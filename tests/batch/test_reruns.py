@@ -17,6 +17,7 @@ from tests.harness import (
     record,
     statuses,
     summary,
+    write_log,
     written_at,
 )
 
@@ -38,7 +39,7 @@ def home(first_run):
 
 
 def rerun(home, **options):
-    dxq.run("netflow", **{"paths": home / "in", "out": home / "out", "workers": 1, **options})
+    dxq.run("netflow", **{"paths": home / "in", "out": home / "out", **options})
     return record(home / "out")
 
 
@@ -173,7 +174,7 @@ def test_answers_that_changed_input_displaces_are_kept(tmp_path):
         (tmp_path / folder).mkdir(exist_ok=True)
         rows = pd.DataFrame({"site": sites, "x": rng.exponential(size=len(sites))})
         rows.to_csv(tmp_path / folder / "t.csv", index=False)
-        dxq.run("series", paths=tmp_path / folder, out=tmp_path / "out", by="site", workers=1)
+        dxq.run("series", paths=tmp_path / folder, out=tmp_path / "out", by="site")
         return record(tmp_path / "out")["notes"]
 
     def earlier(number):
@@ -194,11 +195,11 @@ def test_answers_that_changed_input_displaces_are_kept(tmp_path):
     finished = record(tmp_path / "out")
     (tmp_path / "y/t.csv").write_text("site,a,b\n" + "s,1.5,2.5\ns,0.5,7.5\n" * 100)
     with pytest.raises(dxq.DxqError, match="--column"):
-        dxq.run("series", paths=tmp_path / "y", out=tmp_path / "out", by="site", workers=1)
+        dxq.run("series", paths=tmp_path / "y", out=tmp_path / "out", by="site")
     assert record(tmp_path / "out") == finished
 
     (tmp_path / "y/t.csv").write_bytes(bytes(range(256)))
-    dxq.run("series", paths=tmp_path / "y", out=tmp_path / "out", by="site", workers=1)
+    dxq.run("series", paths=tmp_path / "y", out=tmp_path / "out", by="site")
     answer("y", grows=400)
     assert "other" not in statuses(tmp_path / "out")
 
@@ -226,7 +227,7 @@ def test_a_station_that_may_lack_a_failed_file_is_flagged_until_it_is_repaired(t
     parts = [tmp_path / f"{part}.dly" for part in range(3)]
     for part, path in enumerate(parts):
         path.write_bytes(b"".join(lines[part::3])[: 100 if part == 1 else None])
-    options = {"paths": parts, "out": tmp_path / "out", "workers": 1}
+    options = {"paths": parts, "out": tmp_path / "out"}
     answers = dxq.run("ghcn", **options).summary.query("status == 'ok'")
     assert answers["flags"].str.contains("file_failed").tolist() == [True] * 5
     parts[1].write_bytes(b"".join(lines[1::3]))
@@ -256,7 +257,7 @@ def test_a_folder_of_the_users_own_is_not_overwritten(home):
 
 
 def test_new_stations_do_not_shift_earlier_answers_until_forced(tmp_path):
-    options = {"paths": tmp_path / "in", "out": tmp_path / "out", "workers": 1}
+    options = {"paths": tmp_path / "in", "out": tmp_path / "out"}
     make_stations(tmp_path / "in", range(21))
     old = dxq.run("ghcn", **options).summary
     make_stations(tmp_path / "in", range(21, 30))
@@ -272,3 +273,69 @@ def test_new_stations_do_not_shift_earlier_answers_until_forced(tmp_path):
     alone = dxq.run("ghcn", **options, pool=False).summary
     changed = set(alone["selector"][alone["estimate"] != forced["estimate"]])
     assert changed == {"robust", "calibrated"}
+
+
+def test_a_trial_on_a_few_stations_does_not_keep_the_sweep_from_pooling(tmp_path):
+    paths = make_stations(tmp_path / "in", range(21), years=4)
+    dxq.run("ghcn", paths=paths[:5], out=tmp_path / "out")
+    for out in ("out", "fresh"):
+        dxq.run("ghcn", paths=paths, out=tmp_path / out)
+    assert record(tmp_path / "out")["prior"]["units"] == 21
+    assert_same_results(tmp_path / "out", tmp_path / "fresh")
+    assert len(summary(tmp_path / "out/earlier/1")) == 25
+
+
+def write_groups(path, **sizes):
+    rows = [
+        f"{site},{value}\n"
+        for site, size in sizes.items()
+        for value in np.random.default_rng(list(site.encode())).exponential(size=size)
+    ]
+    path.parent.mkdir(exist_ok=True)
+    path.write_text("site,x\n" + "".join(rows))
+
+
+def test_the_row_of_a_failed_group_goes_with_its_file(tmp_path):
+    write_groups(tmp_path / "in/good.csv", a=150)
+    write_groups(bad := tmp_path / "in/bad.csv", b=150)
+    bad.write_text(bad.read_text() + "b,-9999\nb,1\n")
+    options = {"paths": tmp_path / "in", "out": tmp_path / "out", "by": "site"}
+    dxq.run("series", **options)
+    assert statuses(tmp_path / "out") == {"a": "ok", "b": "failed"}
+    bad.unlink()
+    assert dxq.run("series", **options).exit_status == 0
+    assert statuses(tmp_path / "out") == {"a": "ok"}
+
+
+def test_a_folder_has_one_bucket_size(tmp_path):
+    first, second = (write_log(tmp_path / f"{hour}.csv", hour, 24) for hour in (0, 24))
+    dxq.run("netflow", paths=second, out=tmp_path / "stored", bin=300)
+    dxq.run("netflow", paths=[first, second], out=tmp_path / "coarse", bin=300)
+    for paths in ([first, tmp_path / "stored"], [first]):
+        mixed = dxq.run("netflow", paths=paths, out=tmp_path / "mixed").summary
+        assert mixed["estimate"].tolist() == summary(tmp_path / "coarse")["estimate"].tolist()
+    dxq.run("netflow", paths=first, out=tmp_path / "fine")
+    with pytest.raises(dxq.UsageError, match="--bin 300"):
+        dxq.run("netflow", paths=tmp_path / "stored", out=tmp_path / "fine")
+    assert list(statuses(tmp_path / "fine")) == ["2024-05-17"]
+
+
+def test_batches_hold_what_files_per_unit_do_as_units_come_change_and_go(tmp_path):
+    def check(parts, **sizes):
+        write_groups(tmp_path / "in/t.csv", **sizes)
+        options = {"paths": tmp_path / "in", "by": "site"}
+        batched = dxq.run("series", out=tmp_path / "out", batch_size=2, **options).summary
+        single = dxq.run("series", out=tmp_path / "single", **options).summary
+        pd.testing.assert_frame_equal(batched, single)
+        assert len(written_at(tmp_path / "out")) == parts
+        for table in ("summary", "scores", "tails"):
+            ours, theirs = (pd.read_parquet(tmp_path / out / table) for out in ("out", "single"))
+            ours = ours.sort_values("unit", kind="stable", ignore_index=True)
+            pd.testing.assert_frame_equal(ours, theirs)
+
+    check(3, b=150, c=150, d=5, e=150, f=150)
+    before = written_at(tmp_path / "out")
+    check(3, a=150, b=150, c=120, d=5, e=150)
+    assert redone(tmp_path, before) == ["part~00001.parquet", "part~00004.parquet"]
+    assert set(pd.read_parquet(tmp_path / "out/earlier/1/summary")["unit"]) == {"c", "f"}
+    dxq.run("report", out=tmp_path / "out", unit="c")

@@ -69,7 +69,7 @@ def test_bad_units_are_named_and_lose_no_other(tmp_path):
     assert f"{cut.name}, line 4" in said.stdout
     assert "--min-size" in said.stdout
     assert "PRCP" in said.stdout
-    assert "passed over" in said.stderr
+    assert "skipped, as not data" in said.stderr
     assert len(pd.read_parquet(tmp_path / "out/summary")) == len(SELECTORS) + 3
     flags = summary(tmp_path / "out")["flags"].str.split(",").explode()
     assert set(flags) <= {"", *FLAGS}
@@ -133,8 +133,9 @@ def test_alarms_find_bursts_with_levels_from_earlier_days_only(tmp_path):
 
     assert record(out)["updated_alarms"] == alarms["unit"].value_counts().to_dict()
 
-    make_days(source, [8], rows=20_000)
+    write_lanl_day(source / "netflow_day-08", 8, 20_000, burst=Burst(second=100, size=10**12))
     dxq.run("netflow", paths=source, out=out)
-    later = pd.read_parquet(out / "exceedances").query("unit < 'day-08'")
-    pd.testing.assert_frame_equal(later, alarms)
-    assert set(record(out)["updated_alarms"]) <= {"day-08"}
+    later = pd.read_parquet(out / "exceedances")
+    pd.testing.assert_frame_equal(later.query("unit < 'day-08'"), alarms)
+    assert 7 * 86_400 + 100 in set(later["second"])
+    assert record(out)["updated_alarms"] == {"day-08": len(later) - len(alarms)}

@@ -1,7 +1,8 @@
-"""Format version 1, pinned. Add to these lists freely; anything else needs a migration."""
+"""The format, pinned. Add to these lists freely; anything else needs a migration."""
 
 import json
 import shutil
+import tarfile
 from pathlib import Path
 
 import pandas as pd
@@ -10,8 +11,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import dxq
 from dxq.store.names import file_stem
-from tests.harness import cli, make_days, record, statuses, summary
+from tests.harness import assert_same_results, cli, make_days, make_stations, record, statuses, summary
 
 TEXT, COUNT, NUMBER, LIST = "string", "int64", "double", "list<element: double>"
 SUMMARY = {
@@ -53,17 +55,17 @@ def test_columns(name, answered_days):
 
 def test_record(answered_days):
     written = record(answered_days / "out")
-    assert written["format_version"] == 1
+    assert written["format_version"] == 2
     assert written["counts"] == {"ok": 3, "skipped": 0, "failed": 0}
     assert {"command", "state", "settings", "identity", "versions", "timings"} <= set(written)
 
 
 def test_a_folder_of_a_later_format_is_left_alone(answered_days, tmp_path):
     out = shutil.copytree(answered_days / "out", tmp_path / "out")
-    (out / "run.json").write_text(json.dumps({"format_version": 2}))
+    (out / "run.json").write_text(json.dumps({"format_version": 3}))
     for job in (["status", out], ["netflow", answered_days / "in", "--out", out, "--force"]):
         assert "upgrade dxq" in cli(*job, status=2).stderr
-    assert record(out) == {"format_version": 2}
+    assert record(out) == {"format_version": 3}
 
 
 def test_file_names():
@@ -92,3 +94,62 @@ def test_a_folder_written_in_format_1_opens_whole(tmp_path):
     make_days(tmp_path / "later", [4])
     cli("netflow", tmp_path / "later", "--out", old, "--bin", 600)
     assert list(statuses(old)) == ["day-02", "day-03", "day-04"]
+
+
+@pytest.fixture
+def released(tmp_path):
+    """Synthetic input of each source, with what the release of format 1 made of it in `out`."""
+    with tarfile.open(Path(__file__).with_name("format-1.tar.xz")) as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path
+
+
+@pytest.mark.parametrize("source", ["flows", "stations", "tables"])
+def test_format_1_folders_and_their_earlier_results_open_whole(released, source):
+    for out in (released / source / "out", released / source / "out/earlier/1"):
+        before = summary(out)
+        pd.testing.assert_frame_equal(dxq.run("status", out=out).summary, before)
+        dxq.run("export", out=out)
+        assert pd.read_csv(out / "summary.csv")["unit"].tolist() == before["unit"].tolist()
+    dxq.run("report", out=released / source / "out")
+    assert before["unit"][0] in (released / source / "out/report.html").read_text()
+
+
+@pytest.mark.parametrize("logs", [["late.csv"], ["late.csv", "rotated"]])
+def test_a_log_adds_to_the_days_that_format_1_kept(released, logs):
+    home, options = released / "flows", {"bin": 60, "return_period": 7}
+    before = summary(home / "out")
+    dxq.run("netflow", paths=[home / name for name in logs], out=home / "out", **options)
+    dxq.run("netflow", paths=[home / "rotated", home / "late.csv"], out=home / "fresh", **options)
+    assert_same_results(home / "out", home / "fresh")
+    pd.testing.assert_frame_equal(summary(home / "out/earlier/2"), before)
+    assert record(home / "out")["format_version"] == 2
+
+
+@pytest.mark.parametrize(
+    ("source", "command", "options"),
+    [
+        ("stations", "ghcn", {"return_period": 20}),
+        ("tables", "series", {"by": "river", "return_period": [10, 100]}),
+    ],
+)
+def test_a_rerun_on_format_1_equals_a_fresh_run(released, source, command, options):
+    home = released / source
+    before = summary(home / "out")
+    for out in ("out", "fresh"):
+        after = dxq.run(command, paths=home / "in", out=home / out, **options).summary
+    assert_same_results(home / "out", home / "fresh")
+    pd.testing.assert_frame_equal(summary(home / "out/earlier/2"), before)
+    papers = before["selector"].isin(["qs", "cv1", "cv2"])
+    columns = ["unit", "n", "p", "selector", "candidate", "estimate"]
+    pd.testing.assert_frame_equal(after[papers][columns], before[papers][columns], rtol=1e-9)
+
+
+def test_units_of_format_1_stay_when_others_are_added(released):
+    out = released / "stations/out"
+    before = summary(out)
+    paths = make_stations(released / "more", [30])
+    after = dxq.run("ghcn", paths=paths, out=out, return_period=20).summary
+    pd.testing.assert_frame_equal(after[: len(before)][before.columns], before)
+    assert after["unit"].nunique() == 22
+    assert record(out)["prior"]["units"] == 21

@@ -4,12 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import pyarrow as pa
+
 from dxq.store import names
 from dxq.store.folder import ResultFolder
 
 
 @dataclass(frozen=True)
-class Attic:
+class ResultArchive:
     """It comes into being, as a result folder with the given record, when first used."""
 
     folder: ResultFolder
@@ -17,7 +19,7 @@ class Attic:
     record: Mapping[str, Any]
 
     @classmethod
-    def next_in(cls, folder: ResultFolder, record: Mapping[str, Any]) -> "Attic":
+    def next_in(cls, folder: ResultFolder, record: Mapping[str, Any]) -> "ResultArchive":
         taken = [int(name) for name in folder.listing(names.EARLIER) if name.isdecimal()]
         return cls(folder, f"{names.EARLIER}/{max(taken, default=0) + 1}", record)
 
@@ -25,19 +27,21 @@ class Attic:
     def label(self) -> str:
         return f"{self.folder.label}/{self.place}"
 
-    def take(self, *files: str) -> None:
+    def _open(self, name: str) -> str:
         if not self.folder.exists(f"{self.place}/{names.RECORD}"):
             self.folder.write_json(f"{self.place}/{names.RECORD}", self.record)
-        for name in files:
-            self.folder.move(name, f"{self.place}/{name}")
+        return f"{self.place}/{name}"
 
-    def take_unit(self, unit: str) -> None:
-        self.take(*(names.unit_file(table, unit) for table in names.UNIT_TABLES))
+    def take(self, name: str) -> None:
+        self.folder.move(name, self._open(name))
 
-    def give_back(self) -> None:
-        """Undo the taking of a whole folder's results."""
-        for name in (*names.RESULTS, names.RECORD):
-            self.folder.remove(name)
-            self.folder.move(f"{self.place}/{name}", name)
-        is_only_one = len(self.folder.listing(names.EARLIER)) == 1
-        self.folder.remove(names.EARLIER if is_only_one else self.place)
+    def copy(self, name: str) -> None:
+        if self.folder.exists(name):
+            self.folder.copy(name, self._open(name))
+
+    def take_damaged(self, name: str) -> None:
+        """Keep a file that cannot be read, out of the way of the tables."""
+        self.folder.move(name, self._open(f"damaged/{name}"))
+
+    def add_rows(self, table: str, unit: str, rows: pa.Table) -> None:
+        self.folder.write_parquet(self._open(names.unit_file(table, unit)), rows)
