@@ -8,15 +8,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dxq.batch.digest import digest
-from dxq.batch.failures import failed_files
-from dxq.batch.intake import Intake, is_pooled, take_in
-from dxq.batch.ledger import Unit
-from dxq.batch.outcome import Run
-from dxq.batch.pooling import learn
+from dxq.batch.api import Run
+from dxq.batch.cache import Sampler, Unit
+from dxq.batch.intake import Intake, partition_units, take_in
+from dxq.batch.pooling import Pool, learn
 from dxq.batch.progress import Progress
-from dxq.batch.samples import Sampler
-from dxq.batch.units import partition_units
 from dxq.engine.bag import DIED, Died, map_bag
 from dxq.errors import Unusable, describe
 from dxq.selection.fitter import Fitter
@@ -26,10 +22,9 @@ from dxq.settings.job import Job
 from dxq.settings.question import Question
 from dxq.settings.running import Inputs
 from dxq.settings.sweep import StationSplit
-from dxq.stats.pooling import Prior
 from dxq.store import schema
 from dxq.store.names import day_number
-from dxq.store.storage import locate
+from dxq.store.storage import digest, locate
 from dxq.study.backtest import UnitScore, score_unit, series_split, station_split, summarise
 
 Row = dict[str, Any]
@@ -42,13 +37,13 @@ class _Trial:
 
     sampler: Sampler
     fitter: Fitter
-    prior: Prior | None
+    prior: Pool
     split: Split | None
 
     def __call__(self, task: tuple[Unit, Unit | None]) -> list[Row]:
         unit, next_day = task
         try:
-            sample = self.sampler.sample(unit)
+            sample = self.sampler.series(unit)
             if sample is None:
                 return []
             if sample.skip:
@@ -63,13 +58,13 @@ class _Trial:
             return [_unscored(unit.name, "failed", describe(error))]
 
     def _values_of(self, next_day: Unit | None) -> np.ndarray:
-        sample = self.sampler.sample(next_day) if next_day else None
+        sample = self.sampler.series(next_day) if next_day else None
         if sample is None or sample.skip:
             raise Unusable("there is no next day to test on")
         return sample.values
 
     def _score(self, unit: str, train: Series, test: np.ndarray) -> list[Row]:
-        summary = self.fitter.answer(train, self.prior and asdict(self.prior)).summary
+        summary = self.fitter.answer(train, self.prior).summary
         if summary["status"][0] != "ok":
             raise Unusable(summary["message"][0])
         values = train.values[train.usable()]
@@ -129,18 +124,14 @@ def run_backtest(job: Job, progress: Progress) -> Run:
     # Unlike a sweep, a backtest does not add to its folder, so other paths are another question.
     identity = {"paths": digest(sorted(map(locate, job[Inputs].paths)))}
     identity |= chosen(job[StationSplit]) if StationSplit in job else {}
-    with take_in(job, progress, identity) as intake:
+    fitter = Fitter.of(job)
+    with take_in(job, progress, fitter.identity | identity) as intake:
         workspace, split = intake.workspace, _split_of(job)
-        prior = None
-        if is_pooled(job):
-            prior, units = learn(
-                intake, progress, partial(_training_part, split) if split else None
-            )
-            workspace.record["prior"] = prior and {**asdict(prior), "units": units}
+        part = partial(_training_part, split) if split else None
+        prior, units = learn(intake, fitter, progress, part)
+        workspace.record["prior"] = prior and {**prior, "units": units}
         with workspace.timed("testing"):
-            rows = _run_trials(
-                intake, _Trial(intake.sampler, Fitter.of(job), prior, split), progress
-            )
+            rows = _run_trials(intake, _Trial(intake.sampler, fitter, prior, split), progress)
         statuses = list({row["unit"]: row["status"] for row in rows}.values())
         workspace.record["counts"] = {status: statuses.count(status) for status in schema.STATUSES}
         workspace.folder.write_parquet(
@@ -153,11 +144,11 @@ def run_backtest(job: Job, progress: Progress) -> Run:
 
 
 def _run_trials(intake: Intake, trial: _Trial, progress: Progress) -> list[Row]:
-    failed = failed_files(intake)
-    rows = [_unscored(unit, "failed", failure.message) for unit, failure in failed.items()]
-    units = (unit for unit in intake.ledger if unit.name not in failed)
+    failed = intake.failed
+    rows = [_unscored(unit, "failed", message) for unit, message in failed.items()]
+    units = (unit for unit in intake.units if unit.name not in failed)
     tasks = ((unit, None) for unit in units) if trial.split else _with_next_days(list(units))
-    total = len(intake.ledger)
+    total = len(intake.units)
     with progress.stage("testing", total) as advance:
         partitions = partition_units(tasks, total, intake.engine)
         for (unit, _), own in map_bag(intake.engine, trial, partitions):

@@ -209,7 +209,9 @@ class PartWriter:
         if not any(outcome.is_new for outcome in outcomes):
             return self._old_table("summary", files["summary"]) if part.checksums else None
         needs_old = any(one.archived or (one.entry and not one.is_new) for one in outcomes)
-        old = {table: self._old_rows(table, name) if needs_old else {} for table, name in files.items()}
+        old = {
+            table: self._old_rows(table, name) if needs_old else {} for table, name in files.items()
+        }
         joined = {}
         for table in files:
             found = ((new if one.is_new else old)[table].get(one.name) for one in outcomes)
@@ -229,9 +231,7 @@ class PartWriter:
         rows = self._old_table(table, name)
         return unit_slices(rows) if rows else {}
 
-    def _archive(
-        self, outcome: Outcome, old: Mapping[str, Rows], new: Mapping[str, Rows]
-    ) -> None:
+    def _archive(self, outcome: Outcome, old: Mapping[str, Rows], new: Mapping[str, Rows]) -> None:
         name = outcome.name
         rows = {table: own[name] for table, own in old.items() if name in own}
         answers = [own["summary"].get(name) for own in (old, new)]

@@ -183,9 +183,9 @@ def open_workspace(job: Job, identity: Mapping[str, Any]) -> Iterator[Workspace]
 
 @contextmanager
 def _claimed(folder: ResultFolder) -> Iterator[None]:
-    """Refuse a folder with the user's own files in the way. A first run, refused, leaves nothing."""
+    """Refuse a folder with the user's files in the way. A first run, refused, leaves nothing."""
     present = folder.contents()
-    if names.WORK in present and {names.MANIFEST, names.PIECES} & _within(folder, names.WORK):
+    if any(map(folder.exists, (names.MANIFEST, names.PIECES, names.KEPT))):
         yield
         return
     if clashes := present.intersection((names.RECORD, *names.RESULTS)):
@@ -206,10 +206,6 @@ def _claimed(folder: ResultFolder) -> Iterator[None]:
                 if folder.is_local and not was_there:
                     os.rmdir(folder.url)
         raise
-
-
-def _within(folder: ResultFolder, name: str) -> set[str]:
-    return {f"{name}/{entry}" for entry in folder.listing(name)}
 
 
 def _earlier_record(folder: ResultFolder, job: Job) -> dict[str, Any]:

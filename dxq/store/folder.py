@@ -42,7 +42,9 @@ class ResultFolder(Storage):
     def contents(self) -> set[str]:
         """The names at the top of a folder that is to hold results, and need not exist yet."""
         try:
-            is_file = os.path.isfile(self.url) if self.is_local else self.filesystem.isfile(self.url)
+            is_file = (
+                os.path.isfile(self.url) if self.is_local else self.filesystem.isfile(self.url)
+            )
             if not is_file:
                 return set(self.listing(""))
         except Exception as error:  # each file system has errors of its own

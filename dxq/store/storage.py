@@ -18,7 +18,6 @@ import pyarrow.parquet as pq
 from dxq.errors import InputError, UsageError, WriteError
 from dxq.redact import redact
 
-
 _DIGEST_LENGTH = 24
 
 

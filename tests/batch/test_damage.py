@@ -7,7 +7,15 @@ import pandas as pd
 import pytest
 
 import dxq
-from tests.harness import assert_same_results, cli, free_port, make_stations, record, summary, write_log
+from tests.harness import (
+    assert_same_results,
+    cli,
+    free_port,
+    make_stations,
+    record,
+    summary,
+    write_log,
+)
 
 DAMAGE = {
     "deleted": lambda path: path.unlink(),
@@ -156,7 +164,7 @@ def test_a_command_that_only_reads_names_a_damaged_summary(stations, command):
 def test_a_refusal_leaves_nothing_and_the_users_files_stay(tmp_path):
     [station] = make_stations(tmp_path / "in", [1])
     (out := tmp_path / "out").mkdir()
-    own = {name: '{"mine": 1}' for name in ("run.json", "prior.json", "report.html")}
+    own = dict.fromkeys(("run.json", "prior.json", "report.html"), '{"mine": 1}')
     for name, text in own.items():
         (out / name).write_text(text)
     for name in list(own):

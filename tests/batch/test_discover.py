@@ -1,9 +1,9 @@
 import os
 
 import pytest
+from dxq.batch.plan import FileTask, partition_files
 
 from dxq.batch.discover import discover
-from dxq.batch.plan import FileTask, partition_files
 from dxq.errors import UsageError
 from dxq.redact import redact
 from dxq.sources.base import InputFile

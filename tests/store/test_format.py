@@ -13,7 +13,15 @@ from hypothesis import strategies as st
 
 import dxq
 from dxq.store.names import file_stem
-from tests.harness import assert_same_results, cli, make_days, make_stations, record, statuses, summary
+from tests.harness import (
+    assert_same_results,
+    cli,
+    make_days,
+    make_stations,
+    record,
+    statuses,
+    summary,
+)
 
 TEXT, COUNT, NUMBER, LIST = "string", "int64", "double", "list<element: double>"
 SUMMARY = {
