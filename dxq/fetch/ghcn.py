@@ -11,9 +11,8 @@ from typing import Any
 from dxq.errors import InputError, UsageError
 from dxq.fetch.client import Client, DownloadError, Mirror
 from dxq.settings.fetch import FetchOptions
-from dxq.sources.ghcn.choice import chosen_by_id, chosen_by_place
 from dxq.sources.ghcn.dly import read_dly
-from dxq.sources.ghcn.places import read_station_list, record_lengths
+from dxq.sources.ghcn.places import chosen_by_id, chosen_by_place, read_station_list, record_lengths
 from dxq.sources.text.decoding import Text
 
 STATION_LIST = "ghcnd-stations.txt"

@@ -24,6 +24,12 @@ class TextOptions(Options):
     date_order: Literal["dmy", "mdy", "ymd"] | None = Field(
         None, description="Order of day, month and year, where 01/02/2024 can be read in two ways."
     )
+    skip_rows: int | None = Field(
+        None,
+        ge=0,
+        le=1_000_000,
+        description="Lines of notes above the table's header or first row. Default: found.",
+    )
 
     @field_validator("encoding")
     @classmethod

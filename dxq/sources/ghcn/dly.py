@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from dxq.errors import InputError
 from dxq.jit import kernel
-from dxq.sources.ghcn.readings import FLAGGED, IMPOSSIBLE, MISSING, Readings, station_id
+from dxq.sources.ghcn.places import station_id
+from dxq.sources.ghcn.readings import FLAGGED, IMPOSSIBLE, MISSING, Readings
 from dxq.sources.ghcn.season import FIRST_YEAR, LAST_YEAR, MONTH_STARTS
 from dxq.sources.text.decoding import Text
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dxq.errors import InputError
 from dxq.settings.stations import StationOptions
 from dxq.sources.base import Piece
-from dxq.sources.ghcn.choice import chosen_by_id
+from dxq.sources.ghcn.places import chosen_by_id
 from dxq.sources.ghcn.season import in_window
 
 MISSING = -9999
@@ -37,11 +37,6 @@ class Readings:
     places: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by id
     remarks: Mapping[str, str] = field(default_factory=dict)  # about the file, by flag
     bad_rows: int = 0
-
-
-def station_id(text: str) -> str:
-    """NOAA's spelling of an id, whose country is in capitals and whose rest may not be."""
-    return text if text[:2].isupper() else text.upper()
 
 
 def regroup(batches: Iterable[Readings], origin: str, options: StationOptions) -> Iterator[Piece]:

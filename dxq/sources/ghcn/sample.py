@@ -11,8 +11,8 @@ from dxq.errors import InputError
 from dxq.series import DAY, Series, month_numbers, season_years
 from dxq.settings.stations import StationOptions
 from dxq.sources.base import Piece
-from dxq.sources.ghcn.choice import chosen_by_place
 from dxq.sources.ghcn.elements import Element, element_of
+from dxq.sources.ghcn.places import chosen_by_place
 from dxq.sources.ghcn.readings import CONVERTED, FLAGGED, IMPOSSIBLE
 from dxq.sources.ghcn.season import Coverage, coverage
 

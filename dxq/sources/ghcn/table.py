@@ -10,10 +10,21 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from dxq.settings.stations import STATION_ID, StationOptions
-from dxq.sources.ghcn.readings import FLAGGED, MAX_STORED, Readings, station_id
+from dxq.sources.ghcn.places import station_id
+from dxq.sources.ghcn.readings import FLAGGED, MAX_STORED, Readings
 from dxq.sources.ghcn.season import MONTH_STARTS
 from dxq.sources.text.batches import Batch
-from dxq.sources.text.cells import Cells, Mask, Parsed, as_mask, matches
+from dxq.sources.text.cells import (
+    Cells,
+    Mask,
+    Parsed,
+    as_mask,
+    matches,
+    scalar,
+    strings,
+    to_arrow,
+    to_numpy,
+)
 from dxq.sources.text.layout import Layout
 from dxq.sources.text.numbers import NumberReader
 from dxq.sources.text.serials import DAY
@@ -83,13 +94,13 @@ class Rows:
     def codes(self, name: str, pattern: str, expected: str) -> tuple[list[str], NDArray[np.int32]]:
         """A column's distinct texts and each row's index into them."""
         column = self.cells[name]
-        coded = column.values.cast(pa.string()).fill_null("").dictionary_encode()
+        coded = column.values.cast(pa.string()).fill_null(scalar("")).dictionary_encode()
         texts = replace(column, values=coded.dictionary).trimmed()
-        valid, index = matches(texts, pattern), coded.indices.to_numpy()
+        valid, index = matches(texts, pattern), to_numpy(coded.indices)
         kept = self.sound(column, ~valid[index], expected)
         self.keep(kept)
         renumbered = np.cumsum(valid, dtype=np.int32) - 1
-        return texts.filter(pa.array(valid)).to_pylist(), renumbered[index[kept]]
+        return texts.filter(to_arrow(valid)).to_pylist(), renumbered[index[kept]]
 
     def stations(self) -> list[str]:
         texts, self.station = self.codes(
@@ -140,4 +151,4 @@ class Converter:
 
 def is_flag(column: Cells) -> Mask:
     """Which cells hold a flag: one character, where an unset one may be empty or NA."""
-    return as_mask(pc.is_in(column.trimmed(), pa.array(list(ascii_letters + digits))))
+    return as_mask(pc.is_in(column.trimmed(), strings(ascii_letters + digits)))

@@ -6,16 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyarrow.compute as pc
 
 from dxq.errors import Ambiguous, InputError
 from dxq.settings.stations import StationOptions
-from dxq.sources.ghcn.elements import element_of
+from dxq.sources.ghcn.elements import SYSTEMS, Evidence, Values, element_of, to_stored
 from dxq.sources.ghcn.places import position
 from dxq.sources.ghcn.readings import CONVERTED, MISSING, Readings
 from dxq.sources.ghcn.table import DATE_NAMES, ID_NAMES, Converter, Rows, Table, is_flag
-from dxq.sources.ghcn.units import SYSTEMS, Evidence, Values, to_stored
-from dxq.sources.text.cells import Cells, Mask, Parsed, is_missing, matches
+from dxq.sources.text.cells import Cells, Mask, Parsed, is_missing, lengths, matches, replaced
 from dxq.sources.text.header import name_key
 from dxq.sources.text.layout import Layout
 from dxq.sources.text.numbers import NumberReader
@@ -24,6 +22,7 @@ _TEMPERATURES = ("TMAX", "TMIN", "TAVG", "TOBS")
 _POSITION = {"LATITUDE": 90, "LONGITUDE": 180, "ELEVATION": np.inf}  # with the largest of each
 _ACCESS_HEADER = ["station", "date", "latitude", "longitude", "elevation", "name"]
 _EXPORT_MISSING = (MISSING, -999.9, 99.99, 999.9, 9999, 9999.9)  # a field filled with nines
+_QUALITY = re.compile(r"qualityflag\d*")  # R and pandas number the names that repeat
 _NAME_ENDING = re.compile(r",(?:\s(\w\w))?\s\w\w$")  # ", CA US" or ", UK"
 
 
@@ -60,7 +59,7 @@ def _columns(layout: Layout, element: str) -> dict[str, int | None]:
         "date": layout.find(*DATE_NAMES),
         "value": value,
         "attributes": layout.find(f"{element}_ATTRIBUTES"),
-        "flag": value + 2 if value and list(map(name_key, after)) == ["qualityflag"] else None,
+        "flag": value + 2 if value and after and _QUALITY.fullmatch(name_key(after[0])) else None,
         "name": layout.find("NAME", "STATION_NAME"),
         **{name: layout.find(name) for name in ("PRCP", *_TEMPERATURES, *_POSITION)},
     }
@@ -175,7 +174,7 @@ def _unreadable(column: Cells, numbers: Values, largest: float) -> list[int]:
 def _unpadded(column: Cells) -> Cells:
     """Without padding and empty cells, numbers take the fast way through Arrow."""
     text = column.trimmed()
-    return replace(column, values=pc.if_else(pc.equal(text, ""), None, text))
+    return replace(column, values=replaced(text, lengths(text) == 0, None))
 
 
 def _known(values: Values) -> Values:

@@ -10,13 +10,11 @@ from dxq.sources.base import InputFile
 from dxq.sources.streams import is_packed, open_stream
 from dxq.sources.tables.table import MAX_ROWS, TOO_MANY_ROWS, Table, text_table
 from dxq.sources.tables.workbook import sheet_as_text
-from dxq.sources.text.batches import Batch
-from dxq.sources.text.companions import pass_over_companion
-from dxq.sources.text.contents import Content
-from dxq.sources.text.decoding import Text
+from dxq.sources.text.archives import Content
+from dxq.sources.text.batches import Batch, Parquet
+from dxq.sources.text.decoding import Text, skip_companion
 from dxq.sources.text.header import column_kinds
 from dxq.sources.text.layout import Layout
-from dxq.sources.text.parquet import Parquet
 
 _MAGIC = {b"PAR1": "parquet", b"PK\x03\x04": "excel", b"\xd0\xcf\x11\xe0": "excel"}
 _SAMPLE_ROWS = 200
@@ -30,7 +28,7 @@ def open_table(content: Content, options: TableOptions, threads: int) -> Iterato
         if kind == "tsv" and not options.delimiter:
             options = options.model_copy(update={"delimiter": "\t"})
         text = Text(content.stream, content.label, options.encoding)
-        pass_over_companion(text)
+        skip_companion(text)
         if content.file:
             _check_length(content.file, text.head, options.encoding, threads)
         yield text_table(text, options, threads)

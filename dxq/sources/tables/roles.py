@@ -11,9 +11,9 @@ from dxq.errors import Ambiguous, InputError
 from dxq.settings.tables import TableOptions
 from dxq.sources.tables.table import Table
 from dxq.sources.text.cells import shown
-from dxq.sources.text.dates import are_year_spans
 from dxq.sources.text.header import CLOCK, kind_of, name_key
 from dxq.sources.text.serials import find_kind
+from dxq.sources.text.times import are_year_spans
 
 _YEAR = ("year", "yr", "yyyy", "yy", "jahr", "année", "annee", "año", "anno")
 _BELOW_YEAR = (
@@ -90,7 +90,7 @@ def _find_value(table: Table, columns: list[int], notes: list[str]) -> int:
     empty = [c for c in columns if table.kinds[c] == "missing" and layout.names[c]]
     measured = [column for column in numeric if not _is_index(table, column)]
     # With nothing better, a column of such as `12 mm` is chosen, and its error names the cell.
-    damaged = [column for column in columns if table.kinds[column] == "other"]
+    damaged = [column for column in columns if table.kinds[column] in ("other", "quantity")]
     ids = [column for column in measured if _is_id(table, column)]
     beside_ids = [column for column in measured if column not in ids]
     found = beside_ids or damaged or empty or measured or numeric

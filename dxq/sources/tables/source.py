@@ -14,7 +14,7 @@ from dxq.sources.tables.pieces import split
 from dxq.sources.tables.roles import find_roles
 from dxq.sources.tables.rows import read_rows
 from dxq.sources.tables.sample import COLUMNS, join
-from dxq.sources.text.contents import Content, read_contents
+from dxq.sources.text.archives import Content, read_contents
 from dxq.sources.text.header import name_key
 
 _ENDINGS = re.compile(r"(?<=.)(?:\.[a-z][a-z0-9]{0,6})??(?:\.(?:gz|bz2|xz|zstd?))?$", re.IGNORECASE)

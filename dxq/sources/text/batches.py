@@ -1,14 +1,17 @@
-"""Chosen columns of a delimited file, a block at a time, with the line of every row.
+"""Chosen columns of a delimited or Parquet file, a block at a time, with the place of every row.
 
-Arrow parses each block. One that it cannot account for line by line, because of a line break
-inside quotes or padding between fields, goes to the standard library's slower parser.
+Arrow parses each block of text. One that it cannot account for line by line, because of a line
+break inside quotes or rows that end early, goes to the standard library's slower parser.
 """
 
 import csv
+import re
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
@@ -17,12 +20,23 @@ import pyarrow.csv as arrow_csv
 from numpy.typing import NDArray
 
 from dxq.errors import InputError
-from dxq.sources.text.cells import PADDING, Cells, as_mask, may_begin_with, shown
+from dxq.sources.text.cells import (
+    PADDING,
+    Cells,
+    as_mask,
+    may_begin_with,
+    scalar,
+    shown,
+    strings,
+    to_arrow,
+    to_numpy,
+)
 from dxq.sources.text.decoding import Block, Text, count_byte
-from dxq.sources.text.header import VALUES, kind_of
-from dxq.sources.text.layout import Layout, split_rows
+from dxq.sources.text.header import VALUES, kind_of, masked
+from dxq.sources.text.layout import Layout, fields, is_ragged, split_rows
 
 _UNCLOSED = "a quote opens in this row and is never closed"
+_UNNUMBERED = re.compile(r"\b\d+_(?=\d)")  # USGS begins each name with the number of its series
 _MAX_QUOTED_BYTES = 1 << 17  # the standard library's limit for a field
 
 _Rows = tuple[list[pa.Array], NDArray[np.int64], list[tuple[int, str]]]
@@ -39,7 +53,7 @@ class Batch:
 
 @dataclass(frozen=True)
 class BlockParser:
-    """Passes over empty rows, `#` comments, repeats of the header and what `ignore` accepts.
+    """Skips empty rows, `#` comments, repeats of the header and what `ignore` accepts.
 
     `ignore` sees only lines with the wrong number of fields, such as those of a trailer.
     """
@@ -51,6 +65,9 @@ class BlockParser:
     ignore: Callable[[str], bool] | None = None
 
     def __call__(self, block: Block) -> Batch:
+        block = self._without_preambles(block)
+        if self.layout.delimiter == " " and b'"' not in block.data:
+            block = Block(_single_spaced(block.data), block.first_line, block.n_lines)
         arrays, lines, misfits = self._by_arrow(block) or self._by_python(block)
         bad = [(line, text) for line, text in misfits if not self._is_harmless(text)]
         if bad and not self.skip_bad:
@@ -62,6 +79,27 @@ class BlockParser:
             keep[idle] = False
             cells = [column.where(keep) for column in cells]
         return Batch(tuple(cells), len(bad))
+
+    def _without_preambles(self, block: Block) -> Block:
+        """Where downloads were joined, the lines above the table recur, with other numbers."""
+        layout = self.layout
+        above = [line for line in layout.above[-200:] if line.strip() and line[0] != "#"]
+        if len(above) < 2 or not layout.shape:
+            return block
+        if all(f"\n{line[:12]}".encode() not in block.data for line in (above[0], above[-1])):
+            return block
+        rows = {line: self._fields(line) for line in above}
+        header = {_UNNUMBERED.sub("", line) for line in above if self._is_header(line)}
+        notes = {
+            masked(line)
+            for line, row in rows.items()
+            if not (layout.shape.holds(row) or self._is_header(line))
+        }
+        kept = (
+            "" if masked(line) in notes or _UNNUMBERED.sub("", line) in header else line
+            for line in block.data.decode().split("\n")
+        )
+        return Block("\n".join(kept).encode(), block.first_line, block.n_lines)
 
     def _by_arrow(self, block: Block) -> _Rows | None:
         delimiter, quoted = self.layout.delimiter, b'"' in block.data
@@ -112,35 +150,32 @@ class BlockParser:
         texts = block.data.decode().split("\n")  # the last is empty, and shows an open quote
         rows, lines, misfits, end = [], [], [], 0
         try:
-            for start, end, fields in split_rows(texts, self.layout.delimiter):
-                if fields and end == len(texts):
+            for start, end, row in split_rows(texts, self.layout.delimiter):
+                if row and end == len(texts):
                     raise InputError(self.file, _UNCLOSED, block.first_line + start)
-                if self._fits(fields):
-                    rows.append(fields + [""] * (len(self.layout.names) - len(fields)))
+                if self._fits(row):
+                    rows.append(row + [""] * (len(self.layout.names) - len(row)))
                     lines.append(block.first_line + start)
                 elif end > start + 1:  # skipping it would lose an unknown number of rows
                     cause = f"a quote opens here and runs on to line {block.first_line + end - 1}"
                     raise InputError(self.file, cause, block.first_line + start)
-                elif fields:
+                elif row:
                     misfits.append((block.first_line + start, texts[start]))
         except csv.Error:
             raise InputError(self.file, _UNCLOSED, block.first_line + end) from None
-        arrays = [pa.array([row[column] for row in rows], pa.string()) for column in self.columns]
+        arrays = [strings(row[column] for row in rows) for column in self.columns]
         return arrays, np.array(lines, np.int64), misfits
 
-    def _fits(self, fields: list[str]) -> bool:
+    def _fits(self, row: list[str]) -> bool:
         """Whether a row has the header's fields, apart from empty or optional ones at its end."""
-        names = self.layout.names
-        needed = names[: len(names) - self.layout.optional]
-        return bool(fields) and not any(
-            map(str.strip, (*fields[len(names) :], *needed[len(fields) :]))
+        layout = self.layout
+        return bool(row) and (
+            not any(map(str.strip, (*row[len(layout.names) :], *layout.names[len(row) :])))
+            or is_ragged(row, len(layout.names), layout.optional, layout.shape)
         )
 
     def _fields(self, text: str) -> list[str]:
-        try:
-            return next(split_rows([text], self.layout.delimiter))[2]
-        except csv.Error:
-            return [text]
+        return fields(text, self.layout.delimiter)
 
     def _is_only_padded(self, text: str) -> bool:
         return not self._is_harmless(text) and self._fits(self._fields(text))
@@ -154,6 +189,8 @@ class BlockParser:
     def _misfit_error(self, line: int, text: str) -> InputError:
         found, expected = len(self._fields(text)), len(self.layout.names)
         cause = f"expected {expected} fields and found {found}: {shown(text)}"
+        if line <= self.layout.skip_lines + 20:
+            cause += ". If the table begins further down, give --skip-rows"
         return InputError(self.file, cause, line)
 
     def _idle_rows(self, block: Block, first: pa.Array, lines: NDArray[np.int64]) -> list[int]:
@@ -162,7 +199,7 @@ class BlockParser:
         name = layout.names[self.columns[0]] if layout.has_header else ""
         suspect = may_begin_with(first, b" \t" + name.encode()[:1])
         if suspect.any():
-            suspect = as_mask(pc.is_in(pc.ascii_trim_whitespace(first), pa.array(["", name])))
+            suspect = as_mask(pc.is_in(pc.ascii_trim_whitespace(first), strings(["", name])))
         has_remarks = any(mark[:1] in block.data and mark in block.data for mark in (b"# ", b"```"))
         if not has_remarks and not suspect.any():
             return []
@@ -199,6 +236,7 @@ def read_batches(
     """The rows of data in file order, parsed on at most `threads` cores. See BlockParser."""
     parse = BlockParser(text.label, layout, columns, skip_bad, ignore)
     blocks = _whole_rows((b.after(layout.skip_lines) for b in text.blocks()), layout.delimiter)
+    blocks = _without_closing(blocks, layout, text.notes)
     if threads <= 1:
         yield from map(parse, blocks)
         return
@@ -210,6 +248,35 @@ def read_batches(
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def _single_spaced(data: bytes) -> bytes:
+    """Columns that are padded into line, as Arrow can read them."""
+    text = np.frombuffer(data.replace(b"\t", b" "), np.uint8)
+    keep = text != ord(" ")
+    keep[1:] |= keep[:-1] & (text[:-1] != ord("\n"))
+    return (data.replace(b"\t", b" ") if keep.all() else text[keep].tobytes()).replace(
+        b" \n", b"\n"
+    )
+
+
+def _without_closing(blocks: Iterator[Block], layout: Layout, notes: list[str]) -> Iterator[Block]:
+    """Leave out the notes below the table."""
+    held: deque[Block] = deque()
+    for block in blocks:
+        held.append(block)
+        if len(held) > 3:  # the last may be a single line, and the notes span the two before it
+            yield held.popleft()
+    last = held[-1].data[held[-1].data.rfind(b"\n", 0, -1) + 1 : -1].decode() if held else ""
+    if not held or not layout.shape or layout.shape.holds(fields(last, layout.delimiter)):
+        yield from held
+        return
+    first, lines = held[0].first_line, b"".join(b.data for b in held).decode().split("\n")[:-1]
+    end = len(lines) - layout.closing(lines)
+    if said := [i for i in range(end, len(lines)) if re.match(r"(?!#).*\w", lines[i])]:
+        start = shown(lines[said[0]][:30])
+        notes.append(f"skipped the notes below the table, from {start} in line {first + said[0]}")
+    yield Block("\n".join([*lines[:end], ""]).encode(), first, end)
 
 
 def _whole_rows(blocks: Iterator[Block], delimiter: str) -> Iterator[Block]:
@@ -232,8 +299,91 @@ def _open_row(block: Block, delimiter: str) -> Block | None:
     if b'"' not in block.data or count_byte(block.data, '"') % 2 == 0:
         return None
     try:
-        [(start, _, fields)] = deque(split_rows(block.data.decode().split("\n"), delimiter), 1)
+        [(start, _, row)] = deque(split_rows(block.data.decode().split("\n"), delimiter), 1)
     except csv.Error:
         return None  # parsing the block will name the line
     rest = block.after(block.first_line + start - 1)
-    return rest if fields and len(rest.data) <= _MAX_QUOTED_BYTES else None
+    return rest if row and len(rest.data) <= _MAX_QUOTED_BYTES else None
+
+
+_BATCH_ROWS = 1 << 17
+_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_NUMERIC = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_duration)
+
+
+class Parquet:
+    """Nested columns are left out. Damage raises InputError."""
+
+    def __init__(self, stream: IO[bytes], label: str) -> None:
+        import pyarrow.parquet as pq
+
+        self._label = label
+        with self._reading():
+            self._file = pq.ParquetFile(stream, page_checksum_verification=True)
+            fields = [f for f in self._file.schema_arrow if not pa.types.is_nested(f.type)]
+            self.names = tuple(field.name for field in fields)
+            self.kinds = tuple(_kind(field.type) for field in fields)
+            self.n_rows: int = self._file.metadata.num_rows
+        if not fields or len(set(self.names)) < len(fields):
+            raise InputError(label, "its columns must be plain, and each have a name of its own")
+
+    def first_rows(self, count: int) -> tuple[tuple[str, ...], ...]:
+        with self._reading():
+            batches = self._file.iter_batches(count, columns=self.names, use_threads=False)
+            first = next(batches, None)
+            columns = [_as_text(first[name]) for name in self.names] if first else []
+        return tuple(zip(*columns, strict=True))
+
+    def batches(self, names: Sequence[str], constants: Mapping[str, str]) -> Iterator[Batch]:
+        """`constants` are columns that the file lacks, such as those that its folders stand for."""
+        done, stored = 0, [name for name in dict.fromkeys(names) if name not in constants]
+        with self._reading():
+            for batch in self._file.iter_batches(_BATCH_ROWS, columns=stored, use_threads=False):
+                batch.validate(full=True)
+                rows = np.arange(done, done + len(batch)) + 1
+                done += len(batch)
+                arrays = {
+                    name: pa.repeat(scalar(value), len(rows)) for name, value in constants.items()
+                }
+                arrays |= {name: _simplified(batch[name]) for name in stored}
+                yield Batch(tuple(Cells(self._label, n, arrays[n], rows, False) for n in names))
+        if done != self.n_rows:
+            cause = f"damaged: it holds {done:,} rows and declares {self.n_rows:,}"
+            raise InputError(self._label, cause)
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (pa.ArrowException, OSError, ValueError, KeyError) as error:
+            cause = "cannot be read as Parquet; it may be cut short or damaged"
+            raise InputError(self._label, f"{cause}: {shown(str(error))}") from None
+
+
+def _kind(stored: pa.DataType) -> str:
+    """`time`, `number`, or nothing where only the cells can tell."""
+    if pa.types.is_timestamp(stored) or pa.types.is_date(stored):
+        return "time"
+    return "number" if any(test(stored) for test in _NUMERIC) else ""
+
+
+def _simplified(values: pa.Array) -> pa.Array:
+    """Numbers, times or plain text. A duration is given in seconds."""
+    if pa.types.is_dictionary(values.type):
+        values = values.dictionary_decode()
+    if pa.types.is_duration(values.type):
+        return to_arrow(
+            to_numpy(values) / _PER_SECOND[values.type.unit], as_mask(values.is_valid())
+        )
+    if pa.types.is_decimal(values.type) and values.type.scale > 0:
+        return values.cast(pa.string()).cast(pa.float64())  # through text, the nearest float
+    if pa.types.is_decimal(values.type) or not _kind(values.type):
+        return values.cast(pa.string())
+    return values
+
+
+def _as_text(values: pa.Array) -> list[str]:
+    try:
+        return list(_simplified(values).cast(pa.string()).fill_null(scalar("")).to_pylist())
+    except (pa.ArrowException, UnicodeError):  # binary data, which matters only if it is chosen
+        return ["binary"] * len(values)

@@ -9,7 +9,7 @@ from typing import IO
 
 import numpy as np
 
-from dxq.errors import InputError
+from dxq.errors import InputError, NotData
 
 MAX_LINE_BYTES = 1 << 20
 BLOCK_BYTES = MAX_LINE_BYTES  # so only a line that spans two reads can be too long
@@ -63,6 +63,21 @@ class Text:
             self._ahead.append(block)
             start += block.data[: block.data.find(b"\n", HEAD_BYTES) + 1 or None]
         self.head = start.decode()
+
+    def lines(self, skip: int, count: int) -> list[str]:
+        """At most `count` lines after the first `skip`, and about a megabyte. None is used up."""
+        found: list[str] = []
+        size = 0
+        for place in itertools.count():
+            if place == len(self._ahead):
+                if not (block := next(self._blocks, None)):
+                    break
+                self._ahead.append(block)
+            parts = self._ahead[place].after(skip).data.split(b"\n", count - len(found))[:-1]
+            found += map(bytes.decode, parts)
+            if len(found) >= count or (size := size + sum(map(len, parts))) >= BLOCK_BYTES:
+                break
+        return found
 
     def blocks(self) -> Iterator[Block]:
         """The whole text from its first line, about a megabyte at a time."""
@@ -118,7 +133,7 @@ class Text:
             line += data.count(b"\n", 0, error.start)
             if self._encoding:
                 raise InputError(self.label, "this is not UTF-8; see --encoding", line) from None
-            if not self.notes:
+            if not any("Windows-1252" in note for note in self.notes):
                 self.notes.append(
                     f"line {line} is not UTF-8 and was read as Windows-1252 (see --encoding)"
                 )
@@ -151,3 +166,27 @@ def _with_line_feeds(chunks: Iterator[bytes]) -> Iterator[bytes]:
             chunk = chunk.removeprefix(b"\n")
         after_return = chunk.endswith(b"\r")
         yield chunk.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in chunk else chunk
+
+
+_DIGEST = "(?=[0-9]*[a-f])[0-9a-f]{32,128}"
+_CHECKSUM = re.compile(rf"{_DIGEST} [ *].*[a-z].*|(md5|sha\d+) ?\(.+\) ?= {_DIGEST}", re.IGNORECASE)
+_NUMERIC_FIELD = re.compile(r"(^|[,;\t|])[ \"]*[-+.]?\d[-+\d.:/e]*[ \"]*($|[,;\t|])")
+_WORD = re.compile(r"[^\W\d_]{2}")
+
+
+def skip_companion(text: Text) -> None:
+    """Raise NotData for a list of checksums, or for a .txt file of prose."""
+    lines = [line for line in text.head[:4096].split("\n")[:-1] if line.strip()]
+    if lines and all(map(_CHECKSUM.fullmatch, lines)):
+        raise NotData(text.label, "a list of checksums")
+    # Under any other name, prose may be an error page that was saved in place of the data.
+    if lines and text.label.lower().endswith(".txt") and _is_prose(text.head.strip().split("\n")):
+        raise NotData(text.label, "notes, without a table")
+
+
+def _is_prose(lines: list[str]) -> bool:
+    with_digits = [line for line in lines if re.search(r"\d", line)]
+    if len(with_digits) > max(3, len(lines) / 3) or any(map(_NUMERIC_FIELD.search, with_digits)):
+        return False
+    tokens = [token for line in lines for token in line.split()]
+    return sum(bool(_WORD.match(token)) for token in tokens) >= 0.6 * len(tokens)

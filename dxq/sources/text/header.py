@@ -1,118 +1,318 @@
-"""Which of a table's first rows names the columns, and where the data begin."""
+"""Where a table begins among the rows of a file, and which row names its columns.
+
+The table is the longest run of rows of one shape, and what surrounds it is notes. A row's shape
+is the kind of each cell, which is judged with all digits made ones, so that few cells differ.
+"""
 
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Sequence
-from functools import lru_cache
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import groupby, zip_longest
 
-from dxq.sources.text import dates
 from dxq.sources.text.cells import MISSING, PADDING
 from dxq.sources.text.numbers import SIGN, SPELLING, SYMBOL, TRACE
-from dxq.sources.text.times import STAMP
+from dxq.sources.text.times import is_time
 
 Row = Sequence[str]
 VALUES = ("number", "time")
 
+_ONES = bytes.maketrans(b"023456789", b"1" * 9)
 _DIGITS = f"(?:{SPELLING['point']}|{SPELLING['comma']})"
 _NUMBER = re.compile(rf"(?:-?{SYMBOL} *)?{_DIGITS}(?: ?{SIGN})?|[+-]?inf(?:inity)?")
+# What may stand before a number, and after it: a bound, a flag or a unit.
+BOUND = "[<>]=?|[≤≥~*]"
+SUFFIX = r"[a-zµμ°]{1,7}[23²³]?(?: [a-z]{1,5})?(?:/[a-z]{1,4})?\.?|[*#?!^+†‡]{1,3}|\([a-z*]\)"
+_QUANTITY = re.compile(rf"(?:{BOUND})? *{_DIGITS} *(?:{SUFFIX})?")
 CLOCK = re.compile(r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?")
-_TIME_NAME = re.compile("date|datum|(?:date)?time|timestamp|year|month|day")
-_STAMP = re.compile(STAMP)
+_TIME_NAME = re.compile("date|datum|fecha|(?:date)?time|timestamp|zeit|year|jahr|month|day")
 UNIT = re.compile(
-    r"[(\[].*[)\]]|\d+[sdn]|[ymdh]{2,4}[-/.:].*|.*/(?:s|h|d|day|sec)|°.?|deg ?[cf]|[-%$€£]|units?"
+    r"[(\[].*[)\]]|\d+[sdn]|[ymdh]{2,4}[-/.:].*|.*/(?:s|h|d|day|sec)|°.?|deg ?[cft]?|[-%$€£]|units?"
     r"|[kcmμn]?[msgwlv]|[kmgt]i?b|[kh]?pa|kwh|in|ft|cfs|min|h|sec|bytes|utc|usd|eur|gbp|"
+    r"|days|hours|yr|mo|dy|hr|mn|n?mi|kn?ts?|mbar|ts|rn|degrees?\w*|percent|meters|metres"
 )
+_SUMMARY = re.compile(
+    r"(?:(?:grand )?tota(?:ls?|al|le|ux)|sum(?:me|m?a)?|gesamt|somme|mean|average|avg|median"
+    r"|mittel(?:wert)?|moyenne|media|max(?:imum)?|min(?:imum)?|count|std|st ?dev)[:.]?",
+    re.IGNORECASE,
+)
+_FEW_ROWS = 12  # that look like data, and may yet be part of a preamble
 
 
 def name_key(name: str) -> str:
     """What is left of a column name when case, padding and word separators do not count."""
-    return re.sub(r"[\s_-]+", "", _plain(name))
+    return re.sub(r"[\s._-]+", "", _plain(name))
+
+
+def masked(text: str) -> str:
+    return text.encode().translate(_ONES).decode()
 
 
 def _plain(cell: str) -> str:
     return unicodedata.normalize("NFKC", cell).strip(PADDING).lower().replace("−", "-")
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=8192)
 def kind_of(cell: str) -> str:
-    """`missing`, `number`, `time`, `word`, or `other` for what begins as a number and is none."""
+    """`missing`, `number`, `time`, `word`, `quantity` for such as `12 ms`, `0.3E` and `<5`, or
+    `other` for anything else that begins as a number."""
     text = _plain(cell)[:80]
     if text in MISSING or text in TRACE:
         return "missing"
     if _NUMBER.fullmatch(text):
         return "number"
-    stamp = _STAMP.match(text)
-    if CLOCK.fullmatch(text) or (stamp and dates.readings(stamp["date"] + (stamp["year"] or ""))):
+    if not re.search(r"\d", text):
+        return "word"
+    if CLOCK.fullmatch(text) or is_time(text):
         return "time"
+    if _QUANTITY.fullmatch(text):
+        return "quantity"
     return "other" if re.match(r"[<>~+-]?\.?\d", text) else "word"
 
 
-def column_kinds(rows: Sequence[Row], width: int, favour: float = 1.01) -> list[str]:
-    """The usual kind of each column's cells, `missing` only if it has no other.
+@lru_cache(maxsize=8192)
+def _shape_of(mask: str) -> str:
+    return "number" if (kind := kind_of(mask)) == "quantity" else kind
 
-    A number or a time counts `favour` times.
-    """
-    kinds = []
-    for column in range(width):
-        found = Counter(kind_of(row[column]) for row in rows if column < len(row))
-        del found["missing"]
-        kinds.append(
-            max(found, key=lambda k: found[k] * favour ** (k in VALUES), default="missing")
+
+def shape_of(row: Row) -> tuple[str, ...]:
+    return tuple(map(_shape_of, masked("\x1e".join(row)).split("\x1e")[: len(row)]))
+
+
+def is_summary(row: Row) -> bool:
+    """Whether the first filled cell is a word such as Total or Mean."""
+    return bool(_SUMMARY.fullmatch(next(filter(None, map(str.strip, row)), "")))
+
+
+def column_kinds(rows: Sequence[Row], width: int) -> tuple[str, ...]:
+    """The usual kind of each column's cells, `missing` only if it has no other."""
+    columns = list(zip_longest(*rows, fillvalue=""))[:width]
+    return (*map(_column_kind, columns), *["missing"] * (width - len(columns)))
+
+
+def _column_kind(cells: Sequence[str]) -> str:
+    found: Counter[str] = Counter()
+    masks = Counter(masked("\x1e".join(cells)).split("\x1e"))
+    for mask, count in masks.items():
+        found[kind_of(mask)] += count
+    del found["missing"]
+    if found["quantity"] <= found["number"]:
+        found["number"] += found.pop("quantity", 0)
+    kind = max(+found, key=lambda kind: (found[kind], kind in VALUES), default="missing")
+    if kind == "time":  # in ones, a code such as 12-34-56 is a date too
+        some = [kind_of(cell) for cell in cells[:: len(cells) // 8 + 1]]
+        return "other" if some.count("other") > some.count("time") else kind
+    if kind == "word" and found["number"] >= 5:
+        different = Counter(map(kind_of, set(cells)))
+        if different["word"] <= 3 and different["number"] >= 5:
+            return "number"  # with long spells of some word for a gap
+    return kind
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The kinds of a table's columns, against which a row is judged."""
+
+    kinds: tuple[str, ...]
+
+    @cached_property
+    def typed(self) -> list[int]:
+        return [column for column, kind in enumerate(self.kinds) if kind in VALUES]
+
+    @cached_property
+    def time(self) -> int | None:
+        return self.kinds.index("time") if "time" in self.kinds else None
+
+    def _agreeing(self, found: Sequence[str], also: str = "") -> int:
+        return sum(c < len(found) and found[c] in (self.kinds[c], also) for c in self.typed)
+
+    def fits(self, row: Row) -> bool:
+        """Whether each cell, as far as the row and the table both go, is of its column's kind."""
+        return all(
+            found in (kind, "missing") or (kind not in VALUES and found != "time")
+            for found, kind in zip(shape_of(row), self.kinds, strict=False)
         )
-    return kinds
+
+    def holds(self, row: Row) -> bool:
+        """Whether the row is one of the table's, though it may be damaged."""
+        found = shape_of(row)
+        if _is_detail(row) or not self._agreeing(found):
+            return False
+        if self.time is not None:
+            when = found[self.time] if self.time < len(found) else "word"
+            if when in ("time", "word") or is_summary(row):
+                return when == "time"
+            return len(row) == len(self.kinds)
+        spare = 2 * self._agreeing(found, "missing") - len(self.typed)
+        return spare >= (len(row) != len(self.kinds))
+
+    def is_blank(self, row: Row) -> bool:
+        """A row of the table without a value."""
+        found = shape_of(row)
+        return len(row) == len(self.kinds) and self._agreeing(found, "missing") == len(self.typed)
+
+    def is_names(self, row: Row) -> bool:
+        width = sum(kind != "missing" for kind in self.kinds)
+        if _is_detail(row) or "time" in shape_of(row)[len(self.kinds) :]:
+            return False
+        if width > 1 and row[0].strip() and sum(bool(cell.strip()) for cell in row) == 1:
+            return False  # a title
+        # One letter may be a name, although T and M among numbers mean a trace and a missing value.
+        found = ["word" if cell.strip() in tuple("tTmM") else kind_of(cell) for cell in row]
+        typed = [found[column] for column in self.typed if column < len(row)] or found
+        return "word" in typed and not set(typed) & set(VALUES)
 
 
-def find_header(rows: Sequence[Row], width: int, names: Collection[str]) -> tuple[int | None, int]:
-    """The index of the header, if there is one, and that of the first row of data.
+@dataclass(frozen=True)
+class Found:
+    """Places among the rows."""
 
-    `names` are columns that the caller expects. A row that may be damaged data is left among the
-    data, where it raises an error, and is never passed over as a title.
+    shape: Shape
+    start: int  # of the data
+    header: int | None = None
+    units: int | None = None
+
+
+def find_table(rows: Sequence[Row], names: Collection[str], at_top: bool) -> Found:
+    """`names` are columns that the caller expects. If `at_top`, no notes precede the table.
+
+    A row that may be damaged data is left among the data, where it raises an error.
     """
-    body = [row for row in rows if len(row) == width][-40:]
-    kinds = column_kinds(body, width, favour=2)  # in a short table, the titles are among these
+    run = _longest_run(rows, first=at_top)
+    if not run:  # only words
+        width = usual_width(rows)
+        top = next((i for i, row in enumerate(rows) if len(row) == width), 0)
+        return Found(Shape(("word",) * width), top + 1, top)
+    width = usual_width([rows[index] for index in run])
+    body = [rows[index] for index in run[-200:] if len(rows[index]) == width]
+    shape = Shape(tuple(k.replace("quantity", "number") for k in column_kinds(body, width)))
+    start = _first_row(rows, run[0], shape, names)
+    for top in (start, start - 1) if start else (0,):
+        expected = is_named(rows[top], names) and len(rows[top]) >= width - 1
+        if _has_numbers_for_names(rows[top], shape, body[-1]) or (
+            expected and not (top and _is_heading(rows[top - 1], shape, names))
+        ):
+            return _below(rows, top, max(start, top + 1), shape)
+    if at_top:
+        has_header = start > 0 and shape.is_names(rows[0])
+        return _below(rows, 0, start, shape) if has_header else Found(shape, 0)
+    if (header := _header_above(rows, start, shape, names)) is not None:
+        return _below(rows, header, start, shape)
+    while start and shape.is_blank(rows[start - 1]):
+        start -= 1
+    return Found(shape, start)
+
+
+def usual_width(rows: Sequence[Row]) -> int:
+    votes = Counter(map(len, rows))
+    return max(votes, key=lambda width: (votes[width], width), default=1)
+
+
+def _longest_run(rows: Sequence[Row], first: bool) -> list[int]:
+    """Rows that have their first number or time in the same place. Long rows count for more."""
+    shapes = list(map(shape_of, rows))
+    keys = {
+        shape: next(((at, kind) for at, kind in enumerate(shape) if kind in VALUES), None)
+        for shape in set(shapes)
+    }
+    weights = {shape: sum(kind in VALUES for kind in shape) for shape in keys}
+    telling = (i for i, shape in enumerate(shapes) if keys[shape] or "missing" not in shape)
+    runs = [
+        list(run)
+        for key, run in groupby(telling, lambda i: not _is_detail(rows[i]) and keys[shapes[i]])
+        if key
+    ]
+    if first and (early := next((run for run in runs if len(run) > 2), None)):
+        return early
+    return max(reversed(runs), key=lambda run: sum(weights[shapes[i]] for i in run), default=[])
+
+
+def _first_row(rows: Sequence[Row], start: int, shape: Shape, names: Collection[str]) -> int:
+    """The run is carried upwards over damaged rows, but not over notes to a few more like it."""
+    above = [index for index in range(start) if shape.holds(rows[index])]
+    while above:
+        between = rows[above[-1] + 1 : start]
+        prose = [row for row in between if _is_detail(row) or not set(shape_of(row)) & set(VALUES)]
+        is_notes = len(prose) > 1 and any(
+            _is_detail(row) or len(row) != len(shape.kinds) for row in prose
+        )
+        if is_notes or any(_is_heading(row, shape, names) for row in between):
+            alike = [i for i in above if len(rows[i]) == len(shape.kinds) and shape.fits(rows[i])]
+            has_header = above[0] > 0 and _is_heading(rows[above[0] - 1], shape, names)
+            if len(alike) < _FEW_ROWS and not has_header:
+                break
+        start = above.pop()
+    return start
+
+
+def _is_heading(row: Row, shape: Shape, names: Collection[str]) -> bool:
+    """A header beyond doubt: it has a name that is expected, or the usual one above the times."""
+    if len(row) < len(shape.kinds) - 1:
+        return False
+    first = shape.typed[0] if shape.time is None and shape.typed else shape.time or 0
+    names_time = first < len(row) and _TIME_NAME.fullmatch(name_key(row[first]))
+    return bool(names_time or is_named(row, names)) and shape.is_names(row)
+
+
+def is_named(row: Row, names: Collection[str]) -> bool:
     # A short number is a column's position, and might well equal a cell.
     keys = {name_key(name) for name in names if not (name.isdigit() and len(name) < 4)}
-    named = [
-        index
-        for index, row in enumerate(rows if keys else ())
-        if len(row) >= width - 1 and keys & set(map(name_key, row)) and not _is_detail(row, kinds)
-    ]
-    header = _last_row_of_names(rows, kinds)
-    if named and header not in named:
-        header = max(named, key=lambda index: min(len(rows[index]), width))
-    if header is None:
-        header = next((i for i, row in enumerate(rows) if not _is_title(row, width)), 0)
-        if not _has_numbers_for_names(rows[header], kinds):
-            return None, header
-    has_units = header + 1 < len(rows) and _is_units(rows[header + 1])
-    return header, header + 1 + has_units
+    return bool(keys and keys & set(map(name_key, row)))
 
 
-def _last_row_of_names(rows: Sequence[Row], kinds: list[str]) -> int | None:
-    start = next((i for i, row in enumerate(rows) if _is_data(row, kinds)), None)
-    found = [i for i, row in enumerate(rows[:start]) if _is_names(row, kinds)]
-    if start is None:
-        return max(found, key=lambda index: len(rows[index]), default=None)
-    labels = {(column, cell) for row in rows[start:] for column, cell in enumerate(row) if cell}
-    while len(found) > 1 and (
-        (_is_units(rows[found[-1]]) and found[-2] == found[-1] - 1)
-        or all(kind_of(cell) == "missing" for cell in rows[found[-1]])
-        or labels & set(enumerate(rows[found[-1]])) & _word_cells(rows[found[-1]], kinds)
-    ):
-        found.pop()
-    return found[-1] if found else None
+def _header_above(
+    rows: Sequence[Row], start: int, shape: Shape, names: Collection[str]
+) -> int | None:
+    near = range(start - 1, -1, -1)
+    headings = [i for i in near if _is_heading(rows[i], shape, names)]
+    labels = {
+        (column, row[column])
+        for row in rows[start : start + 200]
+        for column, kind in enumerate(shape.kinds[: len(row)])
+        if kind == "word" and row[column]
+    }
+    found = None
+    for index in near:
+        row = rows[index]
+        if index in headings:
+            return index
+        if shape.is_names(row) and not labels & set(enumerate(row)):
+            if not is_units(row) and not shape.is_blank(row):
+                return index
+            found = index
+            continue
+        is_data = shape.is_blank(row) or labels & set(enumerate(row))
+        is_damaged = len(row) == len(shape.kinds) and "other" in shape_of(row)
+        if not (is_data or is_damaged or _is_rule(row) or is_units(row)):
+            break
+    return found if found is not None else next(iter(headings), None)
 
 
-def _has_numbers_for_names(row: Row, kinds: list[str]) -> bool:
+def _below(rows: Sequence[Row], header: int, start: int, shape: Shape) -> Found:
+    """Between the header and the data there may be units, rules and subtitles."""
+    units, end = None, header + 1
+    while end < len(rows):
+        row = rows[end]
+        if is_units(row) and (end < start or all(UNIT.fullmatch(_plain(cell)) for cell in row)):
+            units = end if units is None else units
+        elif end >= start or not (_is_rule(row) or _is_subtitle(row, shape)):
+            break
+        end += 1
+    return Found(shape, end, header, units)
+
+
+def _has_numbers_for_names(row: Row, shape: Shape, data: Row) -> bool:
     """As in `24h rain`, `date,03339000`, `site,2019,2020`, and the `,0,1` that pandas writes."""
-    typed = [_plain(cell) for cell, kind in zip(row, kinds, strict=False) if kind == "number"]
-    if typed and all(re.match(r"\d+[ _-]?[^\W\d]\D\D", cell) for cell in typed):
-        return not any(kind_of(cell) in VALUES for cell in row)
+    typed = [column for column in shape.typed if column < len(row)]
+    if any(re.match(r"\d+[ _-]?[^\W\d]\D\D", _plain(row[column])) for column in typed):
+        plain = all(kind_of(data[column]) != "quantity" for column in typed)
+        return plain and not any(kind_of(cell) in VALUES for cell in row)
     first, *others = (cell.strip() for cell in row)
     if not others or not all(cell.isdecimal() and len(cell) < 20 for cell in others):
         return False
-    if kinds[0] in VALUES and _TIME_NAME.fullmatch(name_key(first)):
+    if shape.kinds[0] in VALUES and _TIME_NAME.fullmatch(name_key(first)):
         return True
     numbers = [int(cell) for cell in others]
     if numbers != list(range(numbers[0], numbers[0] + len(numbers))):
@@ -121,39 +321,26 @@ def _has_numbers_for_names(row: Row, kinds: list[str]) -> bool:
     return years or (not first and numbers[0] == 0)
 
 
-def _word_cells(row: Row, kinds: list[str]) -> set[tuple[int, str]]:
-    return {(at, cell) for at, cell in enumerate(row[: len(kinds)]) if kinds[at] == "word"}
+def _is_detail(row: Row) -> bool:
+    """A line such as `Rows:,120`."""
+    return len(row) > 1 and row[0].rstrip().endswith(":")
 
 
-def _is_data(row: Row, kinds: list[str]) -> bool:
-    if len(row) < len(kinds) or _is_detail(row, kinds):
-        return False
-    pairs = [(kind_of(cell), kind) for cell, kind in zip(row, kinds, strict=False)]
-    typed = [(found, kind) for found, kind in pairs if kind in VALUES]
-    return any(found == kind for found, kind in typed) and all(
-        found in (kind, "missing") for found, kind in typed
-    )
+def _is_rule(row: Row) -> bool:
+    text = "".join(row)
+    return len(text) > 3 and not text.strip("-=_+|: ")
 
 
-def _is_detail(row: Row, kinds: list[str]) -> bool:
-    """A line such as `Rows:,120` above the table."""
-    return len(kinds) > 1 and row[0].rstrip().endswith(":")
+def _is_subtitle(row: Row, shape: Shape) -> bool:
+    return len(row) != len(shape.kinds) and set(shape_of(row)) <= {"word", "missing"}
 
 
-def _is_names(row: Row, kinds: list[str]) -> bool:
-    if _is_title(row, sum(kind != "missing" for kind in kinds)) and row[0].strip():
-        return any(map(str.strip, row)) and sum(kind != "missing" for kind in kinds) <= 1
-    # One letter may be a name, although T and M among numbers mean a trace and a missing value.
-    found = ["word" if cell.strip() in "tTmM" and cell.strip() else kind_of(cell) for cell in row]
-    typed = [mine for mine, kind in zip(found, kinds, strict=False) if kind in VALUES] or found
-    return "word" in typed and not set(typed) & set(VALUES) and not _is_detail(row, kinds)
-
-
-def _is_title(row: Row, width: int) -> bool:
-    filled = [cell for cell in row if cell.strip()]
-    return len(filled) == 1 and width > 1 and kind_of(filled[0]) == "word"
-
-
-def _is_units(row: Row) -> bool:
+def is_units(row: Row) -> bool:
+    """Whether more than half of the cells are units, empty, or the same as another."""
     cells = [_plain(cell) for cell in row]
-    return all(map(UNIT.fullmatch, cells)) and (len(cells) > 1 or cells[0] not in MISSING)
+    if len(cells) == 1:
+        return bool(UNIT.fullmatch(cells[0])) and cells[0] not in MISSING
+    if any(kind_of(cell) in VALUES or _TIME_NAME.fullmatch(cell) for cell in cells):
+        return False
+    alike = Counter(cell for cell in cells if cell not in MISSING)
+    return 2 * sum(bool(UNIT.fullmatch(cell)) or alike[cell] > 1 for cell in cells) > len(cells)

@@ -18,8 +18,13 @@ from dxq.sources.text.cells import (
     lengths,
     matches,
     may_begin_with,
+    replaced,
     shown,
+    strings,
+    to_arrow,
+    to_numpy,
     try_cast,
+    with_byte,
 )
 
 TRACE = ("t", "tr", "trace")
@@ -36,6 +41,8 @@ def _spelling(decimal: str, thousands: str) -> str:
 
 SPELLING = {"point": _spelling(".", ","), "comma": _spelling(",", ".")}
 _SEPARATORS = {"point": "[, '’]", "comma": "[. '’]"}
+_MARKS = {"point": ".", "comma": ","}
+_SHOWS_DECIMAL = r"-?(?:\d*[.,](?:\d\d?|\d{4,})|0[.,]\d+)"
 _BEYOND_CHANCE = 70
 
 
@@ -60,7 +67,7 @@ class NumberReader:
         if numbers is None:
             digits, bad = self._digits(cells)
             numbers = digits.cast(pa.float64())
-        values = numbers.to_numpy(zero_copy_only=False)
+        values = to_numpy(numbers)
         missing = np.isnan(values) & ~bad
         if (infinite := np.isinf(values)).any():
             values, bad = np.where(infinite, np.nan, values), bad | infinite
@@ -76,8 +83,8 @@ class NumberReader:
             bad |= as_mask(digits.is_valid()) & as_mask(numbers.is_null())
         missing = np.zeros(len(cells), bool)
         if numbers.null_count:
-            missing, numbers = as_mask(numbers.is_null()) & ~bad, numbers.fill_null(0)
-        values = numbers.to_numpy()
+            missing = as_mask(numbers.is_null()) & ~bad
+        values = to_numpy(numbers)
         if values.min(initial=0) < 0:
             values, bad = np.maximum(values, 0), bad | (values < 0)
         return Parsed(cells, values, missing, bad, "a whole number from 0 to 2^63")
@@ -90,27 +97,37 @@ class NumberReader:
             return try_cast(values, to)
         if to == pa.int64():
             return _clean_integers(values)
-        has_point = self._decimal != "point" and (characters(values) == ord(".")).any()
-        if has_point and (self._decimal or self._delimiter != ","):
+        data = characters(values)
+        if data.min(initial=255) <= ord(" ") or not lengths(values).all():
+            values = pc.ascii_trim_whitespace(values)
+            values = replaced(values, lengths(values) == 0, None)
+        marks = [name for name, mark in _MARKS.items() if (data == ord(mark)).any()]
+        if not marks:
+            return try_cast(values, to)
+        decimal = marks[0]
+        if len(marks) > 1 or self._decimal not in (None, decimal):
             return None
-        numbers = try_cast(values, to)
-        if has_point and numbers is not None:
-            self._decimal = "point"
+        is_plain = self._decimal or (decimal, self._delimiter) == ("point", ",")
+        if not is_plain and not matches(values.slice(0, 256), _SHOWS_DECIMAL).any():
+            return None
+        numbers = try_cast(with_byte(values, b",", b".") if decimal == "comma" else values, to)
+        if numbers is not None:
+            self._decimal = decimal
         return numbers
 
     def _digits(self, cells: Cells) -> tuple[pa.Array, Mask]:
         """Each number in Arrow's spelling, or null, and which cells are bad."""
         text = cells.plain()
         missing = is_missing(text)
-        trace = as_mask(pc.is_in(text, pa.array(TRACE))) & self._trace
-        text = self._without_symbol(pc.if_else(trace, "0", text))
+        trace = as_mask(pc.is_in(text, strings(TRACE))) & self._trace
+        text = self._without_symbol(replaced(text, trace, "0"))
         decimal = self._decimal or self._find_decimal(cells, text)
         valid = matches(text, SPELLING[decimal])
         text = pc.replace_substring_regex(text, _SEPARATORS[decimal], "")
         if decimal == "comma":
             text = pc.replace_substring(text, ",", ".")
         self.traces += int(trace.sum())
-        return pc.if_else(valid, text, None), ~valid & ~missing
+        return replaced(text, ~valid, None), ~valid & ~missing
 
     def _without_symbol(self, text: pa.Array) -> pa.Array:
         """Only the first sign seen is removed, so that a column of mixed currencies is refused."""
@@ -144,7 +161,7 @@ class NumberReader:
         example = text[row].as_py()
         beside_whole = bool(matches(text, r"[+-]?[1-9]\d{0,2}").any())
         # A writer that drops the zeros of 987.000 would drop that of one in ten other numbers.
-        many = len(text.filter(pa.array(either)).unique()) >= _BEYOND_CHANCE
+        many = len(text.filter(to_arrow(either)).unique()) >= _BEYOND_CHANCE
         groups = many and matches(text, r"[+-]?[1-9]\d\d").sum() >= 3
         in_csv = self._delimiter == ","
         if "." in example and (in_csv or not beside_whole):
@@ -166,16 +183,16 @@ def _clean_integers(text: pa.Array) -> pa.Array | None:
         return None
     if digits.min(initial=255) < ord("0") or not lengths(text).all():
         unset = may_begin_with(text, b"-") & (lengths(text) <= 1)
-        text = pc.if_else(unset, None, text)
+        text = replaced(text, unset, None)
     return try_cast(text, pa.int64())
 
 
 def _whole(digits: pa.Array) -> pa.Array:
     """Integers, exact even past 2^53 unless written as 1e18. Null for any other number."""
-    floats = digits.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    floats = to_numpy(digits.cast(pa.float64()))
     fits = (np.abs(floats) < 2.0**63) & (floats == np.floor(floats))
     bare = pc.replace_substring_regex(digits, r"^\+|\.0*$", "")
     exact = fits & matches(bare, r"\d+")
     values = np.where(fits, floats, 0).astype(np.int64)
-    values[exact] = bare.filter(pa.array(exact)).cast(pa.int64()).to_numpy()
-    return pa.array(values, mask=~fits)
+    values[exact] = to_numpy(bare.filter(to_arrow(exact)).cast(pa.int64()))
+    return to_arrow(values, fits)

@@ -55,7 +55,7 @@ def to_times(numbers: NDArray[Any], kind: str) -> tuple[NDArray[np.int64], Mask]
         valid = (numbers >= 1) & (numbers < 9999)
         numbers = np.where(valid, numbers, 1970)
         years = np.floor(numbers).astype(np.int64)
-        start, end = (_month_start((years + more - 1970) * 12) for more in (0, 1))
+        start, end = (month_start((years + more - 1970) * 12) for more in (0, 1))
         return start + ((numbers - years) * (end - start)).astype(np.int64), valid
     if kind == "spreadsheet":
         return _scaled(np.rint((numbers - _SPREADSHEET_1970) * 86_400.0), SECOND)
@@ -78,11 +78,11 @@ def _unpack(numbers: NDArray[Any], digits: int) -> tuple[NDArray[np.int64], Mask
     if digits == 6:
         day += 1
     months = (full // 10**10 - 1970) * 12 + month - 1
-    midnight = _month_start(months) + (day - 1) * DAY
-    valid &= (month >= 1) & (month <= 12) & (day >= 1) & (midnight < _month_start(months + 1))
+    midnight = month_start(months) + (day - 1) * DAY
+    valid &= (month >= 1) & (month <= 12) & (day >= 1) & (midnight < month_start(months + 1))
     valid &= (hour <= 24) & (minute < 60) & (second <= 60)
     return midnight + (hour * 3600 + minute * 60 + second) * SECOND, valid
 
 
-def _month_start(months: NDArray[np.int64]) -> NDArray[np.int64]:
+def month_start(months: NDArray[np.int64]) -> NDArray[np.int64]:
     return months.astype("datetime64[M]").astype("datetime64[us]").astype(np.int64)

@@ -1,7 +1,10 @@
 """A column of dates or times, in any usual spelling, as microseconds since 1970."""
 
 import re
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import date
 
 import numpy as np
 import pyarrow as pa
@@ -9,24 +12,139 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from dxq.errors import Ambiguous
-from dxq.sources.text import dates, serials
+from dxq.sources.text import serials
 from dxq.sources.text.cells import (
     Cells,
     Mask,
     Parsed,
     as_mask,
     characters,
+    distinct,
+    groups_of,
     is_missing,
     is_text,
+    lengths,
     matches,
+    replaced,
+    scalar,
     shown,
+    to_numpy,
     try_cast,
+    with_byte,
 )
 from dxq.sources.text.serials import DAY, SECOND
 
+ORDERS = ("dmy", "mdy", "ymd")
+BEYOND = 1 << 24  # more days than the calendar has
+
+# English, then the German, French, Spanish, Italian, Dutch and Portuguese names that differ.
+_MONTH_NAMES = (
+    "january januar jänner janvier enero gennaio januari janeiro",
+    "february februar février febrero febbraio februari fevereiro",
+    "march märz mrz mars marzo maart mrt março",
+    "april avril abril aprile",
+    "may mai mayo maggio mei maio",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august août agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember décembre diciembre dicembre dezembro",
+)
+MONTHS = {
+    name[:length]: month
+    for month, names in enumerate(_MONTH_NAMES, 1)
+    for name in names.split()
+    for length in range(3, len(name) + 1)
+    if name[:length] != "jui"  # juin or juillet
+}
+_FILLER = re.compile(
+    r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th)\b|\b(?:of|de|at)\b|[年月日@]"
+)
+_PART = re.compile(r"[0-9]+|[^\W\d_]+|[^\s,./-]")
+_SPAN = re.compile(r"([0-9]{4})[-/–]([0-9]{2}|[0-9]{4})")
+_EPOCH = date(1970, 1, 1).toordinal()
+
+
+def readings(text: str, lenient: bool = False) -> dict[str, int]:
+    """Days since 1970 under each order that makes a date of this lower-case text.
+
+    A spelling that leaves no doubt, such as 2024/01/31 or 31 jan 2024, has the same day under
+    all orders. A month stands for its first day. If `lenient`, so does a year, a day or month
+    of 00 is the first, and 30 February is the 28th plus twice BEYOND.
+    """
+    parts = _PART.findall(_FILLER.sub(" ", text)) if len(text) < 60 else []
+    if len(parts) == 1 and len(parts[0]) == 8:
+        parts = [parts[0][:4], parts[0][4:6], parts[0][6:]]
+    if lenient and re.fullmatch(r"[0-9]{4}", text):
+        parts.append("1")
+    named = [part for part in parts if part in MONTHS]
+    digits = [part for part in parts if part.isascii() and part.isdigit()]
+    if len(parts) not in (2, 3) or len(named) > 1 or len(named) + len(digits) < len(parts):
+        return {}
+    if re.fullmatch(r"(?:1[189]|20)[0-9]{2}-[0-9]{3}", text):
+        return _day_of_year(*digits)
+    if len(digits[0]) == 4:
+        year, *others = digits
+    elif named or len(parts) == 2:
+        *others, year = digits
+    else:
+        days = {
+            order: _day([parts[order.index(field)] for field in "ymd"], lenient) for order in ORDERS
+        }
+        return {order: day for order, day in days.items() if day is not None}
+    if len(parts) == 2 and len(year) != 4:
+        return {}
+    day = _day([year, *(str(MONTHS[name]) for name in named), *others, "1"][:3], lenient)
+    return {} if day is None else dict.fromkeys(ORDERS, day)
+
+
+def are_year_spans(texts: Iterable[str]) -> bool:
+    """Whether these are water years or the like. By itself, 2001/02 would be February."""
+    spans = [_SPAN.fullmatch(text) for text in set(texts) if text]
+    return len(spans) > 1 and all(
+        span and str(int(span[1]) + 1).endswith(span[2]) for span in spans
+    )
+
+
+def _day_of_year(year: str, number: str) -> dict[str, int]:
+    first, last = _day([year, "1", "1"]), _day([year, "12", "31"])
+    if first is None or last is None or not 1 <= int(number) <= last - first + 1:
+        return {}
+    return dict.fromkeys(ORDERS, first + int(number) - 1)
+
+
+def _day(parts: list[str], lenient: bool = False) -> int | None:
+    year, month, day = parts
+    if len(year) not in (2, 4) or len(month) > 2 or len(day) > 2:
+        return None
+    number = int(year)
+    if len(year) == 2:  # observations lie in the past
+        number += 2000 if 2000 + number <= date.today().year else 1900
+    if lenient and len(year) == 4 and not int(day):
+        month, day = str(int(month) or 1), "1"
+    for beyond in range(4 if lenient and int(day) <= 31 else 1):
+        with suppress(ValueError):
+            found = date(number, int(month), int(day) - beyond)
+            return found.toordinal() - _EPOCH + beyond * BEYOND
+    return None
+
+
 # Hours east of Greenwich: the names that RFC 5322 fixes, and those of continental Europe.
 _ZONES = {"z": 0, "ut": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
-_ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+_ZONES |= {
+    "mez": 1,
+    "mesz": 2,
+    "est": -5,
+    "edt": -4,
+    "cst": -6,
+    "cdt": -5,
+    "mst": -7,
+    "mdt": -6,
+    "pst": -8,
+    "pdt": -7,
+}
 STAMP = (
     r"^(?P<date>.*?)(?:[t ,_:-]+(?P<hour>\d\d?):(?P<minute>\d\d)"
     r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d{1,6})\d*)?)? ?(?:(?P<half>[ap])\.?m\.?)?"
@@ -34,7 +152,18 @@ STAMP = (
     r"(?P<year> \d{4})?)?$"
 )
 _NUMBER = r"-?\d+(?:[.,]\d*)?(?:e\+?\d+)?"
-_BASIC_ISO = r"^(\d{8})[t_ ](\d\d)(\d\d)(\d\d)"
+_DATE = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[./]\d\d?[./]\d{4}"
+# Other spellings of a clock, and what STAMP takes for them. Of an interval, the start counts.
+_RESPELLED = (
+    (r"^(\d{8})[t_ ](\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4"),
+    (r"^(\d{8})[t_ ]?(\d\d):(\d\d)$", r"\1 \2:\3"),
+    (r"^(\d{8})[t_ ](\d\d)(\d\d)(z?)$", r"\1 \2:\3\4"),
+    (rf"^({_DATE})[-t_ :](\d\d)[-.]?(\d\d)[-.]?(\d\d)(z?)$", r"\1 \2:\3:\4\5"),
+    (rf"^({_DATE})[-t_ :](\d\d)[-.h]?(\d\d)(z?)$", r"\1 \2:\3\4"),
+    (rf"^({_DATE}|\d{{8}})[-t_ :](\d\d)h?(z?)$", r"\1 \2:00\3"),
+    (r"^(.*\d:\d\d)(?: uhr| - .*\d:\d\d)$", r"\1"),
+)
+_UNKNOWN_DAY = r"\d{4}(?:-\d\d-00)?|00\.\d\d\.\d{4}"
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -43,12 +172,22 @@ class Times(Parsed):
     """`values` are UTC where `zoned`, and elsewhere the time on an unnamed local clock."""
 
     zoned: Mask
+    beyond: NDArray[np.int64] | None = None  # days past the month's last, which `values` hold
+
+
+def is_time(text: str) -> bool:
+    """Whether this lower-case text spells a date, with or without a clock."""
+    for pattern, spelling in _RESPELLED:
+        text = re.sub(pattern, spelling, text)
+    stamp = re.match(STAMP, text)
+    return bool(stamp and readings(stamp["date"] + (stamp["year"] or ""), lenient=True))
 
 
 class TimeReader:
     """Converts one column, batch by batch, and remembers the spelling that it shows.
 
-    With `coarse`, numbers such as 1987 and 198703 are years and months. A batch that raises
+    With `coarse`, numbers such as 1987 and 198703 are years and months, a day may be unknown,
+    and one that its month lacks is bad but has its `beyond`. A batch that raises
     Ambiguous changes nothing, and may be offered again after later ones.
     """
 
@@ -68,6 +207,8 @@ class TimeReader:
         values = cells.values
         if pa.types.is_timestamp(values.type) or pa.types.is_date(values.type):
             return _from_arrow(cells, values)
+        if is_text(values) and len(values) and (first := values[0].as_py() or "") != first.strip():
+            values = pc.ascii_trim_whitespace(values)
         if self._kind != "spelled" and (numbers := _clean_numbers(values)) is not None:
             return self._from_numbers(cells, numbers, np.zeros(len(cells), bool))
         if self._kind in ("", "spelled") and (stamps := _clean_stamps(values)) is not None:
@@ -77,12 +218,12 @@ class TimeReader:
         missing, numeric = is_missing(text), matches(text, _NUMBER)
         if self._kind == "spelled" or (not self._kind and 2 * numeric.sum() < (~missing).sum()):
             return self._from_words(cells, text, missing)
-        digits = pc.if_else(numeric, pc.replace_substring(text, ",", "."), None)
+        digits = replaced(with_byte(text, b",", b"."), ~numeric, None)
         return self._from_numbers(cells, _clean_numbers(digits), ~numeric & ~missing)
 
     def _from_numbers(self, cells: Cells, numbers: pa.Array, bad: Mask) -> Times:
         absent = as_mask(numbers.is_null(nan_is_null=True))
-        values = (pc.if_else(absent, 0, numbers) if absent.any() else numbers).to_numpy()
+        values = np.where(absent, 0, to_numpy(numbers)) if absent.any() else to_numpy(numbers)
         with np.errstate(over="ignore", invalid="ignore"):
             if not self._kind and not absent.all():
                 self._kind = serials.find_kind(values[~absent][:5000], cells.name, self._coarse)
@@ -93,33 +234,39 @@ class TimeReader:
         return Times(cells, times, absent & ~bad, bad | ~(valid | absent), "a time", zoned)
 
     def _from_words(self, cells: Cells, text: pa.Array, missing: Mask) -> Times:
-        text = pc.replace_substring_regex(text, _BASIC_ISO, r"\1 \2:\3:\4")
-        found = pc.extract_regex(text, STAMP)
-        parts = {
-            field.name: part.fill_null("")
-            for field, part in zip(found.type, found.flatten(), strict=True)
-        }
-        spelled = pc.binary_join_element_wise(parts["date"], parts["year"], "").dictionary_encode()
-        spellings, index = spelled.dictionary.to_pylist(), spelled.indices.to_numpy()
-        self._spans |= self._coarse and not self._kind and dates.are_year_spans(spellings)
-        readings = [dates.readings(f"{s[:4]}-01" if self._spans else s) for s in spellings]
-        order = self._order or self._find_order(cells, spellings, readings, index)
-        days = np.array([reading.get(order, 0) for reading in readings], np.int64)[index]
-        valid = np.array([order in reading for reading in readings], bool)[index]
+        first = text.slice(int(missing.argmin()), 1).to_pylist()
+        for pattern, spelling in _RESPELLED:
+            if pattern == _RESPELLED[0][0] or any(re.search(pattern, cell) for cell in first):
+                text = pc.replace_substring_regex(text, pattern, spelling)
+        parts = groups_of(text, STAMP)
+        dated = pc.binary_join_element_wise(parts["date"], parts["year"], scalar(""))
+        spellings, index = distinct(dated)
+        self._spans |= self._coarse and not self._kind and are_year_spans(spellings)
+        found = [readings(f"{s[:4]}-01" if self._spans else s, self._coarse) for s in spellings]
+        order = self._order or self._find_order(cells, spellings, found, index)
+        days = np.array([reading.get(order, 0) for reading in found], np.int64)[index]
+        valid = np.array([order in reading for reading in found], bool)[index]
+        beyond = (days + BEYOND // 2) // BEYOND
+        days -= beyond * BEYOND
+        if self._coarse and (vague := matches(dated, _UNKNOWN_DAY)).any():
+            example = shown(text[int(vague.argmax())].as_py())
+            self.notes.append(f"an unknown day or month, as in {example}, was read as the first")
         clock, on_clock = _time_of_day(parts)
         offset, zoned = _offsets(parts)
         self._kind = "spelled"
         bad = ~(valid & on_clock & (np.abs(offset) < DAY)) & ~missing
         expected = "a date or time" + (f" with the {_ORDER_NAMES[order]}" if self._order else "")
-        return Times(cells, days * DAY + clock - offset, missing, bad, expected, zoned)
+        beyond[bad] = 0
+        times = days * DAY + clock - offset
+        return Times(cells, times, missing, bad | (beyond > 0), expected, zoned, beyond)
 
     def _find_order(
-        self, cells: Cells, spellings: list[str], readings: list[dict[str, int]], index: NDArray
+        self, cells: Cells, spellings: list[str], found: list[dict[str, int]], index: NDArray
     ) -> str:
         """The order under which most of the dates exist."""
         telling = [
             place
-            for place, reading in enumerate(readings)
+            for place, reading in enumerate(found)
             if reading and (len(reading) < 3 or len(set(reading.values())) > 1)
         ]
         if not telling:
@@ -127,13 +274,13 @@ class TimeReader:
         example = spellings[telling[0]]
         # By custom 01.02.2024 has the day first, and only 24-02-01 may have a short year first.
         orders = ["dmy", "mdy", "ymd"] if "-" in example else ["dmy", "mdy"]
-        fits = {order: sum(order in readings[place] for place in telling) for order in orders}
+        fits = {order: sum(order in found[place] for place in telling) for order in orders}
         best = [order for order in orders if fits[order] == max(fits.values())]
         if len(best) == 1 or re.match(r"\d+\. ?\d+\.", example):
             self._order = best[0]
             return best[0]
         for place in telling:
-            if len({readings[place].get(order) for order in best}) > 1:
+            if len({found[place].get(order) for order in best}) > 1:
                 choices = " or ".join(f"--date-order {o} ({_ORDER_NAMES[o]})" for o in best)
                 row = int((index == place).argmax())
                 raise cells.error(row, f"can be read in several ways: give {choices}", Ambiguous)
@@ -152,10 +299,7 @@ def _clean_stamps(values: pa.Array) -> pa.Array | None:
     if not is_text(values) or not len(values):
         return None
     if (values[0].as_py() or "")[4:5] == "/":
-        validity, offsets, data = values.buffers()
-        dashed = pa.py_buffer(data.to_pybytes().replace(b"/", b"-"))
-        buffers = [validity, offsets, dashed]
-        values = pa.Array.from_buffers(pa.string(), len(values), buffers, offset=values.offset)
+        values = with_byte(values, b"/", b"-")
     for unit, zone in (("us", None), ("us", "UTC"), ("ns", None), ("ns", "UTC")):
         if (stamps := try_cast(values, pa.timestamp(unit, zone))) is not None:
             return stamps
@@ -165,20 +309,18 @@ def _clean_stamps(values: pa.Array) -> pa.Array | None:
 def _from_arrow(cells: Cells, stamps: pa.Array) -> Times:
     if pa.types.is_date(stamps.type):
         stamps = stamps.cast(pa.timestamp("ms"))
-    ticks = stamps.cast(pa.int64())
-    ticks = ticks.fill_null(0) if ticks.null_count else ticks
-    values, valid = serials.to_times(ticks.to_numpy(), f"unix {stamps.type.unit}")
+    values, valid = serials.to_times(to_numpy(stamps), f"unix {stamps.type.unit}")
     zoned = np.full(len(cells), stamps.type.tz is not None)
     return Times(cells, values, as_mask(stamps.is_null()), ~valid, "a date or time", zoned)
 
 
 def _integers(digits: pa.Array) -> NDArray[np.int64]:
-    return np.asarray(pc.utf8_lpad(digits, 1, "0").cast(pa.int64()).to_numpy())
+    return to_numpy(pc.utf8_lpad(digits, 1, "0").cast(pa.int64()))
 
 
 def _time_of_day(parts: dict[str, pa.Array]) -> tuple[NDArray[np.int64], Mask]:
     hour, minute, second = (_integers(parts[name]) for name in ("hour", "minute", "second"))
-    morning, afternoon = (as_mask(pc.equal(parts["half"], half)) for half in "ap")
+    morning, afternoon = (as_mask(pc.equal(parts["half"], scalar(half))) for half in "ap")
     valid = (minute < 60) & (second <= 60) & ~((morning | afternoon) & (hour > 12))
     hour = np.where(morning | afternoon, hour % 12 + 12 * afternoon, hour)
     seconds = hour * 3600 + minute * 60 + second
@@ -187,10 +329,10 @@ def _time_of_day(parts: dict[str, pa.Array]) -> tuple[NDArray[np.int64], Mask]:
 
 
 def _offsets(parts: dict[str, pa.Array]) -> tuple[NDArray[np.int64], Mask]:
-    spelled = pc.binary_join_element_wise(parts["zone"], parts["offset"], " ").dictionary_encode()
-    minutes = [_minutes_east(*spelling.split(" ")) for spelling in spelled.dictionary.to_pylist()]
-    offsets = np.array(minutes, np.int64)[spelled.indices.to_numpy()] * 60 * SECOND
-    return offsets, as_mask(pc.not_equal(spelled, " "))
+    spelled = pc.binary_join_element_wise(parts["zone"], parts["offset"], scalar(" "))
+    spellings, index = distinct(spelled)
+    minutes = [_minutes_east(*spelling.split(" ")) for spelling in spellings]
+    return np.array(minutes, np.int64)[index] * 60 * SECOND, lengths(spelled) > 1
 
 
 def _minutes_east(zone: str, offset: str) -> int:

@@ -89,7 +89,10 @@ def test_several_numeric_columns_are_listed(sample_of, names):
         ("a,b\nc,d\ne,f\n", "no column holds numbers"),
         ("year,x\n2001,\n2002,inf\n", "line 3: 'inf' in column 'x' is not a finite number"),
         ("x\n12 ms\n1 s\n", "line 2: '12 ms'"),
-        ("date,x\n2020-01-01,1\n2020-01-02,1\nsoon,2\n", "line 4: 'soon' .* --time-column none"),
+        (
+            "date,x\n2020-01-01,1\n2020-01-02,1\nsoon,2\n2020-01-04,1",
+            "line 4: 'soon' .* --time-column none",
+        ),
         ("date,x\n2020-01-01,1,5\n2020-01-02,2,5\n", "line 2: expected 2 fields and found 3"),
     ],
 )
