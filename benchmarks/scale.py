@@ -39,9 +39,9 @@ def days(home: Path) -> None:
 def report_alarms(out: Path) -> None:
     alarms = pd.read_parquet(out / "exceedances")
     planted = alarms["second"] == (BURST_DAY - 1) * 86_400 + BURST.second
-    promised = (len(DAYS) - 1) / alarms["return_period"].mean()
+    expected = (len(DAYS) - 1) / alarms["return_period"].mean()
     found = "found" if planted.any() else "MISSED"
-    print(f"    {(~planted).sum()} false alarms, {promised:.1f} promised; planted burst {found}")
+    print(f"    {(~planted).sum()} false alarms, {expected:.1f} expected; planted burst {found}")
 
 
 def stations(home: Path, count: int) -> Cost:

@@ -13,21 +13,17 @@ from pathlib import Path
 
 import pandas as pd
 
-from dxq.batch.answering import Answerer
-from dxq.batch.attic import Attic
-from dxq.batch.ledger import Unit
-from dxq.batch.pieces import locate_all
-from dxq.batch.plan import FileTask
-from dxq.batch.reading import Reader
-from dxq.batch.samples import Sampler
+from dxq.batch.cache import Sampler, Stored, Unit
+from dxq.batch.parts import Member, Part, PartWriter
+from dxq.batch.reading import FileTask, Reader
 from dxq.selection.fitter import Fitter
 from dxq.settings.stations import StationOptions
 from dxq.sources.base import InputFile
 from dxq.sources.ghcn.source import StationSource
+from dxq.store.archive import ResultArchive
 from dxq.store.folder import ResultFolder
 from dxq.synthetic.stations import station_id, write_station
 
-TARGET = 25
 WIDTHS = [11, 4, 2, 4, *[5, 1, 1, 1] * 31]
 YEARS = 210  # of three elements, which makes 2 MB
 
@@ -49,10 +45,11 @@ def answer(path: Path, out: Path) -> None:
     receipt = Reader(source, folder)(task)
     if receipt.error:
         sys.exit(str(receipt.error))
-    sampler, attic = Sampler(source, folder, "key"), Attic(folder, "earlier/1", {})
-    answerer = Answerer(sampler, Fitter(), None, "benchmark", attic, force=True)
-    outcome = answerer(Unit(path.stem, locate_all(task.store, receipt.index)))
-    if outcome.status != "ok":
+    unit = Unit(path.stem, tuple(Stored(task.cache, *entry[1:4]) for entry in receipt.index))
+    archive = ResultArchive(folder, "earlier/1", {})
+    writer = PartWriter(Sampler(source, folder), Fitter(), None, "benchmark", archive)
+    [outcome] = writer((0, [Part(unit.name, [Member(unit.name, unit, None)], {})])).outcomes
+    if not outcome.entry or outcome.entry.status != "ok":
         sys.exit(outcome.message)
 
 
@@ -68,7 +65,7 @@ def main() -> None:
         print(f"{path.name}, {path.stat().st_size / 1e6:.1f} MB")
     print(f"pandas.read_fwf, reading only  {1000 * peer:7.1f} ms")
     print(f"dxq, file to saved result      {1000 * ours:7.1f} ms")
-    print(f"ratio {peer / ours:.1f} (target {TARGET})")
+    print(f"ratio {peer / ours:.1f}")
 
 
 if __name__ == "__main__":

@@ -1,9 +1,9 @@
 import os
 
 import pytest
-from dxq.batch.plan import FileTask, partition_files
 
 from dxq.batch.discover import discover
+from dxq.batch.reading import FileTask, partition_files
 from dxq.errors import UsageError
 from dxq.redact import redact
 from dxq.sources.base import InputFile
@@ -32,7 +32,7 @@ def find(tree, *paths):
 def test_a_folder_gives_each_data_file_once(tree):
     found, files = find(tree, "", "a.dly")
     assert files == ["a.dly", "deep/b.dly", "odd[1].dly"]
-    assert [os.path.basename(each) for each in found.passed_over] == [
+    assert [os.path.basename(each) for each in found.skipped] == [
         "README.md",
         "SHA256SUMS",
         "a.dly.md5",
