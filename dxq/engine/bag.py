@@ -14,7 +14,7 @@ from itertools import count, islice
 from queue import Empty, SimpleQueue
 from typing import Any, Generic, TypeVar
 
-from dxq.engine.cluster import Engine
+from dxq.engine.cluster import LOST, Engine
 from dxq.errors import ClusterError, DxqError
 from dxq.version import METHOD_VERSION, __version__
 
@@ -26,7 +26,6 @@ _WINDOW = 4
 _TRIES_ALONE = 2
 _POLL_SECONDS = 1.0
 
-_LOST = "lost the Dask scheduler"
 DIED = "its worker died every time it was tried, perhaps for lack of memory"
 
 
@@ -78,10 +77,10 @@ def map_bag_or_stop(
         yield item, value
 
 
-def _apply(function: Callable[[Any], Any], items: list[Any], versions: tuple[str, int]) -> Any:
+def _apply(function: Callable[[Any], Any], items: list[Any], versions: tuple[str, int]) -> bytes:
     if versions != (__version__, METHOD_VERSION):  # it joined after the preflight check
         raise ClusterError(f"a worker has dxq {__version__}; install {versions[0]} on every worker")
-    return [function(item) for item in items]
+    return pickle.dumps([function(item) for item in items])  # Dask would walk through each value
 
 
 class _Bag(Generic[Item, Value]):
@@ -90,79 +89,109 @@ class _Bag(Generic[Item, Value]):
         self._client: Any = engine.client
         self._order = count()
         self._finished: SimpleQueue[Any] = SimpleQueue()
+        self._running: dict[Any, list[Item]] = {}
+        self._counted = self._staffed = 0.0  # when the cores were counted, and a worker last worked
 
     def run(
         self, partitions: Iterator[list[Item]], suspects: list[Item]
     ) -> Iterator[tuple[Item, Value]]:
-        window = _WINDOW * self._engine.cores
-        running: dict[Any, list[Item]] = {}
+        running = self._running
         retries: deque[Item] = deque()
         while True:
+            if time.monotonic() > self._counted + _POLL_SECONDS:
+                self._engine.count_cores()
+                self._counted = time.monotonic()
+            window = _WINDOW * self._engine.cores
             if len(running) <= window // 2:
                 room = window - len(running)
                 wave = [[retries.popleft()] for _ in range(min(room, len(retries)))]
                 wave += islice(partitions, room - len(wave))
                 self._engine.grow_to(len(running) + len(wave))
-                running.update(self._submit(wave))
+                self._submit(wave)
             if not running:
                 return
-            future = self._next_finished()
-            items = running.pop(future)
-            values = _collect(future)
-            if values is not None:
-                yield from zip(items, values, strict=True)
-            else:
-                (suspects if len(items) == 1 else retries).extend(items)
+            for future, values in self._collect(self._wait()):
+                items = running.pop(future)
+                if values is not None:
+                    yield from zip(items, values, strict=True)
+                else:
+                    (suspects if len(items) == 1 else retries).extend(items)
+                self._staffed = time.monotonic()
 
-    def _submit(self, wave: list[list[Item]]) -> Iterator[tuple[Any, list[Item]]]:
+    def _submit(self, wave: list[list[Item]]) -> None:
+        if not wave:
+            return
         import dask.bag
+        from dask.highlevelgraph import HighLevelGraph
+        from distributed import futures_of
 
         # As bytes, the work is opaque to the scheduler, which therefore needs no dxq. The random
-        # ending, which unpickling ignores, keeps Dask from taking a retry for the failed task.
-        versions = (__version__, METHOD_VERSION)
-        calls = [
-            pickle.dumps(partial(_apply, self._function, items, versions)) + uuid.uuid4().bytes
-            for items in wave
-        ]
-        bag = dask.bag.from_sequence(calls, partition_size=1).map(pickle.loads).map(operator.call)
-        for partition, items in zip(bag.to_delayed(), wave, strict=False):
-            future = self._client.compute(partition, priority=-next(self._order))
+        # name keeps Dask from taking a retry for the failed task.
+        name, versions = f"dxq-{uuid.uuid4().hex}", (__version__, METHOD_VERSION)
+        calls = (pickle.dumps(partial(_apply, self._function, items, versions)) for items in wave)
+        tasks = {(name, at): (operator.call, (pickle.loads, call)) for at, call in enumerate(calls)}
+        with dask.annotate(priority={key: -next(self._order) for key in tasks}.get):
+            bag = dask.bag.Bag(HighLevelGraph.from_collections(name, tasks), name, len(wave))
+        for future in futures_of(self._client.persist(bag, optimize_graph=False)):
+            self._running[future] = wave[future.key[1]]
             future.add_done_callback(self._finished.put)
-            yield future, items
+        self._staffed = self._staffed or time.monotonic()
 
-    def _next_finished(self) -> Any:
-        staffed = time.monotonic()
-        while True:
+    def _wait(self) -> list[Any]:
+        """The partitions that have finished, or none after a while."""
+        try:
+            finished = [self._finished.get(timeout=_POLL_SECONDS)]
+        except Empty:
+            self._check_workers()
+            return []
+        finished += [self._finished.get() for _ in range(self._finished.qsize())]
+        return [future for future in finished if future in self._running]
+
+    def _check_workers(self) -> None:
+        workers = self._engine.ask("identity")["workers"]
+        # A paused worker ends the task that it has begun, and may then go on.
+        paused = {
+            address: worker
+            for address, worker in workers.items()
+            if worker["status"] == "paused"
+            and not worker["metrics"].get("task_counts", {}).get("executing")
+        }
+        if len(paused) < len(workers):
+            self._staffed = time.monotonic()
+            if paused:
+                self._take_back(list(paused))
+        elif time.monotonic() - self._staffed > self._engine.worker_timeout:
+            raise self._engine.no_workers(list(paused.values()))
+
+    def _take_back(self, workers: list[str]) -> None:
+        """Submit again what waits on paused workers, for Dask leaves some of it there for good."""
+        keys = self._engine.ask("processing")
+        held = {key for worker in workers for key in keys.get(worker, ())}
+        stuck = [future for future in self._running if future.key in held]
+        self._submit([self._running.pop(future) for future in stuck])
+        for future in stuck:
+            future.release()
+
+    def _collect(self, futures: list[Any]) -> Iterator[tuple[Any, list[Value] | None]]:
+        """Each partition's results, or None if its worker died."""
+        from distributed import KilledWorker
+
+        whole = [future for future in futures if future.status == "finished"]
+        fetched = {}
+        with suppress(Exception):  # asking one by one, below, tells which failed
+            fetched = dict(zip(whole, self._client.gather(whole), strict=True))
+        # What is done comes first, so that an error loses none of it.
+        for future in sorted(futures, key=lambda future: future not in fetched):
             try:
-                return self._finished.get(timeout=_POLL_SECONDS)
-            except Empty:
-                if self._has_workers():
-                    staffed = time.monotonic()
-                elif time.monotonic() - staffed > self._engine.worker_timeout:
-                    raise self._engine.no_workers() from None
-
-    def _has_workers(self) -> bool:
-        client = self._client
-        with suppress(Exception):
-            if client.status == "running":
-                return bool(client.nthreads())
-        raise ClusterError(_LOST)
-
-
-def _collect(future: Any) -> list[Any] | None:
-    """A partition's results, or None if its worker died."""
-    from distributed import KilledWorker
-
-    try:
-        [values] = future.result()
-    except KilledWorker:
-        return None
-    except CancelledError:
-        raise ClusterError(_LOST) from None
-    except DxqError:
-        raise
-    except Exception as error:
-        raise ClusterError(f"a worker could not do its work: {error!r}") from error
-    finally:
-        future.release()
-    return list(values)
+                values = pickle.loads(fetched.pop(future, None) or future.result())
+            except KilledWorker:
+                values = None
+            except CancelledError:
+                raise ClusterError(LOST) from None
+            except DxqError:
+                raise
+            except Exception as error:
+                raise ClusterError(f"a worker could not do its work: {error!r}") from error
+            finally:
+                future.release()
+            yield future, values

@@ -1,26 +1,30 @@
 """The worker processes of a local cluster.
 
-They are plain child processes rather than Dask's nannies, for three reasons: they import while
-the client does, they stop at once even in the middle of a task, and a script that calls
-``dxq.run`` needs no ``__main__`` guard.
+They are not Dask's nannies, for four reasons: they import while the client does, they import once
+for all of them, they stop at once even in the middle of a task, and a script that calls ``dxq.run``
+needs no ``__main__`` guard.
 
-A worker is ``python -m dxq.engine.local``. From standard input it reads a line of modules to import
-while its parent starts the scheduler, then the scheduler's address. It ends when that input closes,
-however the parent ended.
+``python -m dxq.engine.local`` imports and then forks the workers. It takes its orders from standard
+input, and ends with its workers when that closes, however the client ended.
 """
 
 import gc
 import glob
 import logging
 import os
+import select
 import signal
 import subprocess
 import sys
 import tempfile
 import threading
+import traceback
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib import import_module
+from typing import NoReturn
+
+from dxq.errors import ClusterError
 
 DASK_SETTINGS: dict[str, object] = {
     "distributed.scheduler.allowed-failures": 0,  # the bag retries, and finds the item at fault
@@ -49,26 +53,30 @@ class LocalWorkers:
     """Keeps a number of worker processes alive until closed."""
 
     def __init__(self) -> None:
-        self._home = tempfile.TemporaryDirectory(prefix="dxq-", ignore_cleanup_errors=True)
-        self._log = os.path.join(self._home.name, "workers.log")
-        self._processes: list[subprocess.Popen[bytes]] = []
-        self._told: list[str] = []
+        self._orders: dict[str, str] = {}
+        self._count = 0
         self._changing = threading.Lock()
         self._closed = threading.Event()
-        self.grow_to(1)
-        threading.Thread(target=self._replace_the_dead, daemon=True).start()
+        try:
+            self._home = tempfile.TemporaryDirectory(prefix="dxq-", ignore_cleanup_errors=True)
+            self._log = os.path.join(self._home.name, "workers.log")
+            open(self._log, "x").close()
+        except OSError as error:
+            cause = f"the workers have no temporary space ({error.strerror})"
+            raise ClusterError(f"{cause}: set TMPDIR to a folder that can be written") from None
+        self._process = self._start()
+        threading.Thread(target=self._restart_if_dead, daemon=True).start()
+
+    def preload(self, modules: Sequence[str]) -> None:
+        self._order("import", " ".join(modules))
+
+    def serve(self, scheduler: str) -> None:
+        self._order("scheduler", scheduler)
 
     def grow_to(self, count: int) -> None:
-        with self._changing:
-            while len(self._processes) < count:
-                self._processes.append(self._start())
-
-    def tell(self, line: str) -> None:
-        """Send a line to every worker, present or future."""
-        with self._changing:
-            self._told.append(line)
-            for process in self._processes:
-                _send(process, line)
+        if count > self._count:
+            self._count = count
+            self._order("count", str(count))
 
     def last_words(self) -> str:
         """The last line that any worker wrote to standard error."""
@@ -78,12 +86,15 @@ class LocalWorkers:
     def close(self) -> None:
         self._closed.set()
         with self._changing:
-            for process in self._processes:
-                process.kill()
-            for process in self._processes:
-                process.communicate()
-            self._processes.clear()
+            if self._process.returncode is None:
+                self._process.terminate()
+                self._process.communicate()
         self._home.cleanup()
+
+    def _order(self, name: str, value: str) -> None:
+        with self._changing:
+            self._orders[name] = value
+            _send(self._process, f"{name} {value}")
 
     def _start(self) -> subprocess.Popen[bytes]:
         environment = {
@@ -106,17 +117,16 @@ class LocalWorkers:
                 )
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        for line in self._told:
-            _send(process, line)
+        for name, value in self._orders.items():
+            _send(process, f"{name} {value}")
         return process
 
-    def _replace_the_dead(self) -> None:
+    def _restart_if_dead(self) -> None:
         while not self._closed.wait(_WATCH_SECONDS):
             with self._changing:
-                for place, process in enumerate(self._processes):
-                    if process.poll() is not None and not self._closed.is_set():
-                        process.communicate()
-                        self._processes[place] = self._start()
+                if not self._closed.is_set() and self._process.poll() is not None:
+                    self._process.communicate()
+                    self._process = self._start()
 
 
 def _send(process: subprocess.Popen[bytes], line: str) -> None:
@@ -144,7 +154,7 @@ def head_start(arguments: Sequence[str] = ("--workers",)) -> Iterator[None]:
     its arguments show that it will need none."""
     flags = {word.partition("=")[0] for word in arguments}
     if "--scheduler" not in flags and ("--workers" in flags or not is_small(_sizes(arguments))):
-        with suppress(OSError):  # the run will meet it again, and report it
+        with suppress(ClusterError):  # the run will meet it again, and report it
             _unused.append(LocalWorkers())
     try:
         yield
@@ -176,36 +186,62 @@ def close_unused() -> None:
         _unused.pop().close()
 
 
-def _end_with_parent() -> None:
-    sys.stdin.read()
-    os._exit(0)
-
-
-async def _serve(address: str) -> None:
-    import dask
-    from distributed import Worker
-
-    dask.config.set(DASK_SETTINGS)
-    # With a memory limit, a worker pauses for good once a library holds memory it cannot spill.
-    worker = await Worker(
-        address, nthreads=1, memory_limit=0, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    )
-    await worker.finished()
-    os._exit(0)  # a task that is still running would keep the process alive
-
-
-def _work() -> None:
-    import asyncio
-
+def _supervise() -> NoReturn:
+    """Keep as many workers alive as the client has asked for."""
     logging.disable()
     collect_garbage_seldom()
     import_module("distributed")
-    for module in sys.stdin.readline().split():
-        import_module(module)
-    if address := sys.stdin.readline().strip():
-        threading.Thread(target=_end_with_parent, daemon=True).start()
-        asyncio.run(_serve(address))
+    orders: dict[str, str] = {}
+    workers: set[int] = set()
+    unread, lifeline = b"", os.pipe()
+    ending = threading.Event()
+    while not ending.is_set():
+        if select.select([0], [], [], _WATCH_SECONDS)[0]:
+            if not (received := os.read(0, 1 << 16)):
+                break
+            *lines, unread = (unread + received).split(b"\n")
+            orders.update(line.decode().partition(" ")[::2] for line in lines)
+        for module in orders.pop("import", "").split():
+            import_module(module)
+        workers = {pid for pid in workers if not os.waitpid(pid, os.WNOHANG)[0]}
+        while "scheduler" in orders and len(workers) < int(orders.get("count", 0)):
+            signal.signal(signal.SIGTERM, lambda *_: ending.set())  # now there is more to end
+            gc.freeze()  # so that the workers go on sharing these pages
+            workers.add(os.fork() or _work(orders["scheduler"], *lifeline))
+    for pid in workers:
+        os.kill(pid, signal.SIGKILL)
+    for pid in workers:
+        os.waitpid(pid, 0)
+    os._exit(0)
+
+
+def _work(scheduler: str, lifeline: int, other_end: int) -> NoReturn:
+    import asyncio
+
+    import dask
+    from distributed import Worker
+
+    def end_with_parent() -> None:
+        os.read(lifeline, 1)
+        os._exit(0)
+
+    async def serve() -> None:
+        # With a memory limit, a worker pauses for good once a library holds memory it cannot spill.
+        loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        worker = await Worker(scheduler, nthreads=1, memory_limit=0, **loopback)  # type: ignore[arg-type]
+        await worker.finished()
+        os._exit(0)  # a task that is still running would keep the process alive
+
+    try:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        os.close(other_end)
+        threading.Thread(target=end_with_parent, daemon=True).start()
+        dask.config.set(DASK_SETTINGS)
+        asyncio.run(serve())
+    except BaseException:
+        traceback.print_exc()
+    os._exit(1)
 
 
 if __name__ == "__main__":
-    _work()
+    _supervise()
