@@ -29,7 +29,9 @@ def measure(*arguments: object, watch_memory: bool = True) -> Cost:
     while watch_memory and client.poll() is None:
         with suppress(psutil.NoSuchProcess):
             client_peak = max(client_peak, client.memory_info().rss)
-            worker_peak = max([worker_peak, *(one.memory_info().rss for one in client.children())])
+            worker_peak = max(
+                [worker_peak, *(one.memory_info().rss for one in client.children(recursive=True))]
+            )
         time.sleep(0.05)
     if client.wait():
         sys.exit(f"{command} exited with {client.returncode}")

@@ -129,7 +129,9 @@ class _Bag(Generic[Item, Value]):
         # name keeps Dask from taking a retry for the failed task.
         name, versions = f"dxq-{uuid.uuid4().hex}", (__version__, METHOD_VERSION)
         calls = (pickle.dumps(partial(_apply, self._function, items, versions)) for items in wave)
-        tasks = {(name, at): (operator.call, (pickle.loads, call)) for at, call in enumerate(calls)}
+        tasks: dict[Any, Any] = {
+            (name, at): (operator.call, (pickle.loads, call)) for at, call in enumerate(calls)
+        }
         with dask.annotate(priority={key: -next(self._order) for key in tasks}.get):
             bag = dask.bag.Bag(HighLevelGraph.from_collections(name, tasks), name, len(wave))
         for future in futures_of(self._client.persist(bag, optimize_graph=False)):
