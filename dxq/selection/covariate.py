@@ -18,6 +18,7 @@ def read_covariate(trend: str | os.PathLike[str]) -> Covariate:
     """Time, or a table of years and values in any format that `dxq series` reads."""
     if str(trend).lower() == "time":
         return Covariate()
+    from dxq.settings.base import validate
     from dxq.settings.tables import TableOptions
     from dxq.sources.base import InputFile
     from dxq.sources.streams import open_stream
@@ -31,7 +32,7 @@ def read_covariate(trend: str | os.PathLike[str]) -> Covariate:
     try:
         with (
             open_stream(file) as stream,
-            open_table(Content(file.label, stream, file), TableOptions(), 1) as table,
+            open_table(Content(file.label, stream, file), validate(TableOptions, {}), 1) as table,
         ):
             rows = list(_rows(table))
     except (InputError, OSError) as error:
