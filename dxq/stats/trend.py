@@ -276,6 +276,8 @@ def _spread(slopes: np.ndarray, variances: np.ndarray) -> float:
 
 def drift(evidence: Sequence[Extremes]) -> dict[str, Any] | None:
     """The units' shared trend in time, if it is both beyond doubt and large enough to matter."""
+    if len(evidence) == 1 and len(evidence[0].values) == 1 and not _ranks_drift(evidence[0]):
+        return None
     pool = learn_trend(evidence, Covariate(), min_units=1)
     if pool is None:
         return None
@@ -283,6 +285,14 @@ def drift(evidence: Sequence[Extremes]) -> dict[str, Any] | None:
     # Few years leave the error itself unsure, as in Student's t.
     is_sure = size > _CLEAR_Z * (1 + 6 / span) * pool["error"]
     return pool if is_sure and size * span > _CLEAR_CHANGE * pool["scatter"] else None
+
+
+def _ranks_drift(unit: Extremes) -> bool:
+    """Spearman's test, which clears nearly every steady record at a small part of the cost."""
+    values, n = unit.values[0], unit.years.size
+    ordered = np.sort(values)
+    ranks = ordered.searchsorted(values) + ordered.searchsorted(values, "right") - n
+    return bool(abs(ranks @ np.arange(n)) * 6 * math.sqrt(n) > 2 * n**3)
 
 
 def describe_slope(kind: str, slope: float, error: float, units: str = "", per: float = 1.0) -> str:

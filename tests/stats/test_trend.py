@@ -130,6 +130,13 @@ def test_a_clear_drift_is_described():
     assert float(note.split("by ")[1].split("%")[0]) == pytest.approx(5.1, abs=1.2)
 
 
+def test_one_record_is_enough_for_a_drift():
+    steady = noise(11, 40, YEARS.size)
+    assert sum(drift([yearly_extremes(row, YEARS)]) is not None for row in steady) <= 1
+    falling = steady - 0.07 * (YEARS - 1990)
+    assert sum(drift([yearly_extremes(row, YEARS)]) is not None for row in falling) >= 38
+
+
 def test_a_covariate_names_the_years_that_it_lacks():
     covariate = Covariate("co2", (1990, 1991, 1993), (1.0, 2.0, 4.0))
     assert covariate.at([1993, 1990]).tolist() == [4, 1]
