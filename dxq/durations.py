@@ -65,7 +65,7 @@ def window_size(duration: str, spacing: float) -> int:
 
 
 def _spacing(series: Series) -> float:
-    if series.annual:
+    if series.holds_annual_maxima:
         raise Unusable("annual maxima cannot be summed over a duration: give the full record")
     if not series.dated:
         if not series.per_period:

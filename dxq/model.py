@@ -2,9 +2,10 @@
 
 import json
 import math
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from decimal import Decimal
+from functools import cached_property, lru_cache, partial
 from typing import Any, Self
 
 import numpy as np
@@ -14,8 +15,12 @@ from dxq.settings.question import Question
 from dxq.stats.candidates import Floats
 from dxq.stats.pooling import Prior
 from dxq.stats.posterior import Levels, posterior_levels, top_size
+from dxq.stats.trend import Covariate, Trend, View
 
 RAREST = 1e-16  # any rarer, and p would be stored as 1
+# A record carries at least the first of these multiples of its length, and at most the last. In
+# between, it stops where calibrated lies this much further from the mean than robust does.
+REACHES, _MOSTLY_DOUBT = (4.0, 9.0, 20.0, 45.0, 100.0), 1.5
 _SKETCH_SIZE = 256
 _COARSE, _FINE = 48, 24  # points in the first grid of an inversion, and in each one after it
 
@@ -48,31 +53,99 @@ class TailFit:
     peak_share: float = 1.0  # of the extremes, that are the peak of their cluster
     prior: Prior | None = None
     sketch: Floats = field(default_factory=lambda: np.empty(0))  # the rest, at `_sketch_ranks`
+    burst: int = 0  # so many of the largest values came at once, and stand far above the others
+    annual: Mapping[str, Any] | None = None  # for annual maxima: the rest of their sample, and pool
+    named: Sequence[str] = ()  # the agencies' methods whose levels are given beside ours
+    duration: str | None = None  # as it was typed
+    growth: int = 0  # 1 if a longer duration cannot have a lower level, -1 if not a higher one
+    trend: Trend | None = None  # if so, `top` and `sketch` are of what it leaves
+    covariate: Covariate | None = None
+    first_year: int | None = None
+    year: int | None = None  # with a trend, that of the levels: at first the record's last
+    dated: bool = False
+    units: str = ""
+    period: str = "year"
+    flags: Sequence[str] = ()  # these two hold for every target
+    notes: Sequence[str] = ()
 
     @property
     def tail(self) -> str:
         return "upper" if self.sign > 0 else "lower"
 
+    def at(self, year: int) -> Self:
+        """The fit as it stands in another year."""
+        if self.trend is None:
+            raise Unusable("a level for a given year needs a fit that was made with --trend")
+        moved = replace(self, year=year)
+        vars(moved)["_steady_levels"] = self._steady_levels
+        return moved
+
     def levels(self, t: Floats, level: float = 0.9) -> Levels:
         """The robust and calibrated levels, and an interval of coverage `level`, at each t."""
-        top = self._top(top_size(self.n, float(t.max())))
-        return posterior_levels(top, self.n, t, self.prior, level, self.clustering)
+        levels = self._steady_levels(t, level)
+        return self._view.levels(levels, level) if self.trend else levels
+
+    def move(self, values: Any) -> Any:
+        """From what the trend leaves, to the fit's year."""
+        return self._view.move(values) if self.trend else values
+
+    @cached_property
+    def _view(self) -> View:
+        assert self.trend and self.covariate
+        value = float(self.covariate.at([self.year])[0])
+        return self.trend.at(value, lambda t: self._steady_levels(t, 0.9).calibrated, self.n)
+
+    @cached_property
+    def _steady_levels(self) -> Callable[[Floats, float], Levels]:
+        """Without the trend. Every year asks for the same ones, so a few are remembered."""
+        solve: Any = partial(
+            _posterior_levels, self.top, self.sketch, self.n, self.prior, self.clustering
+        )
+        if self.annual is not None:
+            solve = fit_annual(self.annual_sample(), self.annual["pool"]).levels
+        if not self.trend:
+            return solve  # type: ignore[no-any-return]
+        known = lru_cache(8)(lambda t, level: solve(np.frombuffer(t).copy(), level))
+        return lambda t, level: known(t.tobytes(), level)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    def annual_sample(self) -> Any:
+        assert self.annual is not None
+        true_zero, historic, years = (self.annual[key] for key in ("zero", "historic", "years"))
+        return AnnualSample(self.top, true_zero, tuple(historic), years)
 
     def tail_probability(self, values: Floats) -> Floats:
         """The least t whose calibrated level is no more extreme than each value; 0 beyond all."""
         values = self.sign * np.asarray(values, np.float64)
+        if self.trend:
+            values = self._view.residual(values)
         logs = np.linspace(math.log(self.n / (self.n + 1)), math.log(RAREST), _COARSE)
-        curve = self.levels(np.exp(logs)).calibrated
+        curve = self._steady_levels(np.exp(logs), 0.9).calibrated
         for _ in range(2):
             above = np.unique(np.searchsorted(np.maximum.accumulate(curve), values, side="right"))
             above = above[(above > 0) & (above < len(logs))]
             if 0 < len(above) <= _COARSE:
                 more = np.linspace(logs[above - 1], logs[above], _FINE + 2)[1:-1].ravel()
                 order = np.argsort(-(logs := np.append(logs, more)))
-                curve = np.append(curve, self.levels(np.exp(more)).calibrated)[order]
+                curve = np.append(curve, self._steady_levels(np.exp(more), 0.9).calibrated)[order]
                 logs = logs[order]
         found = np.exp(np.interp(values, np.maximum.accumulate(curve), logs))
         return np.where(values >= curve.max(), 0.0, np.where(values < curve[0], 1.0, found))
+
+    def reach(self) -> float:
+        """How many times its own length the record can carry."""
+        if self.dated and self.period == "year" and self.n < 0.9 * (self.per_period or 0):
+            return REACHES[0]  # it has not seen every season
+        levels, mean = (
+            self.levels(1 / np.multiply(self.n, REACHES)),
+            self.move(self.sign * self.mean),
+        )
+        with np.errstate(over="ignore"):
+            doubt = (levels.calibrated - mean) / np.maximum(levels.robust - mean, 1e-300)
+        doubt = np.minimum(doubt, 1e6)
+        return math.exp(np.interp(_MOSTLY_DOUBT, np.maximum.accumulate(doubt), np.log(REACHES)))
 
     def targets(self, question: Question) -> list[Target]:
         """The tail probabilities of the question's targets. Raises Unusable."""
@@ -111,15 +184,9 @@ class TailFit:
             )
         return Target(1 - 1 / (values * share), period, 1 / values)
 
-    def _top(self, depth: int) -> Floats:
-        if depth <= len(self.top):
-            return self.top
-        ranks = _sketch_ranks(len(self.top), self.n, len(self.sketch))
-        return np.append(self.top, np.interp(np.arange(len(self.top), depth), ranks, self.sketch))
-
     def sketched(self, fitted: Floats) -> Self:
         """With a top of fixed size and a sketch of the other values, to answer for any t."""
-        depth = top_size(self.n, 0.0)
+        depth = self.n if self.annual is not None else top_size(self.n, 0.0)
         if self.n <= depth + _SKETCH_SIZE:
             return self if len(self.top) == self.n else replace(self, top=-np.sort(-fitted))
         ranks = _sketch_ranks(depth, self.n, _SKETCH_SIZE)
@@ -128,18 +195,37 @@ class TailFit:
     def to_row(self) -> dict[str, Any]:
         """The columns of `tails` that hold the fit."""
         facts = {name: getattr(self, name) for name in _FACTS}
-        facts["prior"] = self.prior and asdict(self.prior)
-        return {"fit": json.dumps(facts), "fit_top": self.top, "fit_sketch": self.sketch}
+        return {
+            "fit": json.dumps(facts, default=vars),
+            "fit_top": self.top,
+            "fit_sketch": self.sketch,
+        }
 
     @classmethod
     def from_row(cls, row: Mapping[str, Any]) -> Self:
         facts = json.loads(row["fit"])
-        facts["prior"] = facts["prior"] and Prior(**facts["prior"])
+        for name, kind in (("prior", Prior), ("trend", Trend), ("covariate", Covariate)):
+            facts[name] = facts[name] and kind(**facts[name])
         top, sketch = (np.array(row[name], np.float64) for name in ("fit_top", "fit_sketch"))
         return cls(unit=row["unit"], top=top, sketch=sketch, **facts)
 
 
 _FACTS = [each.name for each in fields(TailFit) if each.name not in ("unit", "top", "sketch")]
+
+
+def _posterior_levels(
+    top: Floats,
+    sketch: Floats,
+    n: int,
+    prior: Prior | None,
+    clustering: float,
+    t: Floats,
+    level: float,
+) -> Levels:
+    if (depth := top_size(n, float(t.max()))) > len(top):
+        ranks = _sketch_ranks(len(top), n, len(sketch))
+        top = np.append(top, np.interp(np.arange(len(top), depth), ranks, sketch))
+    return posterior_levels(top, n, t, prior, level, clustering)
 
 
 def _sketch_ranks(first: int, n: int, size: int) -> np.ndarray:

@@ -14,6 +14,7 @@ SECOND = 1_000_000
 DAY = 86_400 * SECOND
 ALL_MONTHS = tuple(range(1, 13))
 
+_LONGEST_ANNUAL = 1000
 _COMMON_YEAR = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
 _LEAP_YEAR = (31, 29, *_COMMON_YEAR[2:])
 # The lengths of the months in one cycle from January 1970, for calendars other than the standard.
@@ -59,6 +60,11 @@ class Series:
     @property
     def dated(self) -> bool:
         return self.times is not None and bool(self.calendar)
+
+    @property
+    def holds_annual_maxima(self) -> bool:
+        """By its times, or as it has one value a year and is no longer than such records are."""
+        return self.annual or (self.per_period == 1 and len(self.values) <= _LONGEST_ANNUAL)
 
     def take(self, rows: NDArray[Any] | slice) -> Self:
         """Some of the values, which stand for as much time each as before."""

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dxq.model import TailFit, Target
+from dxq.model import REACHES, TailFit, Target
 from dxq.selection.fitting import Analysis
+from dxq.settings.question import Question
 from dxq.stats.candidates import EMPIRICAL, FIT_COLUMNS, N_EXCEED, Floats
 from dxq.stats.crossval import SCORED
 from dxq.stats.posterior import Levels
@@ -30,6 +31,7 @@ _FAR_BEYOND_DATA = 0.01
 _SMALL_SAMPLE = 100
 _CLUSTERED = 0.5
 _LONE_EXTREME = 20.0
+_BURST_LIFT = 3.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +50,7 @@ class Answer:
     shape: float | None
     scale: float | None
     flags: tuple[str, ...]
+    max_return_period: float | None = None  # that the record can carry, if the target is beyond it
 
 
 class _Choice(NamedTuple):
@@ -61,7 +64,8 @@ _ANSWER_COLUMNS = [field.name for field in fields(Answer)]
 
 
 def _fall_back(fit: TailFit, target: Target, flag: str) -> _Choice:
-    return _Choice(EMPIRICAL.name, empirical(fit.top, fit.n, target.t), flags=(flag,))
+    estimate = float(fit.move(empirical(fit.top, fit.n, target.t)))
+    return _Choice(EMPIRICAL.name, estimate, flags=(flag,))
 
 
 def _scored_choice(analysis: Analysis, selector: str, j: int) -> _Choice:
@@ -77,7 +81,10 @@ def _scored_choice(analysis: Analysis, selector: str, j: int) -> _Choice:
         return _fall_back(fit, target, "no_fit")
     if math.isinf(contest.scores[selector][j, winner]):
         flags.append("not_validated")
-    name, estimate = analysis.candidates[winner].name, float(contest.predictions[j, winner])
+    name, estimate = (
+        analysis.candidates[winner].name,
+        float(fit.move(contest.predictions[j, winner])),
+    )
     return _Choice(name, estimate, contest.fits[winner, :4].tolist(), tuple(flags))
 
 
@@ -95,8 +102,8 @@ def _sample_flags(fit: TailFit, t: float) -> list[str]:
     raised = {
         "lone_extreme": first - second > _LONE_EXTREME * (second - last),
         "far_beyond_data": fit.n * t < _FAR_BEYOND_DATA * (1 - 1e-9),
-        "small_sample": fit.n < _SMALL_SAMPLE,
-        "clustered": fit.extremal_index < _CLUSTERED and not declustered,
+        "small_sample": fit.n < _SMALL_SAMPLE and not fit.annual,
+        "clustered": fit.extremal_index < _CLUSTERED and not (declustered or fit.annual),
         "declustered": declustered,
     }
     return [flag for flag, is_raised in raised.items() if is_raised]
@@ -108,13 +115,33 @@ def _known(number: float) -> float | None:
 
 def _choice_flags(fit: TailFit, choice: _Choice, end: float) -> list[str]:
     """`end` is the interval's outer end."""
-    mean, falls_to_zero = fit.sign * fit.mean, fit.sign < 0 and fit.minimum >= 0
+    mean, most = fit.move(fit.sign * fit.mean), fit.move(float(fit.top[0]))
+    falls_to_zero = fit.sign < 0 and fit.minimum >= 0
     raised = {
         "few_excesses": choice.fit[N_EXCEED] < _FEW_EXCESSES,
-        "far_beyond_max": choice.estimate > mean + _FAR_BEYOND_MAX * (float(fit.top[0]) - mean),
+        "far_beyond_max": choice.estimate > mean + _FAR_BEYOND_MAX * (most - mean),
         "below_zero": falls_to_zero and (choice.estimate > 0 or end > 0),
     }
     return [*choice.flags, *(flag for flag, is_raised in raised.items() if is_raised)]
+
+
+def doubts(fit: TailFit, t: Floats, levels: Levels | None) -> list[tuple[list[str], float | None]]:
+    """For each target, the flags that speak against its level, and the longest period if beyond."""
+    found: list[tuple[list[str], float | None]] = [([], None) for _ in t]
+    multiples = (1 - 1e-9) / (fit.n * t)
+    if multiples.max() > REACHES[0]:
+        reach = fit.reach()
+        longest = fit.per_period and reach * fit.n / fit.per_period
+        for j in np.flatnonzero(multiples > reach):
+            found[j] = (["beyond_record"], longest)
+    if levels and fit.burst and t.min() * fit.n < 100:
+        rest = replace(fit, top=fit.top[fit.burst :], n=fit.n - fit.burst, sketch=fit.top[-1:])
+        base = fit.move(fit.top[min(fit.n // 5, 500)])
+        without = rest.levels(np.minimum(t, 100 / fit.n)).calibrated - base
+        lifted = (levels.calibrated[: len(t)] - base > _BURST_LIFT * without) & (without > 0)
+        for j in np.flatnonzero(lifted):
+            found[j][0].append("one_burst")
+    return found
 
 
 def answer_all(
@@ -122,12 +149,18 @@ def answer_all(
 ) -> list[Answer]:
     """By target, then selector. `levels` starts with the targets; without it, no interval."""
     sign, answers = fit.sign, []
+    t = np.array([target.t for target in targets])
+    against = doubts(fit, t, levels) if levels else [([], None)] * len(t)
+    named = {name: fit.move(named_levels(name, fit.annual_sample(), t)) for name in fit.named}
     for j, target in enumerate(targets):
         ends = (float(levels.lower[j]), float(levels.upper[j])) if levels else (math.nan, math.nan)
         lower, upper = (_known(sign * end) for end in (ends if sign > 0 else ends[::-1]))
-        shared_flags = _sample_flags(fit, target.t)
-        for selector in analysis.selectors if analysis else FITTED:
-            if levels and selector in FITTED:
+        shared_flags = [*against[j][0], *_sample_flags(fit, target.t), *fit.flags]
+        for selector in (*(analysis.selectors if analysis else FITTED), *named):
+            if selector in named:
+                level = float(named[selector][j])
+                choice = _Choice(selector, level, flags=("not_fitted",) * math.isnan(level))
+            elif levels and selector in FITTED:
                 choice = _fitted_choice(fit, target, levels, float(getattr(levels, selector)[j]))
             else:
                 assert analysis
@@ -142,46 +175,111 @@ def answer_all(
                     estimate=sign * choice.estimate + 0.0,
                     lower=lower,
                     upper=upper,
-                    threshold=_known(sign * threshold),
+                    threshold=_known(sign * fit.move(threshold)),
                     n_exceed=None if math.isnan(count) else int(count),
                     shape=_known(shape),
                     scale=_known(scale),
                     flags=(*_choice_flags(fit, choice, ends[1]), *shared_flags),
+                    max_return_period=against[j][1],
                 )
             )
     return answers
 
 
-def notes(analysis: Analysis, count_missing: bool = True) -> list[str]:
-    """What the user should know about how the sample and the question were taken."""
-    sample, question, found = analysis.sample, analysis.question, []
-    if sample.missing and count_missing:
-        found.append(f"{sample.missing:,} missing value{'s' * (sample.missing > 1)} dropped")
-    if sample.is_sorted:
-        found.append("the values only rise or only fall, so their order is not taken for time")
-    if analysis.fit.clusters is not None:
-        found.append(f"declustered to {analysis.fit.clusters:,} peaks")
-    if question.tail == "upper" and any(p < 0.5 for p in question.p):
-        found.append("p below 0.5 is not in the upper tail; for low extremes use --tail lower")
-    return found
-
-
-def summary_table(fit: TailFit, answers: Sequence[Answer], messages: Sequence[str]) -> Table:
+def summary_table(fit: TailFit, answers: Sequence[Answer], question: Question) -> Table:
     constants = {
         "unit": fit.unit,
         "status": "ok",
-        "message": "; ".join(messages),
+        "message": "; ".join(notes(fit, question)),
         "n": fit.n,
         "tail": fit.tail,
+        "units": fit.units,
         "sample_max": fit.maximum,
         "sample_min": fit.minimum,
         "extremal_index": fit.extremal_index,
+        "duration": fit.duration,
     }
-    return {
+    table = {
         **{name: [value] * len(answers) for name, value in constants.items()},
         **{name: [getattr(answer, name) for answer in answers] for name in _ANSWER_COLUMNS},
         "flags": [",".join(answer.flags) for answer in answers],
     }
+    if trend := fit.trend:
+        more = {"at": fit.year, "trend": trend.kind, "slope": trend.slope, "slope_se": trend.error}
+        table |= {name: [value] * len(answers) for name, value in more.items()}
+    return table
+
+
+def notes(fit: TailFit, question: Question) -> list[str]:
+    """What the user should know about how the series and the question were taken."""
+    if fit.sign > 0 and any(p < 0.5 for p in question.p):
+        return [
+            "p below 0.5 is not in the upper tail; for low extremes use --tail lower",
+            *fit.notes,
+        ]
+    return list(fit.notes)
+
+
+def return_periods(fit: TailFit, t: Floats) -> Floats:
+    """NaN where the number of values per period is not known."""
+    with np.errstate(divide="ignore"):
+        return 1 / ((fit.per_period or math.nan) * t)
+
+
+def level_table(
+    fit: TailFit,
+    question: Question,
+    years: Sequence[int] = (),
+    analysis: Analysis | None = None,
+    levels: Levels | None = None,
+) -> Table:
+    """The summary's rows by year, target and selector. `levels`, if known, are the last year's."""
+    targets = analysis.targets if analysis else fit.targets(question)
+    t, tables = np.array([target.t for target in targets]), []
+    for view in [fit.at(year) for year in years] or [fit]:
+        own = levels if levels and view.year == fit.year else view.levels(t, question.level)
+        answers = answer_all(
+            view, targets, own, analysis and replace(analysis, fit=view) if years else analysis
+        )
+        tables.append(summary_table(view, answers, question))
+    table = join(tables)
+    if fit.first_year is not None:
+        then = fit.at(fit.first_year).tail_probability(np.array(table["estimate"]))
+        table["then"] = [fit.first_year] * len(then)
+        table["return_period_then"] = return_periods(fit, then).tolist()
+    return table
+
+
+def join(tables: Sequence[Table]) -> Table:
+    """One below the other. A column that some lack is None there."""
+    if len(tables) == 1:
+        return tables[0]
+    names = dict.fromkeys(name for table in tables for name in table)
+    return {
+        name: [cell for each in tables for cell in each.get(name) or [None] * len(each["unit"])]
+        for name in names
+    }
+
+
+def join_durations(fits: Sequence[TailFit], tables: Sequence[Table]) -> Table:
+    """A unit's `level_table` for each duration, shortest first, with no two levels out of order.
+
+    Each duration has a fit of its own, so far beyond the data their curves may cross.
+    """
+    for fit, shorter, table in zip(fits[1:], tables, tables[1:], strict=False):
+        if (
+            not fit.growth
+            or "selector" not in table
+            or shorter.get("selector") != table["selector"]
+        ):
+            continue
+        for name in ("estimate", "lower", "upper"):
+            for row, (bound, own) in enumerate(zip(shorter[name], table[name], strict=True)):
+                if None not in (bound, own) and fit.growth * (bound - own) > 0:
+                    table[name][row] = bound
+                    if name == "estimate":
+                        table["flags"][row] = f"{table['flags'][row]},from_shorter".lstrip(",")
+    return join(tables)
 
 
 def scores_table(analysis: Analysis) -> Table:
@@ -192,9 +290,10 @@ def scores_table(analysis: Analysis) -> Table:
     fit = dict(zip(FIT_COLUMNS, contest.fits.T.tolist(), strict=True))
     fit["threshold"] = [sign * threshold for threshold in fit["threshold"]]
     fit["n_exceed"] = [int(count) if count >= 0 else None for count in fit["n_exceed"]]
-    estimates = (sign * contest.predictions).tolist()
+    estimates = (sign * analysis.fit.move(contest.predictions)).tolist()
     return {
         "unit": [analysis.fit.unit] * (len(groups) * len(names)),
+        "duration": [analysis.fit.duration] * (len(groups) * len(names)),
         "p": [analysis.targets[j].p for j, _ in groups for _ in names],
         "selector": [selector for _, selector in groups for _ in names],
         "candidate": names * len(groups),
@@ -205,12 +304,12 @@ def scores_table(analysis: Analysis) -> Table:
 
 
 def _extremes(fit: TailFit) -> Floats:
-    return fit.top[: min(_EXTREMES, fit.clusters or _EXTREMES)]
+    return fit.top if fit.annual else fit.top[: min(_EXTREMES, fit.clusters or _EXTREMES)]
 
 
 def curve_probabilities(fit: TailFit, targets: Sequence[Target]) -> Floats:
     """From the least of the plotted extremes to a little beyond the data and every target."""
-    first = min(len(_extremes(fit)) / (fit.n + 1), 0.5)
+    first = min(len(_extremes(fit)) / (fit.n + 1), 0.9 if fit.annual else 0.5)
     last = min(*(target.t for target in targets), 1 / (2 * fit.n)) / 4
     return first * (last / first) ** (np.arange(_CURVE_POINTS) / (_CURVE_POINTS - 1))
 
@@ -231,7 +330,8 @@ def _histogram(values: Floats, minimum: float, maximum: float) -> tuple[Floats, 
 def tails_row(analysis: Analysis, curve_t: Floats, levels: Levels) -> dict[str, Any]:
     """What the plots need. `levels` ends with those at `curve_t`."""
     fit, sign = analysis.fit, analysis.fit.sign
-    edges, counts = _histogram(sign * analysis.sample.observed, fit.minimum, fit.maximum)
+    values = sign * fit.move(analysis.sample.observed)
+    edges, counts = _histogram(values, float(values.min()), float(values.max()))
     lower, upper = (levels.lower, levels.upper) if sign > 0 else (levels.upper, levels.lower)
     curves = {
         "curve_robust": levels.robust,
@@ -243,7 +343,9 @@ def tails_row(analysis: Analysis, curve_t: Floats, levels: Levels) -> dict[str, 
         "unit": fit.unit,
         "n": fit.n,
         "per_period": fit.per_period,
-        "extremes": (sign * _extremes(fit)).tolist(),
+        "annual": int(fit.annual is not None),
+        "duration": fit.duration,
+        "extremes": (sign * fit.move(_extremes(fit))).tolist(),
         "bin_edges": edges.tolist(),
         "bin_counts": counts.tolist(),
         "curve_t": curve_t.tolist(),

@@ -52,7 +52,7 @@ def select(
     weights: Numbers = None,
     decluster: int | None = None,
     seed: int = 0,
-    min_size: int = 100,
+    min_size: int | None = None,
     level: float = 0.9,
     unit: str = "sample",
 ) -> Result:
@@ -72,6 +72,7 @@ def select(
         return_period: Targets as return periods, in place of `p` or beside it. With a unit, as in
             ``"7d"``, a period is taken to be a year.
         per_period: The number of values per period, such as 365.25 for daily values and years.
+            With 1, the values are taken for annual maxima.
         tail: Which extreme to predict. The lower tail is the upper tail of ``-values``.
         candidates: Names and functions. The names are ``default`` (the standard 21),
             ``empirical``, ``topK`` and ``qP`` (GPD by likelihood over the K largest values or the
@@ -86,7 +87,7 @@ def select(
         weights: A weight for each k or alpha.
         decluster: Count each cluster once; it ends after this many values that are not high.
         seed: The seed of the random folds.
-        min_size: Refuse a sample with fewer usable values.
+        min_size: Refuse a sample with fewer usable values: by default 100, or 10 annual maxima.
         level: The coverage of the interval.
         unit: The sample's name. With the name and seed of a run's unit, the folds are the same.
 
@@ -114,9 +115,10 @@ def select(
         "weights": as_items(weights),
         "decluster": decluster,
         "seed": seed,
-        "min_size": min_size,
         "level": level,
     }
+    if min_size is not None:
+        options["min_size"] = min_size
     question = _question(options)
     series = as_series(values, str(unit), per_period)
     if question.return_period and series.per_period is None:

@@ -1,4 +1,4 @@
-"""Take the arguments of `dxq.select` in the forms in which Python users hold them."""
+"""Take the arguments of `dxq.select` and `dxq.fit` in the forms in which Python users hold them."""
 
 import math
 import sys
@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from dxq.errors import UsageError
-from dxq.series import Series
+from dxq.series import DAY, SECOND, Series, Times
 from dxq.stats.candidates import Custom, Floats
 from dxq.store.schema import SELECTORS
 from dxq.timeline import with_rate
+
+NO_TIME = np.iinfo(np.int64).min  # as in pandas
 
 
 def _number(item: Any, position: int) -> float:
@@ -60,19 +62,87 @@ def as_values(values: Any) -> Floats:
     return numbers
 
 
-def as_series(values: Any, name: str, per_period: float | None) -> Series:
-    """The values with their dates, if they are a pandas Series that is indexed by dates."""
-    if per_period is not None and not (
-        isinstance(per_period, Real) and 0 < float(per_period) < math.inf
-    ):
+def checked_rate(per_period: Any) -> float | None:
+    if per_period is None:
+        return None
+    if not (isinstance(per_period, Real) and 0 < float(per_period) < math.inf):
         raise UsageError(f"per_period must be a number above 0, not {per_period!r}")
-    series = Series(name, as_values(values), per_period=per_period and float(per_period))
-    index: Any = getattr(values, "index", None)
-    if getattr(getattr(index, "dtype", None), "kind", "") != "M" or index.hasnans:
+    return float(per_period)
+
+
+def as_times(given: Any, name: str) -> tuple[Times, str]:
+    """A pandas column or index as times, NO_TIME where one is missing, and their calendar."""
+    import pandas as pd
+
+    index = pd.Index(given)
+    if isinstance(index, pd.CategoricalIndex):
+        index = pd.Index(np.asarray(index))
+    if index.dtype.kind in "fiu":
+        return _numbers_as_times(index.to_numpy(float, na_value=np.nan))
+    if index.dtype.kind == "m":
+        return index.as_unit("us").asi8, ""
+    if calendar := getattr(next(iter(index), None), "calendar", None):
+        import cftime
+
+        return cftime.date2num(list(index), "microseconds since 1970-01-01", calendar), calendar
+    try:
+        if isinstance(index, pd.PeriodIndex):
+            index = index.to_timestamp()
+        elif not isinstance(index, pd.DatetimeIndex):
+            index = pd.to_datetime(index, format="ISO8601", utc=True)
+    except (ValueError, TypeError):
+        unread = index[pd.to_datetime(index, format="ISO8601", utc=True, errors="coerce").isna()]
+        raise UsageError(
+            f"{name} holds {next(iter(unread.dropna()), None)!r:.60}, which is not a date such as "
+            "2024-01-31; convert the times with pandas.to_datetime"
+        ) from None
+    times, known = index.as_unit("us").asi8, index.dropna()
+    if index.tz is not None and len(known):
+        # One offset for all keeps the steps even over a clock change, and the months local.
+        offset = round(
+            max(known[:: len(known) // 50 + 1].map(pd.Timestamp.utcoffset)).total_seconds()
+        )
+        times = np.where(index.isna(), NO_TIME, times + offset * SECOND)
+    return times, "standard"
+
+
+def _numbers_as_times(numbers: Floats) -> tuple[Times, str]:
+    """Years are dates, and any other numbers only order and space the values."""
+    known = np.isfinite(numbers)
+    numbers = np.where(known, numbers, numbers[known.argmax()] if known.any() else 0.0)
+    if ((numbers >= 1000) & (numbers < 3000)).all():
+        years = (numbers.astype(np.int64) - 1970).astype("datetime64[Y]").astype("datetime64[us]")
+        times, calendar = years.astype(np.int64) + numbers % 1 * 365 * DAY, "standard"
+    else:
+        span = float(np.ptp(numbers)) or 1.0
+        times, calendar = (numbers - numbers.min()) * 10.0 ** (15 - math.ceil(math.log10(span))), ""
+    return np.where(known, np.rint(times).astype(np.int64), NO_TIME), calendar
+
+
+def in_time_order(series: Series) -> Series:
+    """Sorted by its times, without the values that have none, and with its values per year."""
+    if series.times is None:
         return series
-    times = index.as_unit("us").asi8
-    dated = replace(series, times=times).take(np.argsort(times, kind="stable"))
-    return with_rate(dated)
+    if lacking := np.count_nonzero(series.times == NO_TIME):
+        series = series.take(series.times != NO_TIME)
+        series = series.noting(f"values without a time dropped: {lacking:,}")
+    assert series.times is not None
+    if (series.times[1:] < series.times[:-1]).any():
+        series = series.take(np.argsort(series.times, kind="stable"))
+    return with_rate(series)
+
+
+def as_series(values: Any, name: str, per_period: float | None) -> Series:
+    """The values with their dates, if they are a pandas Series that has a date for each."""
+    series = Series(name, as_values(values), per_period=checked_rate(per_period))
+    index: Any = getattr(values, "index", None)
+    kind = getattr(index, "inferred_type", "")
+    if kind not in ("datetime64", "date", "period") or index.hasnans:
+        return series
+    if len(index) != len(series.values):  # one row of a frame
+        return series
+    times, calendar = as_times(index, "the index")
+    return in_time_order(replace(series, times=times, calendar=calendar))
 
 
 def as_items(given: Any) -> list[Any]:

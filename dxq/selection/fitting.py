@@ -4,14 +4,14 @@ import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from dxq.errors import Unusable
 from dxq.model import TailFit, Target
-from dxq.series import Series
+from dxq.series import Historic, Series
 from dxq.settings.candidates import DEFAULT_SET, parse_candidate
 from dxq.settings.question import DEFAULT_K, Question
 from dxq.stats.candidates import DEFAULT, Candidate, Custom, Floats
@@ -25,6 +25,9 @@ from dxq.store.schema import SELECTORS
 Pool = Mapping[str, Any] | None  # what was learnt from all the units, as `Fitter.learn` gives it
 
 LARGEST = 1e100  # leaves room for squares, sums and extrapolation
+_LONGEST_BURST = 300
+ANNUAL = ()
+_STANDS_OUT = 3.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,7 +56,7 @@ class Analysis:
 def fit_series(series: Series, question: Question, pool: Pool = None) -> TailFit:
     """The fit, which can be asked anything later. Raises Unusable."""
     fit, sample = _prepare(series, question, pool)
-    return _ranked(fit, sample, rank(sample.fitted, top_size(fit.n, 0.0))).sketched(sample.fitted)
+    return _ranked(fit, sample, rank(sample.fitted, _depth(fit, 0.0))).sketched(sample.fitted)
 
 
 def analyse(
@@ -74,7 +77,7 @@ def analyse(
         candidates,
         Folds(question.folds, question.k or DEFAULT_K, question.alpha, question.weights),
         selectors,
-        depth=top_size(fit.n, max(t)),
+        depth=_depth(fit, max(t)),
     )
     fit = _ranked(fit, sample, contest.ranking)
     return Analysis(fit, sample, question, targets, selectors, candidates, contest)
@@ -94,7 +97,15 @@ def _prepare(series: Series, question: Question, pool: Pool) -> tuple[TailFit, S
     n = len(values)
     if max(-minimum, maximum) > LARGEST:
         _refuse_huge(series.values)
-    _require_size(n, missing, question.min_size)
+    annual = False
+    is_default = "min_size" not in question.model_fields_set
+    _require_size(n, missing, MIN_YEARS if annual and is_default else question.min_size)
+    named = named_methods(question)
+    if named and not annual:
+        raise Unusable(
+            f"the candidate {named[0]} is for annual maxima: add --duration to take each year's "
+            "from this record, or give --per-period 1 if these are such"
+        )
     if per_period and series.drop_zeros:
         per_period = n / ((len(series.values) - missing) / per_period)
     if minimum == maximum:
@@ -110,6 +121,13 @@ def _prepare(series: Series, question: Question, pool: Pool) -> tuple[TailFit, S
     thinned = None
     if question.decluster:  # a missing value still takes up its time step
         thinned = decluster(observed, question.decluster, series.steps()[usable])
+    notes = []
+    if missing and not series.attributes:  # a source counts them in a column
+        notes.append(f"{missing:,} missing value{'s' * (missing > 1)} dropped")
+    if was_sorted and not annual:
+        notes.append("the values only rise or only fall, so their order is not taken for time")
+    if thinned:
+        notes.append(f"declustered to {thinned.clusters:,} peaks")
     fit = TailFit(
         unit=series.name,
         n=n,
@@ -120,12 +138,49 @@ def _prepare(series: Series, question: Question, pool: Pool) -> tuple[TailFit, S
         mean=float(values.sum()) / n,
         extremal_index=math.nan,
         clustering=1.0,
-        per_period=per_period,
+        per_period=1.0 if annual else per_period,
         clusters=thinned.clusters if thinned else None,
         peak_share=thinned.peak_share if thinned else 1.0,
         prior=Prior(pool["shape"], pool["width"]) if pool and "shape" in pool else None,
+        annual=_annual_part(series, sign, minimum, pool) if annual else None,
+        named=named,
+        dated=series.dated,
+        units=series.units,
+        period=series.period,
+        flags=series.flags,
+        notes=tuple(dict.fromkeys([*notes, *series.notes])),
     )
     return fit, Sample(observed, thinned.values if thinned else observed, missing, was_sorted)
+
+
+def _annual_part(series: Series, sign: float, minimum: float, pool: Pool) -> dict[str, Any]:
+    historic = series.historic or Historic((), 0)
+    is_temperature = series.units.startswith(("°", "deg")) or series.units in ("C", "F", "K")
+    return {
+        "zero": minimum >= 0 and not is_temperature,
+        "historic": [sign * peak for peak in historic.peaks],
+        "years": historic.years,
+        "pool": pool and pool.get("annual"),
+    }
+
+
+def named_methods(question: Question) -> tuple[str, ...]:
+    """The candidates that stand for an agency's method for annual maxima."""
+    return tuple(dict.fromkeys(n.lower() for n in question.candidates if n.lower() in ANNUAL))
+
+
+def _depth(fit: TailFit, t: float) -> int:
+    return fit.n if fit.annual is not None else top_size(fit.n, t)
+
+
+def _burst(ranking: Ranking, n: int) -> int:
+    """How many of the largest values came together, if they stand far above all the others."""
+    top, most = ranking.top, min(_LONGEST_BURST, n // 20)
+    base = top[min(4 * most, len(top) - 1)]
+    places = ranking.positions[:most]
+    spans = np.maximum.accumulate(places) - np.minimum.accumulate(places)
+    count = int(np.flatnonzero(spans <= 5 * np.arange(most))[-1]) + 1 if most else 0
+    return count if top[0] - base > _STANDS_OUT * (top[count] - base) > 0 else 0
 
 
 def _ranked(fit: TailFit, sample: Sample, ranking: Ranking) -> TailFit:
@@ -136,6 +191,7 @@ def _ranked(fit: TailFit, sample: Sample, ranking: Ranking) -> TailFit:
         top=ranking.top,
         extremal_index=extremal_index(sample.observed, ranking if fit.clusters is None else None),
         clustering=local_extremal_index(ranking.top, ranking.positions, fit.n),
+        burst=0 if fit.annual else _burst(ranking, fit.n),
     )
 
 
@@ -165,6 +221,11 @@ def _require_size(n: int, missing: int, min_size: int) -> None:
         )
 
 
+@lru_cache
+def _named_candidate(name: str) -> Custom:
+    return Custom(name, partial(named_quantile, name))
+
+
 @lru_cache(maxsize=16)
 def expand(given: tuple[str | Custom, ...]) -> tuple[Candidate | Custom, ...]:
     """The candidates that valid names stand for, in order and each once."""
@@ -174,7 +235,10 @@ def expand(given: tuple[str | Custom, ...]) -> tuple[Candidate | Custom, ...]:
             candidates.append(item)
         else:
             family, parameter = parse_candidate(item)
-            candidates += DEFAULT if family == DEFAULT_SET else [Candidate(family, parameter)]
+            if family in ANNUAL and not parameter:
+                candidates.append(_named_candidate(family))
+            else:
+                candidates += DEFAULT if family == DEFAULT_SET else [Candidate(family, parameter)]
     return tuple(dict.fromkeys(candidates))
 
 

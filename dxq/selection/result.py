@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from html import escape
 from os import PathLike
@@ -19,7 +19,7 @@ from dxq.selection.answers import (
 )
 from dxq.selection.fitting import Analysis
 from dxq.settings.question import in_periods
-from dxq.store.flags import FLAGS
+from dxq.store.flags import FLAGS, beyond_record_text
 from dxq.store.schema import SCORES, SUMMARY, to_table
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ class Result:
         raise KeyError(f"no target has the p or return period {target!r}")
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._analysis.selectors)
+        return iter((*self._analysis.selectors, *self._analysis.fit.named))
 
     @property
     def n(self) -> int:
@@ -80,7 +80,7 @@ class Result:
     @cached_property
     def summary(self) -> "pd.DataFrame":
         """A row per target and selector, with the columns of a run's summary."""
-        rows = summary_table(self._analysis.fit, self.answers, notes(self._analysis))
+        rows = summary_table(self._analysis.fit, self.answers, self._analysis.question)
         return to_table(rows, SUMMARY).to_pandas()
 
     @cached_property
@@ -128,6 +128,12 @@ def _title(analysis: Analysis) -> str:
     )
 
 
+def _warnings(analysis: Analysis, answers: Sequence[Answer]) -> list[str]:
+    beyond = [asdict(answer) for answer in answers if "beyond_record" in answer.flags]
+    period = analysis.fit.period if analysis.fit.dated or analysis.fit.annual else ""
+    return [beyond_record_text(row, period) for row in beyond[:1]]
+
+
 def _caption(analysis: Analysis, answer: Answer) -> str:
     rare = min(answer.p, 1 - answer.p)
     parts = [f"p = {answer.p:.{3 - math.floor(math.log10(rare))}f}".rstrip("0")]
@@ -143,7 +149,7 @@ def _blocks(
     analysis: Analysis, answers: Sequence[Answer]
 ) -> list[tuple[str, list[tuple[str, ...]]]]:
     """A caption and rows for each target."""
-    size, digits = len(analysis.selectors), _digits(analysis)
+    size, digits = len(answers) // len(analysis.targets), _digits(analysis)
     rows: list[tuple[str, ...]] = [
         (one.selector, _number(one.estimate, digits), one.candidate, ", ".join(one.flags))
         for one in answers
@@ -155,11 +161,11 @@ def _footnotes(analysis: Analysis, answers: Sequence[Answer]) -> list[str]:
     flags = dict.fromkeys(flag for answer in answers for flag in answer.flags)
     meanings = [f"{flag}: {FLAGS[flag]}" for flag in flags]
     advice = [_ADVICE] if "calibrated" in analysis.selectors else []
-    return [*notes(analysis), *meanings, *advice]
+    return [*notes(analysis.fit, analysis.question), *meanings, *advice]
 
 
 def _as_text(analysis: Analysis, answers: Sequence[Answer]) -> str:
-    lines = [_title(analysis)]
+    lines = [*_warnings(analysis, answers), _title(analysis)]
     for caption, rows in _blocks(analysis, answers):
         table = [_HEADER, *rows]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
@@ -176,7 +182,8 @@ def _html_row(cells: Sequence[str], tag: str) -> str:
 
 
 def _as_html(analysis: Analysis, answers: Sequence[Answer]) -> str:
-    parts = [f"<p><b>{escape(_title(analysis))}</b></p>"]
+    heads = [*_warnings(analysis, answers), _title(analysis)]
+    parts = [f"<p><b>{escape(head)}</b></p>" for head in heads]
     for caption, rows in _blocks(analysis, answers):
         body = "".join(_html_row(row, "td") for row in rows)
         parts.append(

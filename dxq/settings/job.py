@@ -14,8 +14,9 @@ from dxq.settings.fetch import FetchOptions
 from dxq.settings.flows import FlowOptions
 from dxq.settings.grid import GridOptions
 from dxq.settings.monitor import MonitorOptions
-from dxq.settings.question import Design, FlowQuestion, Question, Season
+from dxq.settings.question import Design, FlowQuestion, Query, Question, Season
 from dxq.settings.running import (
+    Batching,
     Cluster,
     DemoOutput,
     Download,
@@ -45,9 +46,9 @@ def _sweep(*own: type[Options], question: type[Options] = Question) -> tuple[typ
 
 
 COMMANDS: Mapping[str, tuple[type[Options], ...]] = {
-    "netflow": _sweep(FlowOptions, question=FlowQuestion),
-    "ghcn": _sweep(StationOptions, Design),
-    "series": _sweep(TableOptions, Season, Design),
+    "netflow": _sweep(FlowOptions, Batching, question=FlowQuestion),
+    "ghcn": _sweep(StationOptions, Design, Batching),
+    "series": _sweep(TableOptions, Season, Design, Batching),
     "backtest netflow": _sweep(FlowOptions, question=FlowQuestion),
     "backtest ghcn": _sweep(StationOptions, Design, StationSplit),
     "backtest series": _sweep(TableOptions, Season, Design),
@@ -55,7 +56,7 @@ COMMANDS: Mapping[str, tuple[type[Options], ...]] = {
     "monitor series": (Inputs, Output, TableOptions, MonitorOptions, Rerun, Cluster, Logging),
     "grid": _sweep(GridOptions, Season, Design),
     "inspect": (Inputs, TableOptions),
-    "query": (Output, Export),
+    "query": (Output, Query),
     "simulate": (Output, SimulationOptions, Rerun, Cluster, Logging),
     "demo": (DemoOutput, Cluster, Logging),
     "fetch ghcn": (Download, FetchOptions, Logging),

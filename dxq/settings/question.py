@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
-from dxq.settings.base import Options, Several, _as_items
+from dxq.settings.base import Options, Several, _as_items, validate
 from dxq.settings.candidates import DEFAULT_SET, parse_candidate
 
 DEFAULT_K = (3, 5, 9, 17)
@@ -41,13 +41,13 @@ def in_periods(span: Any, period: str = "year") -> Any:
         return seconds_in(span) / _SECONDS[period]
 
 
-def span_text(count: float, period: str = "year") -> str:
+def span_text(count: float, period: str = "year", digits: int = 4) -> str:
     """A number of years or days in words, in a smaller unit if it is less than one."""
     seconds = count * _SECONDS[period]
     for unit in ("year", "day", "hour", "minute", "second")[period != "year" :]:
         if (count := seconds / _SECONDS[unit]) >= 1 - 1e-9:
             break
-    number = f"{count:,.0f}" if count >= 1000 else f"{count:.4g}"
+    number = f"{float(f'{count:.{digits}g}'):,.12g}"
     return f"{number} {unit}{'s' * (number != '1')}"
 
 
@@ -86,7 +86,11 @@ class Question(Options):
         "(days, buckets or rows) without one.",
     )
     seed: int = Field(0, ge=0, description="Seed of the random folds.")
-    min_size: int = Field(100, ge=1, description="Skip a unit with fewer usable values.")
+    min_size: int = Field(
+        100,
+        ge=1,
+        description="Skip a unit with fewer usable values. Default: 100, or 10 annual maxima.",
+    )
     level: float = Field(0.9, gt=0, lt=1, description="Coverage of the interval.")
 
     @field_validator("p")
@@ -142,6 +146,31 @@ class Question(Options):
 
 class FlowQuestion(Question):
     period: ClassVar[str] = "day"
+
+
+class Query(Options):
+    """A later question to fits that are stored."""
+
+    return_period: Several[float | str] = Field(
+        (), description=Question.model_fields["return_period"].description
+    )
+    p: Several[float] = Field((), description="Target as a probability, such as 0.9999.")
+    value: Several[float] = Field((), description="Give the return period of each of these values.")
+    at: Several[int] = Field((), description="For fits with a trend, the years to answer for.")
+    level: float = Field(0.9, gt=0, lt=1, description="Coverage of the interval.")
+    unit: tuple[str, ...] = Field((), description="Only this unit. Repeat it for several.")
+    to: str | None = Field(
+        None, description="Write the table as CSV, as .parquet, or with - to standard output."
+    )
+
+    @field_validator("unit", mode="before")
+    @classmethod
+    def _one_or_several(cls, given: Any) -> Any:
+        return [*map(str, given if isinstance(given, list | tuple) else [given])]
+
+    def question(self, period: str) -> Question:
+        asked = self.model_dump(include={"return_period", "p", "level"})
+        return validate(FlowQuestion if period == "day" else Question, asked)
 
 
 class Design(Options):

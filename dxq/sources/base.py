@@ -7,7 +7,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO, Protocol, cast
 
-import fsspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -38,6 +37,8 @@ class InputFile:
         """The stored bytes, seekable and not unpacked."""
         if self.is_local:
             return open(self.url, "rb")
+        import fsspec
+
         filesystem, path = fsspec.core.url_to_fs(self.url)
         return cast(BinaryIO, filesystem.open(path, "rb"))
 

@@ -1,14 +1,27 @@
 """What each word in the summary's `flags` column means."""
 
+from collections.abc import Mapping
+from typing import Any
+
+from dxq.settings.question import span_text
+
 FLAGS = {
+    "beyond_record": "The record is too short for this target, so do not design for the level. "
+    "max_return_period is the longest period that it can carry.",
+    "one_burst": "One burst lifts the level over three times as high as the other values would. "
+    "If it was an incident, it should not set a level.",
+    "drift": "The extremes clearly change over the years, and the level is for their average. "
+    "See --trend.",
+    "from_shorter": "This duration's own fit crossed that of a shorter one, whose level it took.",
+    "not_fitted": "This named method cannot be fitted to the sample.",
     "few_excesses": "The fit rests on fewer than 10 excesses, or block maxima.",
     "far_beyond_max": "The estimate lies over three times as far from the sample's mean as the "
     "most extreme value does.",
-    "far_beyond_data": "The target is passed less than once in 100 samples of this size.",
+    "far_beyond_data": "The target is exceeded less than once in 100 samples of this size.",
     "below_zero": "The estimate or its interval goes below zero, and no value does. If the "
     "quantity cannot be negative, read that as zero.",
     "capped": "Ten or more values tie at the extreme. That is taken for a limit, which robust, "
-    "calibrated and the interval never pass.",
+    "calibrated and the interval never exceed.",
     "lone_extreme": "The most extreme value lies over 20 times as far from the next as all the "
     "others span. Check that it is real: it moves every answer.",
     "small_sample": "The sample has fewer than 100 values.",
@@ -49,3 +62,17 @@ FLAGS = {
     "overlapping_files": "Two files hold the same times for this group, and all their values "
     "count.",
 }
+
+
+def beyond_record_text(row: Mapping[str, Any], period: str) -> str:
+    """The warning for a summary row with the flag beyond_record. `period` may be unknown."""
+    asked, longest = row["return_period"], row["max_return_period"]
+    if not longest:
+        return f"The record is too short for p = {row['p']:.12g}: do not design for this level."
+    digits = 2 if longest < 0.95 * asked else 4
+    asked = span_text(asked, period) if period else f"{asked:,.6g}"
+    longest = span_text(longest, period, digits) if period else f"{longest:,.4g}"
+    return (
+        f"The record is too short for a return period of {asked}: do not design for this level. "
+        f"It can carry about {longest} at most."
+    )

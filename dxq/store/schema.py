@@ -41,8 +41,25 @@ SUMMARY = pa.schema(
         "flags": _TEXT,  # separated by commas
         "sample_min": _NUMBER,
         "extremal_index": _NUMBER,
+        "max_return_period": _NUMBER,  # that the record can carry, where the target is beyond it
     }
 )
+
+# Added to the summary, scores and tails by --duration.
+DURATION = pa.schema({"duration": _TEXT})
+# Added to the summary by --trend. The last is the estimate's return period in the year `then`.
+TREND = pa.schema(
+    {
+        "at": _COUNT,
+        "trend": _TEXT,
+        "slope": _NUMBER,
+        "slope_se": _NUMBER,
+        "then": _COUNT,
+        "return_period_then": _NUMBER,
+    }
+)
+# Added to the tails by --trend: the first target's calibrated level over the years.
+TREND_CURVE = pa.schema({"trend_years": pa.list_(_COUNT), "trend_levels": _NUMBERS})
 
 # One row per unit, target, selector and candidate. The fit is that to the whole sample.
 SCORES = pa.schema(
@@ -75,6 +92,7 @@ TAILS = pa.schema(
         "curve_calibrated": _NUMBERS,
         "curve_lower": _NUMBERS,
         "curve_upper": _NUMBERS,
+        "annual": _COUNT,  # 1 if `extremes` are annual maxima, and all of them
         "fit": _TEXT,  # these three hold the TailFit, and are for dxq alone to read
         "fit_top": _NUMBERS,
         "fit_sketch": _NUMBERS,
@@ -137,9 +155,10 @@ BACKTEST = pa.schema(
 
 
 def summary_schema(own_columns: Mapping[str, type]) -> pa.Schema:
-    """The summary's columns followed by a source's own."""
+    """The summary's columns and a source's own, each in its released place."""
     own = [pa.field(name, _BY_PYTHON_TYPE[kind]) for name, kind in own_columns.items()]
-    return pa.schema([*SUMMARY, *own])
+    common, released = list(SUMMARY), SUMMARY.get_field_index("max_return_period")
+    return pa.schema([*common[:released], *own, *common[released:]])
 
 
 def to_table(columns: Mapping[str, Any], schema: pa.Schema) -> pa.Table:

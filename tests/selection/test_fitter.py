@@ -19,15 +19,14 @@ def answer_unit(name, values, question, **known):
 
 
 def unit_evidence(values, question):
-    return Fitter(question, pools=True).evidence(Series("a", values))
+    found = Fitter(question, pool=True).evidence(Series("a", values))
+    return found and found[None].shape
 
 
 def test_a_unit_gets_what_select_gives_under_its_name():
     tables = answer_unit("day-03", X, Question(return_period=10, seed=4), per_period=300.0)
     result = dxq.select(X, return_period=10, per_period=300, seed=4, unit="day-03")
-    pd.testing.assert_frame_equal(
-        to_table(tables.summary, SUMMARY).to_pandas(), result.summary.assign(units="")
-    )
+    pd.testing.assert_frame_equal(to_table(tables.summary, SUMMARY).to_pandas(), result.summary)
     pd.testing.assert_frame_equal(to_table(tables.scores, SCORES).to_pandas(), result.scores)
 
 

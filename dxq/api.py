@@ -1,0 +1,275 @@
+"""`dxq.fit` and `dxq.load`: many units in memory, with no folder and no cluster."""
+
+import os
+import sys
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from difflib import get_close_matches
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from dxq.errors import DxqError, Unusable, UsageError
+from dxq.selection.arguments import as_items, as_times, as_values, checked_rate, in_time_order
+from dxq.selection.covariate import covariate_of
+from dxq.selection.fits import Fits, Unit, in_threads
+from dxq.selection.fitter import Fitter
+from dxq.series import Series
+from dxq.settings.base import validate
+from dxq.settings.question import Design, Question, Season
+from dxq.settings.sweep import Pooling
+
+_ENOUGH_UNITS = 2000  # more hardly change the pool
+_TIME_NAMES = ("date", "time", "datetime", "timestamp", "year", "water_year")
+
+# A unit's name, and what makes its series: that is left to the threads.
+_Maker = tuple[str, Callable[[], Series]]
+
+
+def fit(
+    data: Any,
+    *,
+    value: Hashable | list[Hashable] | None = None,
+    time: Hashable | None = None,
+    by: Hashable | list[Hashable] | None = None,
+    dim: str | None = None,
+    tail: Literal["upper", "lower"] = "upper",
+    per_period: float | None = None,
+    months: str | int | Iterable[int] | None = None,
+    years: str | int | None = None,
+    decluster: int | None = None,
+    duration: str | Iterable[str] | None = None,
+    aggregate: Literal["sum", "mean"] = "sum",
+    trend: Any = None,
+    pool: bool | None = None,
+    candidates: str | Iterable[str] | None = None,
+    min_size: int | None = None,
+    units: str = "",
+) -> Any:
+    """Fit the tail of each unit once, to ask for levels and return periods afterwards.
+
+    A unit that cannot be fitted keeps its ``status`` and ``message`` in every answer.
+
+    Args:
+        data: An array, a pandas Series, a DataFrame, or an xarray DataArray. A frame without
+            `by` is wide: each numeric column is a unit. So is each entry of a dict.
+        value: The column of values, or several for a wide frame.
+        time: The column of dates or years. By default an index or a column that holds them.
+        by: The column, or columns, whose every value makes a unit.
+        dim: A DataArray's dimension of time.
+        tail: Which extreme to fit.
+        per_period: Values per year, by default from the times. With 1, they are annual maxima.
+        months: Only these months, such as ``"11-3"``.
+        years: Only these calendar years, such as ``"1950-2000"``.
+        decluster: Count each cluster once; it ends after this many steps that are not high.
+        duration: Fit the totals over each of these, such as ``["1d", "7d"]``.
+        aggregate: How the values within a duration are combined.
+        trend: ``"time"``, a pandas Series indexed by year, or the path of such a table.
+        pool: Whether the units learn from each other. By default annual maxima and trends do.
+        candidates: Any of ``gev``, ``glo`` and ``lp3``, to get their levels beside ours.
+        min_size: Skip a unit with fewer usable values: by default 100, or 10 annual maxima.
+        units: A label for the values, such as ``"mm"``.
+
+    Returns:
+        `Fits`; for a DataArray, fits whose answers are Datasets.
+
+    Raises:
+        UsageError: An argument is wrong.
+
+    Example:
+        >>> fits = fit(np.random.default_rng(1).exponential(size=5000), per_period=100)
+        >>> level = fits.levels(return_period=100).query("selector == 'calibrated'").estimate
+        >>> round(fits.return_period(level).return_period.item())
+        100
+    """
+    options = {"tail": tail, "per_period": per_period, "months": months, "years": years}
+    options |= {"decluster": decluster, "duration": duration, "aggregate": aggregate}
+    options |= {"pool": pool, "candidates": candidates, "min_size": min_size}
+    given: dict[str, Any] = {key: each for key, each in options.items() if each is not None}
+    xarray = sys.modules.get("xarray")
+    if xarray and isinstance(data, xarray.DataArray | xarray.Dataset):
+        from dxq.grids.api import fit_array
+
+        if isinstance(data, xarray.Dataset):
+            data = data[_find(list(data.data_vars), value, "value")]
+        given |= {} if trend is None else {"trend": trend}
+        return fit_array(data.assign_attrs(units=units) if units else data, dim=dim, **given)
+    if dim is not None:
+        raise UsageError("dim is for an xarray DataArray; for a DataFrame, give time")
+
+    fitter = _fitter(given, trend)
+    template = Series("", np.empty(0), units=units, per_period=checked_rate(per_period))
+    makers = list(_makers(data, value, time, by, template))
+    if not makers:
+        raise UsageError("the data hold no values")
+    made = in_threads(_make, makers, "reading")
+    sample = [each for each in made if isinstance(each, Series)]
+    sample = sample[:: -(-len(sample) // _ENOUGH_UNITS) or 1]
+    learnt = None
+    if len(sample) > 1 and fitter.pools is not False:
+        learnt = fitter.learn(in_threads(fitter.evidence, sample, "pooling"))
+    return Fits(in_threads(partial(_fit_unit, fitter, learnt), made, "fitting"))
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """The fits in a result folder, or in a file that ``save`` wrote. Raises UsageError."""
+    from dxq.batch import query
+
+    if query.is_grid(path := os.fspath(path)):
+        from dxq.grids.api import load_grid
+
+        return load_grid(path)
+    return query.load(path)
+
+
+def _fitter(given: dict[str, Any], trend: Any) -> Fitter:
+    covariate = None
+    if isinstance(trend, str | os.PathLike):
+        given["trend"] = os.fspath(trend)
+    elif isinstance(trend, pd.Series | Mapping):
+        trend = pd.Series(trend)
+        covariate = covariate_of(trend.index, trend.values, str(trend.name or "trend"))
+    elif trend is not None:
+        raise UsageError('trend must be "time", or a pandas Series that is indexed by year')
+    for key in {"duration", "months", "candidates"} & given.keys():
+        given[key] = as_items(given[key])
+    question, design, season, pooling = (
+        validate(group, given) for group in (Question, Design, Season, Pooling)
+    )
+    return Fitter(question, design, season, pooling.pool, covariate)  # type: ignore[arg-type,attr-defined]
+
+
+def _make(maker: _Maker) -> Series | Unit:
+    name, make = maker
+    try:
+        return make()
+    except DxqError as error:
+        return Unit({"unit": name, "status": "failed", "message": str(error), "flags": ""})
+
+
+def _fit_unit(fitter: Fitter, pool: Any, series: Series | Unit) -> Unit:
+    if isinstance(series, Unit):
+        return series
+    try:
+        return Unit({"unit": series.name, "status": "ok"}, fitter.fit(series, pool))
+    except Unusable as reason:
+        row = fitter.skipped(series, str(reason))
+        return Unit({name: column[0] for name, column in row.items()})
+
+
+def _makers(data: Any, value: Any, time: Any, by: Any, template: Series) -> Iterator[_Maker]:
+    if hasattr(data, "to_pandas"):  # Polars or Arrow
+        data = data.to_pandas()
+    if isinstance(data, Mapping) and value is None and time is None and by is None:
+        for name, own in data.items():
+            yield str(name), partial(_entry, str(name), own, template)
+        return
+    if isinstance(data, pd.Series):
+        value = "series" if data.name is None else data.name
+        data = data.to_frame(value)
+    elif isinstance(data, Mapping) or getattr(data, "ndim", 1) == 2:
+        data = data if isinstance(data, pd.DataFrame) else pd.DataFrame(data)
+    elif value is not None or time is not None or by is not None:
+        raise UsageError("value, time and by name the columns of a DataFrame")
+    else:
+        values = as_values(data)
+        yield "series", lambda: replace(template, name="series", values=values)
+        return
+    yield from _frame_makers(data, value, time, by, template)
+
+
+def _entry(name: str, data: Any, template: Series) -> Series:
+    if not isinstance(data, pd.Series):
+        return replace(template, name=name, values=as_values(data))
+    return next(_frame_makers(data.to_frame(name), name, None, None, template))[1]()
+
+
+def _frame_makers(
+    frame: pd.DataFrame, value: Any, time: Any, by: Any, template: Series
+) -> Iterator[_Maker]:
+    if not frame.columns.is_unique:
+        repeated = frame.columns[frame.columns.duplicated()][0]
+        raise UsageError(f"two columns are named {repeated!r}")
+    known = {name: frame.index.get_level_values(name) for name in frame.index.names if name}
+    known |= {name: frame[name] for name in frame.columns}
+    keys = [_find(list(known), name, "by") for name in _listed(by)]
+    wanted = [_find(list(frame.columns), name, "value") for name in _listed(value)]
+    times, calendar, time = _times(frame, known, time, [*keys, *wanted])
+    template = replace(template, calendar=calendar)
+    if not wanted:
+        others = [name for name in frame.columns if name not in (time, *keys)]
+        wanted = [name for name in others if _is_numeric(frame[name])]
+        if not wanted or (keys and len(wanted) > 1):
+            raise UsageError(f"name the column of values with value=; the columns: {_some(others)}")
+    groups: Mapping[Any, Any] = {(): slice(None)}
+    if keys:
+        labels = [pd.Series(np.asarray(known[key])) for key in keys]
+        groups = labels[0].groupby(labels, dropna=False).indices
+    seen = set()
+    for column in wanted:
+        cells = frame[column]
+        array = cells.to_numpy(float, na_value=np.nan) if cells.dtype.kind in "fiub" else None
+        for key, rows in groups.items():
+            parts = [*(key if isinstance(key, tuple) else [key])]
+            if not keys or len(wanted) > 1:
+                parts += column if isinstance(column, tuple) else [column]
+            name = "/".join(map(str, parts))
+            if name in seen:
+                raise UsageError(f"two units would both be named {name!r}")
+            seen.add(name)
+            values = cells.to_numpy(object)[rows] if array is None else array[rows]
+            own = None if times is None else times[rows]
+            yield name, partial(_series, name, values, own, template)
+
+
+def _series(name: str, values: np.ndarray, times: np.ndarray | None, template: Series) -> Series:
+    return in_time_order(replace(template, name=name, values=as_values(values), times=times))
+
+
+def _is_numeric(cells: pd.Series) -> bool:
+    """A column of numbers counts though a few words have turned it into text."""
+    if cells.dtype.kind != "O":
+        return cells.dtype.kind in "fiu"
+    first = cells.dropna().head(200)
+    return bool(pd.to_numeric(first.astype(object), errors="coerce").notna().mean() > 0.5)
+
+
+def _times(
+    frame: pd.DataFrame, known: Mapping[Any, Any], time: Any, taken: list[Any]
+) -> tuple[np.ndarray | None, str, Any]:
+    """Each row's time, their calendar, and the column that gave them."""
+    if time is not None:
+        return *as_times(known[_find(list(known), time, "time")], repr(time)), time
+    if frame.index.inferred_type in ("datetime64", "datetime", "date", "period") or hasattr(
+        next(iter(frame.index), None), "calendar"
+    ):
+        return *as_times(frame.index, "the index"), None
+    free = [name for name in known if name not in taken]
+    found = [name for name in free if known[name].dtype.kind == "M"]
+    found = found or [name for name in free if str(name).lower() in _TIME_NAMES[:4]]
+    found = found or [name for name in free if str(name).lower() in _TIME_NAMES]
+    if len(found) > 1:
+        raise UsageError(f"choose the column of times with time=, from {_some(found)}")
+    if not found:
+        return None, "", None
+    return *as_times(known[found[0]], repr(found[0])), found[0]
+
+
+def _listed(names: Any) -> list[Any]:
+    return [] if names is None else list(names) if isinstance(names, list | pd.Index) else [names]
+
+
+def _some(names: list[Any]) -> str:
+    return ", ".join(map(repr, names[:12])) + ", ..." * (len(names) > 12)
+
+
+def _find(names: list[Any], name: Any, argument: str) -> Any:
+    if name is None and len(names) == 1:
+        return names[0]
+    if name in names:
+        return name
+    close = get_close_matches(str(name), [*map(str, names)], n=1)
+    hint = f"did you mean {close[0]!r}?" if close else f"there are {_some(names)}"
+    raise UsageError(f"{argument}={name!r} names no column; {hint}")

@@ -1,0 +1,216 @@
+"""`dxq query`: new questions to the fits in a result folder, with the input gone."""
+
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+
+from dxq.batch.api import Run
+from dxq.batch.progress import Progress
+from dxq.errors import Unusable, UsageError
+from dxq.model import TailFit
+from dxq.selection.fits import Fits, Unit, choose, fits_of, head_of, own_columns, read_saved
+from dxq.settings.base import as_flag
+from dxq.settings.job import READING, Job
+from dxq.settings.question import Query
+from dxq.settings.running import Output
+from dxq.stats.posterior import Levels
+from dxq.store import schema
+from dxq.store.folder import ResultFolder
+from dxq.store.storage import Storage, locate
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Row = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Answered(Run):
+    """The levels, then how rare the values are: whichever were asked for."""
+
+    tables: Sequence[pa.Table] = ()
+    period: str = "year"
+    covariate: str | None = None
+
+    @property
+    def table(self) -> pa.Table:
+        return pa.concat_tables(self.tables, promote_options="default")
+
+    @property
+    def summary(self) -> "pd.DataFrame":
+        return self.table.to_pandas()
+
+
+def run_query(job: Job, progress: Progress) -> Run:
+    query, path = job[Query], job[Output].out
+    if is_grid(path):
+        from dxq.grids.command import query_grid
+
+        return query_grid(job)
+    fits = load(path, query.unit)
+    tables = [fits.level_table(query)] if query.p or query.return_period or not query.value else []
+    tables += [fits.rarity_table(query)] if query.value else []
+    done = Answered(locate(path), tables=tables, period=fits.period, covariate=fits.covariate)
+    if "ok" not in done.table["status"].to_pylist():
+        raise UsageError(f"no unit has an answer: {done.table['message'][0]}")
+    if query.to:
+        _write(done.table, query.to)
+    return done
+
+
+def _write(table: pa.Table, target: str) -> None:
+    from dxq.batch.views import write_text
+    from dxq.report.export import to_csv
+
+    if not target.lower().endswith(".parquet"):
+        write_text(target if target == "-" else locate(target), to_csv(table))
+        return
+    parent, _, name = locate(target).rpartition("/")
+    place = Storage(parent or "/")
+    place.make_folder()
+    place.write_parquet(name, table)
+
+
+def _is_file(path: str) -> bool:
+    place = Storage(path)
+    return bool(place.filesystem.isfile(place.path("").rstrip("/")))
+
+
+def is_grid(path: str) -> bool:
+    if _is_file(path):
+        return path.lower().endswith(".nc")
+    return bool(ResultFolder(path).record()["command"] == "grid")
+
+
+def load(path: str, chosen: Sequence[str] = ()) -> Fits:
+    """The fits of the chosen units, or of all, from a result folder or a saved file."""
+    if _is_file(path):
+        return read_saved(path, chosen)
+    folder = ResultFolder(path)
+    record = folder.record()
+    if record["command"] not in READING:
+        raise UsageError(
+            f"{folder.label} is from dxq {record['command']}, which stores no fits to ask: "
+            "give a folder from dxq ghcn, series, netflow or grid"
+        )
+    heads: dict[str, Row] = {}
+    columns: dict[str, pa.Field] = {}
+    for chunk in folder.summary_chunks():
+        columns |= {each.name: each for each in own_columns(chunk.schema)}
+        selectors = chunk["selector"].to_pylist()
+        rows = [row for row, name in enumerate(selectors) if name in (None, schema.HEADLINE)]
+        heads |= {row["unit"]: row for row in chunk.take(pa.array(rows, pa.int64())).to_pylist()}
+    names = choose(list(heads), chosen)
+    stored: dict[str, list[TailFit]] = {}
+    for chunk in folder.unit_chunks("tails", chosen or None):
+        by_unit: dict[str, list[Row]] = {}
+        for row in chunk.to_pylist():
+            by_unit.setdefault(row["unit"], []).append(row)
+        for name in by_unit.keys() & heads.keys():
+            rows_of = by_unit[name]
+            stored[name] = fits_of(rows_of) or [_curves(rows_of[0], heads[name], record, folder)]
+    lost = {"status": "failed", "message": f"its fit is missing; {_adding_fits(record, folder)}"}
+    units = [
+        Unit(head_of(heads[name]), stored.get(name, ()))
+        if (name in stored) == (heads[name]["status"] == "ok")
+        else Unit(head_of(heads[name]) | (lost if heads[name]["status"] == "ok" else {}))
+        for name in names
+    ]
+    return Fits(units, list(columns.values()))
+
+
+def _adding_fits(record: Row, folder: ResultFolder) -> str:
+    words = ["dxq", record["command"], *record["paths"], "--out", folder.label]
+    for key, value in record["identity"].items():
+        if key == "pool":
+            words += ["--pool" if value else "--no-pool"] * (value != (record["command"] == "ghcn"))
+        elif key in record["settings"]:
+            items = value if isinstance(value, list) else [value]
+            text = ",".join(map(str, items))
+            words.append(as_flag(key) if value is True else f"{as_flag(key)}={text}")
+    return f"to add the fits, run: {shlex.join([*words, '--force'])}"
+
+
+@dataclass(frozen=True, eq=False)
+class _Curves(TailFit):
+    """Stands in for a fit that an early folder lacks, as far as its plotted curves reach."""
+
+    row: Row = field(default_factory=dict)  # of the tails and the summary
+    coverage: float = 0.9
+    remedy: str = ""
+
+    def _refuse(self, cause: str) -> Unusable:
+        return Unusable(f"this folder has curves in place of fits, and {cause}; {self.remedy}")
+
+    def _curve(self, name: str, logs: np.ndarray) -> np.ndarray:
+        from scipy.interpolate import PchipInterpolator
+
+        known = -np.log(self.row["curve_t"])
+        return self.sign * PchipInterpolator(known, self.row[f"curve_{name}"])(logs)
+
+    def levels(self, t: np.ndarray, level: float = 0.9) -> Levels:
+        known = self.row["curve_t"]
+        if t.min() < known[-1] * (1 - 1e-9) or t.max() > known[0] * (1 + 1e-9):
+            raise self._refuse("they do not reach this target")
+        if level != self.coverage:
+            raise self._refuse(f"their interval is for --level {self.coverage}")
+        ends = ("lower", "upper")[:: int(self.sign)]
+        robust, calibrated, lower, upper = (
+            self._curve(name, -np.log(t)) for name in ("robust", "calibrated", *ends)
+        )
+        threshold, count, shape, scale = (
+            np.nan if self.row[name] is None else self.row[name]
+            for name in ("threshold", "n_exceed", "shape", "scale")
+        )
+        model = (self.row["candidate"], self.sign * threshold, count, shape, scale)
+        return Levels(robust, calibrated, lower, upper, *model, "capped" in self.row["flags"])
+
+    def reach(self) -> float:
+        return np.inf  # the run drew its curves little further than its own targets
+
+    def tail_probability(self, values: np.ndarray) -> np.ndarray:
+        logs = np.linspace(*-np.log(self.row["curve_t"])[[0, -1]], 1000)
+        curve, values = np.maximum.accumulate(self._curve("calibrated", logs)), self.sign * values
+        if values.min() < curve[0] or values.max() > curve[-1]:
+            low, high = sorted(self.sign * curve[[0, -1]])
+            raise self._refuse(f"they span only {low:.5g} to {high:.5g}")
+        return np.exp(-np.interp(values, curve, logs))
+
+    def to_row(self) -> dict[str, Any]:
+        raise UsageError(str(self._refuse("those cannot be saved")))
+
+
+def _curves(tails: Row, head: Row, record: Row, folder: ResultFolder) -> _Curves:
+    sign = 1.0 if head["tail"] == "upper" else -1.0
+    edges, counts = np.array(tails["bin_edges"]), tails["bin_counts"]
+    declustered, share = "declustered" in head["flags"].split(","), 1.0
+    if declustered:  # the summary's p and return period differ by the share of peaks
+        rare = min(head["p"], 1 - head["p"]) if sign < 0 else 1 - head["p"]
+        if not head["return_period"]:
+            tails = {**tails, "curve_t": [0.0]}
+        else:
+            share = 1 / (tails["per_period"] * rare * head["return_period"])
+    return _Curves(
+        unit=tails["unit"],
+        n=tails["n"],
+        sign=sign,
+        top=sign * np.array(tails["extremes"] * (1 + (len(tails["extremes"]) < 2))),
+        minimum=head.get("sample_min") or float(edges[0]),
+        maximum=head["sample_max"],
+        mean=float(np.average((edges[1:] + edges[:-1]) / 2, weights=counts)),
+        extremal_index=head.get("extremal_index") or np.nan,
+        clustering=1.0,
+        per_period=tails["per_period"],
+        clusters=tails["n"] if declustered else None,
+        peak_share=share,
+        units=head["units"],
+        period=record["period"],
+        notes=("read from the stored curves", *filter(None, [head["message"]])),
+        row={**head, **tails},
+        coverage=record["settings"]["level"],
+        remedy=_adding_fits(record, folder),
+    )

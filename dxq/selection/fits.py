@@ -1,0 +1,334 @@
+"""The fits of many units: asking them, saving them, and reading them back."""
+
+import math
+import os
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from html import escape
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dxq.engine.cluster import usable_cores
+from dxq.errors import Unusable, UsageError, describe
+from dxq.model import TailFit
+from dxq.selection import answers
+from dxq.selection.answers import Table
+from dxq.selection.arguments import as_items
+from dxq.settings.base import validate
+from dxq.settings.question import Query, Question, seconds_in
+from dxq.store import schema
+from dxq.store.storage import Storage, locate
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_Item, _Done = TypeVar("_Item"), TypeVar("_Done")
+
+FIT_COLUMNS = ("fit", "fit_top", "fit_sketch")
+_HEAD = ("unit", "status", "message", "n", "tail", "units", "flags")
+_RARITY = pa.schema(
+    {
+        "unit": pa.string(),
+        "value": pa.float64(),
+        **{name: schema.SUMMARY.field(name).type for name in ("p", "return_period")},
+        **{name: pa.string() for name in ("units", "status", "message", "flags")},
+        "max_return_period": pa.float64(),
+    }
+)
+_KNOWN = {*schema.SUMMARY.names, *schema.DURATION.names, *schema.TREND.names, *FIT_COLUMNS}
+_QUIET_SECONDS = 2.0
+_SHOWN_UNITS = 10
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A fit for each duration, or none and the reason. `head` has the unit's own columns."""
+
+    head: Mapping[str, Any]
+    fits: Sequence[TailFit] = ()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fits:
+    """The fitted tails of one unit or many, as `dxq.fit` and `dxq.load` give them."""
+
+    _units: Sequence[Unit]
+    _columns: Sequence[pa.Field] = field(default=())  # the source's own
+
+    def levels(
+        self,
+        return_period: float | str | Iterable[float | str] | None = None,
+        *,
+        p: float | Iterable[float] | None = None,
+        at: int | Iterable[int] | None = None,
+        level: float = 0.9,
+    ) -> "pd.DataFrame":
+        """The robust and the calibrated level of each unit and target, with the summary's columns.
+
+        Args:
+            return_period: Such as 100 or ``"7d"``. A bare number is years, or days for flows.
+            p: Targets as probabilities. With neither, the target is 1 - 1/(2n).
+            at: The years to give levels for, if the fits have a trend.
+            level: The coverage of the interval from ``lower`` to ``upper``.
+        """
+        asked = {"return_period": return_period, "p": p, "at": at}
+        query = validate(Query, {"level": level} | {k: as_items(v) for k, v in asked.items()})
+        return self.level_table(query).to_pandas()
+
+    def return_period(
+        self, value: float | Iterable[float], *, at: int | Iterable[int] | None = None
+    ) -> "pd.DataFrame":
+        """How rare each value is at each unit: the inverse of the calibrated level."""
+        query = validate(Query, {"value": as_items(value), "at": as_items(at)})
+        if not query.value:
+            raise UsageError("give at least one value")
+        return self.rarity_table(query).to_pandas()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one Parquet file, which `dxq.load` and `dxq query` open."""
+        rows = [
+            {**unit.head, **(fit.to_row() if fit else {})}
+            for unit in self._units
+            for fit in unit.fits or (None,)
+        ]
+        fields = [*map(schema.SUMMARY.field, _HEAD), *map(schema.TAILS.field, FIT_COLUMNS)]
+        parent, _, name = locate(os.fspath(path)).rpartition("/")
+        place = Storage(parent or "/")
+        place.make_folder()
+        place.write_parquet(name, pa.Table.from_pylist(rows, pa.schema([*fields, *self._columns])))
+
+    def level_table(self, query: Query) -> pa.Table:
+        question = query.question(self.period)
+
+        def rows(unit: Unit) -> Table:
+            tables, fits = self._by_duration(unit, answers.level_table, question, query.at)
+            return answers.join_durations(fits, tables)
+
+        own = schema.summary_schema({})
+        fields = [*own, *self._columns, *self._design(schema.TREND, query)]
+        return self._table(rows, pa.schema(fields))
+
+    def rarity_table(self, query: Query) -> pa.Table:
+        def rows(unit: Unit) -> Table:
+            tables, fits = self._by_duration(unit, _rarity, np.array(query.value), query.at)
+            for fit, shorter, table in zip(fits[1:], tables, tables[1:], strict=False):
+                _in_order(fit, shorter, table)
+            return answers.join(tables)
+
+        years = [schema.TREND.field("at")]
+        return self._table(rows, pa.schema([*_RARITY, *self._design(years, query)]))
+
+    @property
+    def period(self) -> str:
+        """What a bare return period counts: ``"year"``, or ``"day"`` for flows."""
+        return self._first.period if self._first else "year"
+
+    @property
+    def covariate(self) -> str | None:
+        """The name of what the trend follows, if there is one."""
+        return self._first.covariate.name if self._first and self._first.covariate else None
+
+    @property
+    def _first(self) -> TailFit | None:
+        return next((unit.fits[0] for unit in self._units if unit.fits), None)
+
+    def _design(self, trend_fields: Iterable[pa.Field], query: Query) -> list[pa.Field]:
+        fit = self._first
+        if query.at and fit and not fit.trend:
+            raise UsageError(
+                "these fits have no trend, so their levels are the same in every year: "
+                "fit with --trend (trend= in Python), or leave out at"
+            )
+        return [*schema.DURATION] * bool(fit and fit.duration) + [*trend_fields] * bool(
+            fit and fit.trend
+        )
+
+    @staticmethod
+    def _by_duration(
+        unit: Unit, ask: Callable[..., Table], *question: Any
+    ) -> tuple[list[Table], list[TailFit]]:
+        """A duration that cannot be answered gets a row that says why."""
+        tables = []
+        for fit in unit.fits:
+            try:
+                tables.append(ask(fit, *question))
+            except Unusable as reason:
+                row = {"unit": fit.unit, "status": "skipped", "message": str(reason), "n": fit.n}
+                row |= {"tail": fit.tail, "units": fit.units, "flags": "", "duration": fit.duration}
+                tables.append({name: [value] for name, value in row.items()})
+        return tables, list(unit.fits)
+
+    def _table(self, rows: Callable[[Unit], Table], columns: pa.Schema) -> pa.Table:
+        def whole(unit: Unit) -> Table:
+            if not unit.fits:
+                return {name: [value] for name, value in unit.head.items()}
+            table = rows(unit)
+            size = len(table["unit"])
+            return table | {each.name: [unit.head.get(each.name)] * size for each in self._columns}
+
+        tables = in_threads(whole, self._units, "answering")
+        return schema.to_table(answers.join(tables), columns) if tables else columns.empty_table()
+
+    def __len__(self) -> int:
+        return len(self._units)
+
+    def _glance(self) -> tuple[str, "pd.DataFrame"]:
+        import pandas as pd
+
+        counts = Counter(unit.head["status"] for unit in self._units)
+        title = f"Fits of {len(self):,} unit{'s' * (len(self) != 1)}: "
+        title += ", ".join(f"{count:,} {status}" for status, count in counts.items())
+        if fit := self._first:
+            title += f"; {fit.tail} tail"
+            title += ", pooled" * bool(fit.prior or (fit.annual or {}).get("pool"))
+            title += f", with a trend in {fit.covariate.name}" if fit.covariate else ""
+        if len(self) > _SHOWN_UNITS:
+            title += f". The first {_SHOWN_UNITS}:"
+        rows = [
+            _glance_row(unit, fit)
+            for unit in self._units[:_SHOWN_UNITS]
+            for fit in unit.fits or (None,)
+        ]
+        frame = pd.DataFrame(rows).fillna("")
+        used = [name for name in frame if (frame[name] != "").any()]
+        return title, frame[sorted(used, key=lambda name: name == "message")]
+
+    def __repr__(self) -> str:
+        title, frame = self._glance()
+        return f"{title}\n{frame.to_string(index=False)}\n{_NEXT}"
+
+    def _repr_html_(self) -> str:
+        title, frame = self._glance()
+        table = frame.to_html(index=False, border=0)
+        return f"<div><p><b>{escape(title)}</b></p>{table}<p><small>{_NEXT}</small></p></div>"
+
+
+_NEXT = "Levels are calibrated. Ask with .levels(return_period=...) or .return_period(value)."
+
+
+def _glance_row(unit: Unit, fit: TailFit | None) -> dict[str, str]:
+    row = {"unit": unit.head["unit"]}
+    if fit is None:
+        return row | {"message": f"{unit.head['status']}: {unit.head['message']}"}
+    row |= {"duration": fit.duration or "", "at": str(fit.year or ""), "n": f"{fit.n:,}"}
+    row |= {"max": f"{fit.maximum:.5g}"} if fit.sign > 0 else {"min": f"{fit.minimum:.5g}"}
+    asked = {f"{count}-{fit.period}": Question(return_period=(count,)) for count in (10, 100)}
+    for name, question in (asked if fit.per_period else {"once in 2n": Question()}).items():
+        try:
+            table = answers.level_table(fit, question)
+        except Unusable:
+            continue
+        is_beyond = "beyond_record" in table["flags"][1]
+        row[name] = "record too short" if is_beyond else f"{table['estimate'][1]:.5g}"
+    return row | {"message": "; ".join(fit.notes)}
+
+
+def _rarity(fit: TailFit, values: np.ndarray, years: Sequence[int]) -> Table:
+    tables = []
+    for view in [fit.at(year) for year in years] or [fit]:
+        t = view.tail_probability(values)
+        doubts = answers.doubts(view, np.maximum(t, 1e-16), None)
+        same = {"unit": fit.unit, "units": fit.units, "status": "ok", "at": view.year}
+        same |= {"duration": fit.duration, "message": "; ".join(fit.notes)}
+        tables.append(
+            {
+                **{name: [value] * len(t) for name, value in same.items()},
+                "value": values.tolist(),
+                "p": np.maximum(1 - t / fit.peak_share, 0.0).tolist(),
+                "return_period": answers.return_periods(fit, t).tolist(),
+                "flags": [",".join([*flags, *fit.flags]) for flags, _ in doubts],
+                "max_return_period": [longest for _, longest in doubts],
+            }
+        )
+    return answers.join(tables)
+
+
+def _in_order(fit: TailFit, shorter: Table, table: Table) -> None:
+    """The inverse of what `answers.join_durations` does to levels."""
+    if not (fit.per_period and "value" in shorter and "value" in table):
+        return
+    for row, (bound, own) in enumerate(
+        zip(*(t["return_period"] for t in (shorter, table)), strict=True)
+    ):
+        if bound != own and fit.growth * fit.sign * (own - bound) > 0:
+            table["return_period"][row] = bound
+            table["p"][row] = max(1 - 1 / (bound * fit.per_period * fit.peak_share), 0.0)
+
+
+def own_columns(stored: pa.Schema) -> list[pa.Field]:
+    return [each for each in stored if each.name not in _KNOWN]
+
+
+def head_of(row: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in row.items() if name in _HEAD or name not in _KNOWN}
+
+
+def fits_of(rows: Iterable[Mapping[str, Any]]) -> list[TailFit]:
+    """A unit's stored fits, shortest duration first."""
+    fits = [TailFit.from_row(row) for row in rows if row.get("fit")]
+    return sorted(fits, key=lambda fit: seconds_in(fit.duration) if fit.duration else 0)
+
+
+def choose(names: Sequence[str], chosen: Sequence[str]) -> list[str]:
+    """The chosen ones, or all."""
+    for name in set(chosen).difference(names):
+        close = get_close_matches(name, names, n=1)
+        hint = f"did you mean {close[0]!r}?" if close else f"the first are {', '.join(names[:3])}"
+        raise UsageError(f"there is no unit {name!r}; {hint}")
+    return list(dict.fromkeys(chosen or names))
+
+
+def read_saved(path: str, chosen: Sequence[str] = ()) -> Fits:
+    """What `Fits.save` wrote."""
+    parent, _, name = locate(path).rpartition("/")
+    place = Storage(parent or "/")
+    try:
+        with place.filesystem.open(place.path(name)) as stream:
+            table = pq.ParquetFile(stream).read()
+    except (OSError, pa.ArrowException) as error:
+        cause = describe(error) if isinstance(error, OSError) else "it is damaged, or not Parquet"
+        raise UsageError(f"cannot read {place.label}/{name}: {cause}") from None
+    if not {*_HEAD, *FIT_COLUMNS} <= set(table.column_names):
+        raise UsageError(
+            f"{place.label}/{name} holds no fits: give a result folder, or a file from Fits.save"
+        )
+    by_unit: dict[str, list[dict[str, Any]]] = {}
+    for row in table.to_pylist():
+        by_unit.setdefault(row["unit"], []).append(row)
+    names = choose(list(by_unit), chosen)
+    units = [Unit(head_of(by_unit[name][0]), fits_of(by_unit[name])) for name in names]
+    return Fits(units, own_columns(table.schema))
+
+
+def in_threads(work: Callable[[_Item], _Done], items: Sequence[_Item], title: str) -> list[_Done]:
+    """On all cores, as the kernels release the GIL. Long work shows its progress on stderr."""
+    if len(items) < 2:
+        return [work(item) for item in items]
+    cores, started = usable_cores(), time.monotonic()
+    size = min(math.ceil(len(items) / cores / 4), 32)
+    chunks = (items[first : first + size] for first in range(0, len(items), size))
+    done: list[_Done] = []
+    shown = started + _QUIET_SECONDS
+    pool = ThreadPoolExecutor(cores)
+    try:
+        for results in pool.map(lambda chunk: [work(item) for item in chunk], chunks):
+            done += results
+            is_last = len(done) == len(items) and shown > started + _QUIET_SECONDS
+            if is_last or time.monotonic() > shown:
+                # A terminal or a notebook redraws the line; a log gets one now and then.
+                redraws = sys.stderr.isatty() or "ipykernel" in sys.modules
+                end = "\r" if redraws and len(done) < len(items) else "\n"
+                line = f"dxq: {title}: {len(done):,} of {len(items):,} units"
+                print(line, end=end, file=sys.stderr, flush=True)
+                shown = time.monotonic() + (0.2 if redraws else 10.0)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return done

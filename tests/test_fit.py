@@ -1,0 +1,159 @@
+"""`dxq.fit` and `dxq.load`, on synthetic records."""
+
+import doctest
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dxq
+from dxq import api
+from dxq.selection import fits as fits_module
+from dxq.store.schema import SUMMARY
+
+DAYS = pd.date_range("1990-01-01", "2019-12-31", name="date")
+WIDE = pd.DataFrame(
+    np.random.default_rng(0).exponential([1, 2, 4], (len(DAYS), 3)), DAYS, ["a", "b", "c"]
+)
+LONG = WIDE.reset_index().melt("date", var_name="gauge", value_name="flow")
+
+
+def calibrated(fits, *periods, **question):
+    return fits.levels(list(periods) or None, **question).query("selector == 'calibrated'")
+
+
+def test_the_example_runs():
+    assert doctest.testmod(api) == (0, 3)
+
+
+def test_levels_are_those_of_select_with_the_summarys_columns():
+    levels = dxq.fit(WIDE.a).levels([10, "100y"], p=0.999)
+    chosen = dxq.select(WIDE.a, return_period=[10, 100], p=0.999, unit="a").summary
+    assert list(levels) == SUMMARY.names
+    chosen = chosen[chosen.selector.isin(["robust", "calibrated"])].reset_index(drop=True)
+    pd.testing.assert_frame_equal(levels, chosen, check_dtype=False)
+    assert calibrated(dxq.fit(WIDE.a), 10).estimate.item() == pytest.approx(
+        math.log(3652.5), rel=0.08
+    )
+
+
+@pytest.mark.parametrize(
+    ("data", "columns"),
+    [
+        (LONG, {"by": "gauge"}),
+        (LONG.sample(frac=1, random_state=0), {"by": "gauge", "value": "flow", "time": "date"}),
+        (LONG.assign(date=LONG.date.astype(str)), {"by": "gauge"}),
+        (LONG.assign(date=LONG.date.dt.date).astype({"gauge": "category"}), {"by": "gauge"}),
+        (LONG.set_index(["gauge", "date"]).flow, {"by": "gauge"}),
+        (WIDE.reset_index().assign(remark="none"), {}),
+        (WIDE.to_period().astype("Float64"), {}),
+        (WIDE.tz_localize("Europe/Berlin"), {}),
+        (dict(WIDE.items()), {}),
+    ],
+)
+def test_every_form_of_the_same_data_gives_the_same_levels(data, columns):
+    expected = calibrated(dxq.fit(WIDE, months="1"), 50)
+    found = calibrated(dxq.fit(data, months="1", **columns), 50)
+    assert (found.unit.tolist(), found.n.tolist()) == (["a", "b", "c"], [930] * 3)
+    np.testing.assert_allclose(found.estimate, expected.estimate, rtol=1e-3)
+
+
+def test_a_season_has_its_own_rate_and_years_are_chosen():
+    row = calibrated(dxq.fit(WIDE.a, months=[12, 1, 2], years="2000-2009"), 10).iloc[0]
+    assert (row.n, 1 / (1 - row.p)) == (903, pytest.approx(902.5))
+
+
+def test_bad_units_are_rows():
+    frame = WIDE.assign(flat=1.0, empty=np.nan, endless=WIDE.a.mask(WIDE.a > 8, np.inf))
+    frame["text"] = WIDE.a.astype(object).mask(WIDE.a > 8, "off")
+    fits = dxq.fit(frame)
+    for table in (fits.levels(10), fits.return_period(5)):
+        rows = table.groupby("unit").first()
+        assert rows.status[["a", "flat", "empty", "endless", "text"]].tolist() == [
+            *["ok", "skipped", "skipped", "skipped", "failed"]
+        ]
+        assert "'off'" in rows.message["text"]
+    assert "too short" in dxq.fit(WIDE.a).levels("1h").message.item()
+    assert "values per period" in dxq.fit(WIDE.a.values).levels(10).message.item()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: dxq.fit(LONG, by="gage"), "did you mean 'gauge'"),
+        (lambda: dxq.fit(LONG.assign(stage=1.0), by="gauge"), "value="),
+        (lambda: dxq.fit(LONG.assign(date="1/2/2020"), by="gauge"), "'1/2/2020'"),
+        (lambda: dxq.fit(WIDE, duration="3m"), "not a length of time"),
+        (lambda: dxq.fit(WIDE, trend=3), "trend must be"),
+        (lambda: dxq.fit(WIDE).levels(10, at=2000), "no trend"),
+        (lambda: dxq.fit(WIDE).levels(-1), "above 0"),
+        (lambda: dxq.load("nowhere"), "not a result folder"),
+        (lambda: dxq.load(__file__), "not Parquet"),
+    ],
+)
+def test_a_wrong_argument_says_why(call, message):
+    with pytest.raises(dxq.UsageError, match=message):
+        call()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"tail": "lower"}, {"decluster": 3}, {"duration": ["1d", "5d"]}, {"trend": "time"}],
+    ids=str,
+)
+def test_return_period_inverts_the_level_and_both_survive_saving(options, tmp_path):
+    fits = dxq.fit(WIDE[["a"]].assign(flat=1.0) + 100, **options)
+    fits.save(tmp_path / "fits.parquet")
+    loaded = dxq.load(tmp_path / "fits.parquet")
+    pd.testing.assert_frame_equal(loaded.levels([2, 200]), fits.levels([2, 200]))
+    for row in calibrated(loaded, 2, 30, 200).itertuples():
+        back = loaded.return_period(row.estimate).query("unit == 'a'")
+        back = back[back.duration == row.duration] if "duration" in options else back
+        assert back.return_period.item() == pytest.approx(row.return_period, rel=1e-3)
+
+
+def test_common_targets_come_from_the_sketch_as_from_the_data():
+    values, p = np.random.default_rng(1).lognormal(size=50_000), [0.01, 0.3, 0.5, 0.9, 0.98]
+    exact = dxq.select(values, p=p, selectors="calibrated").summary
+    found = calibrated(dxq.fit(values), p=p)
+    for column in ("estimate", "lower", "upper"):
+        np.testing.assert_allclose(found[column], exact[column], rtol=0.005)
+    rarity = dxq.fit(values).return_period([-1, 1, 1e300])
+    np.testing.assert_allclose(rarity.p, [0, 0.5, 1], atol=0.01)
+
+
+def test_pooling_narrows_the_intervals():
+    values = np.random.default_rng(2).exponential(size=(300, 25))
+    alone, pooled = (calibrated(dxq.fit(values, pool=pool), p=0.9999) for pool in (False, True))
+    assert (pooled.upper - pooled.lower).median() < 0.7 * (alone.upper - alone.lower).median()
+
+
+def test_a_trend_moves_the_level_and_without_it_the_drift_is_flagged():
+    warming = WIDE.a + 0.1 * (DAYS.year - 1990)
+    assert "drift" in calibrated(dxq.fit(warming), 50)["flags"].item()
+    assert "drift" not in calibrated(dxq.fit(WIDE.a), 50)["flags"].item()
+    covariate = pd.Series(np.arange(60) / 10, range(1980, 2040))
+    for trend, slope in (("time", 0.1), (covariate, 1.0)):
+        fits = dxq.fit(warming, trend=trend, units="°C")
+        rows = calibrated(fits, 50, at=[2000, 2030])
+        assert rows["at"].tolist() == [2000, 2030]
+        assert rows.slope.iloc[0] == pytest.approx(slope, rel=0.25)
+        assert rows.estimate.diff().iloc[1] == pytest.approx(3, rel=0.25)
+        assert (rows.return_period_then > [60, 150]).all()
+    assert "no value for 2050" in fits.levels(50, at=2050).message.item()
+
+
+def test_the_display_shows_levels_and_keeps_names_as_text():
+    fits = dxq.fit(WIDE.rename(columns={"a": "<b>"}).assign(flat=1.0))
+    assert f"{calibrated(fits, 100).estimate.iloc[0]:.5g}" in repr(fits)
+    assert "3 ok, 1 skipped" in repr(fits)
+    assert "&lt;b&gt;" in fits._repr_html_()
+
+
+def test_only_long_work_shows_progress(capsys, monkeypatch):
+    dxq.fit(WIDE)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(fits_module, "_QUIET_SECONDS", 0.0)
+    dxq.fit(WIDE)
+    assert "fitting: 3 of 3 units" in capsys.readouterr().err
