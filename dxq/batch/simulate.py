@@ -1,27 +1,163 @@
-"""The simulation study: `dxq simulate`."""
+"""`dxq simulate`: answer samples from known distributions, and measure how far off that is."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict
-from functools import partial
+import math
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from functools import cache, partial
 
+import numpy as np
 import pyarrow as pa
 
-from dxq.batch.outcome import Run
+from dxq.batch.api import Run
 from dxq.batch.progress import Progress
 from dxq.batch.workspace import open_workspace
 from dxq.engine.bag import map_bag_or_stop, partitioned
 from dxq.engine.cluster import Engine, connect
 from dxq.engine.preflight import check_workers
-from dxq.settings.base import chosen
+from dxq.selection.fitting import analyse
+from dxq.series import Series
+from dxq.settings.base import chosen, validate
 from dxq.settings.job import Job
+from dxq.settings.question import Question
 from dxq.settings.running import Cluster, Rerun
 from dxq.settings.simulation import SimulationOptions
-from dxq.study.simulation import Accuracy, Choice, Replicate, accuracy, choices, run_replicate
+from dxq.stats.candidates import DEFAULT, EMPIRICAL, SET_A, SET_B
+from dxq.stats.crossval import SCORED
+from dxq.study.models import MODELS
 
 _TABLES = ("rmse.parquet", "choices.parquet")
 # A partition takes about half a second: long beside Dask's overhead, short for the progress bar.
 _VALUES_PER_PARTITION = 1_000_000
 _MOST_REPLICATES_PER_PARTITION = 125
+_ALL = "AB"
+_SETS = {
+    name: [DEFAULT.index(candidate) for candidate in (EMPIRICAL, *members)]
+    for name, members in {_ALL: (*SET_A, *SET_B), "A": SET_A, "B": SET_B}.items()
+}
+_WITH_INTERVAL = ("robust", "calibrated")
+
+Entrant = tuple[str, str]  # a candidate set and a selector
+
+
+@dataclass(frozen=True)
+class Replicate:
+    """The answers to one sample."""
+
+    estimates: Mapping[Entrant, float]
+    winners: Mapping[Entrant, int]  # places in the default candidates
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """A row of rmse.parquet. Each standard error is that of the Monte Carlo."""
+
+    model: str
+    candidate_set: str
+    selector: str
+    rmse: float
+    rmse_se: float
+    bias: float
+    bias_se: float
+    exceedance_ratio: float
+    exceedance_ratio_se: float
+    coverage: float  # of the 90% interval; NaN for a selector that has none
+    coverage_se: float
+    true_quantile: float
+    replicates: int
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A row of choices.parquet."""
+
+    model: str
+    candidate_set: str
+    selector: str
+    candidate: str
+    share: float
+    share_se: float
+
+
+@cache
+def _question(options: SimulationOptions) -> Question:
+    given = options.model_dump(include={"seed", "folds", "decluster"})
+    return validate(Question, {**given, "min_size": 50})
+
+
+def run_replicate(options: SimulationOptions, task: tuple[str, int]) -> Replicate:
+    """Draw and answer one sample, which depends on the seed, the model and its index alone."""
+    model, index = task
+    rng = np.random.default_rng([options.seed, zlib.crc32(model.encode()), index])
+    series = Series(f"{model}-{index}", MODELS[model].draw(rng, options.n))
+    analysis = analyse(series, _question(options))
+    contest, predictions = analysis.contest, analysis.contest.predictions[0]
+
+    estimates, winners = {}, {}
+    for name, members in _SETS.items():
+        for selector in SCORED:
+            winner = contest.winner(selector, 0, members) or DEFAULT.index(EMPIRICAL)
+            estimates[name, selector], winners[name, selector] = float(predictions[winner]), winner
+        finite = predictions[members][np.isfinite(predictions[members])]
+        estimates[name, "median"] = float(np.median(finite))
+        estimates[name, "random"] = float(finite[rng.integers(finite.size)])
+
+    levels = analysis.fit.levels(np.array([analysis.targets[0].t]))
+    estimates[_ALL, "robust"] = float(levels.robust[0])
+    estimates[_ALL, "calibrated"] = float(levels.calibrated[0])
+    return Replicate(estimates, winners, float(levels.lower[0]), float(levels.upper[0]))
+
+
+def accuracy(
+    options: SimulationOptions, model: str, replicates: Sequence[Replicate]
+) -> list[Accuracy]:
+    """Each selector's error on one model. The exceedance ratio comes from the true distribution."""
+    t = _target(options)
+    truth = MODELS[model].quantile(t)
+    coverage = _mean_and_se(np.array([one.lower <= truth <= one.upper for one in replicates]))
+    rows = []
+    for name, selector in sorted(replicates[0].estimates, key=lambda entrant: entrant[0] != _ALL):
+        estimates = np.array([one.estimates[name, selector] for one in replicates])
+        square, square_se = _mean_and_se((estimates - truth) ** 2)
+        rmse = math.sqrt(square)
+        rows.append(
+            Accuracy(
+                model,
+                name,
+                selector,
+                rmse,
+                square_se / (2 * rmse),
+                *_mean_and_se(estimates - truth),
+                *_mean_and_se(MODELS[model].survival(estimates) / t),
+                *(coverage if selector in _WITH_INTERVAL else (math.nan, math.nan)),
+                true_quantile=truth,
+                replicates=len(replicates),
+            )
+        )
+    return rows
+
+
+def choices(model: str, replicates: Sequence[Replicate]) -> list[Choice]:
+    """How often each selector chose each candidate, with those never chosen."""
+    rows = []
+    for name, selector in replicates[0].winners:
+        winners = np.array([one.winners[name, selector] for one in replicates])
+        rows += [
+            Choice(model, name, selector, DEFAULT[member].name, *_mean_and_se(winners == member))
+            for member in _SETS[name]
+        ]
+    return rows
+
+
+def _target(options: SimulationOptions) -> float:
+    return 1 / (2 * options.n)
+
+
+def _mean_and_se(values: np.ndarray) -> tuple[float, float]:
+    spread = float(values.std(ddof=1)) if values.size > 1 else math.nan
+    return float(values.mean()), spread / math.sqrt(values.size)
 
 
 def run_simulation(job: Job, progress: Progress) -> Run:
@@ -49,7 +185,7 @@ def _study(
     total = len(options.models) * options.replicates
     errors: dict[str, list[Accuracy]] = {}
     shares: dict[str, list[Choice]] = {}
-    with connect(cluster, -(-total // size), preload=["dxq.study.simulation"]) as engine:
+    with connect(cluster, -(-total // size), preload=["dxq.batch.simulate"]) as engine:
         check_workers(engine, [])
         for model, replicates in _finished_models(engine, options, size, progress):
             errors[model] = accuracy(options, model, replicates)

@@ -1,13 +1,16 @@
 """The closing tables of a simulation and a backtest."""
 
+from typing import Any
+
 from dxq.cli.answers import count_line, show_problems
 from dxq.cli.tables import console, make_table, say
 from dxq.report.quantities import format_number
 from dxq.store.folder import ResultFolder
+from dxq.store.schema import HEADLINE
 
 _MEASURES = {
     "rmse": "RMSE against the true quantile (lower is better)",
-    "exceedance_ratio": "Exceedance ratio: how often the level is passed, over the promise",
+    "exceedance_ratio": "Exceedance ratio: how often the level is exceeded, over the nominal rate",
 }
 
 
@@ -34,34 +37,59 @@ def show_backtest(folder: ResultFolder) -> None:
             problems.setdefault(row["status"], []).append(row)
     counts = folder.record()["counts"]
     show_problems(problems, counts)
-    rows = folder.table("backtest").to_pylist()
+    rows, record = folder.table("backtest").to_pylist(), folder.record()
+    by_split = _ratios_by_split(folder)
+    for target in sorted({row["target"] for row in rows}):
+        own = [row for row in rows if row["target"] == target]
+        cells = [_backtest_cells(row) for row in own]
+        say(f"Backtest{_target(own[0], record['period'])}", "bold")
+        console().print(make_table([*cells[0]], ([*c.values()] for c in cells), ["selector"]))
+        if len(ratios := by_split.get(target, [])) > 1:
+            say(f"Ratio of {HEADLINE}, split by split: {', '.join(f'{r:.2f}' for r in ratios)}")
+        say()
     if rows:
-        header = ["selector", "units", "promised", "passed", "exceedance ratio", "relative loss"]
-        for target in sorted({row["target"] for row in rows}):
-            own = [row for row in rows if row["target"] == target]
-            say(f"Backtest{_target(own[0], folder.record()['period'])}", "bold")
-            console().print(make_table(header, map(_backtest_cells, own), left=["selector"]))
-            say()
-        say("An exceedance ratio of 1 keeps the promise; a lower loss is better. ± is one SE.")
+        say("A ratio is exceeded over expected, ideally 1; a lower loss is better. ± is one SE.")
+    if any(row.get("year_ratio") is not None for row in rows):
+        say("By years, a year with several exceedances counts once.")
     say(f"Units: {count_line(counts)}")
 
 
-def _target(row: dict[str, float | None], period: str) -> str:
+def _ratios_by_split(folder: ResultFolder) -> dict[int, list[float]]:
+    if not folder.exists("backtest_splits.parquet"):
+        return {}
+    names = ["selector", "target", "split", "exceedances", "promised"]
+    sums: dict[tuple[int, int], tuple[int, float]] = {}
+    for row in folder.table("backtest_splits").select(names).to_pylist():
+        if row["selector"] == HEADLINE:
+            seen, expected = sums.get(key := (row["target"], row["split"]), (0, 0.0))
+            sums[key] = seen + row["exceedances"], expected + row["promised"]
+    ratios: dict[int, list[float]] = {}
+    for (target, _), (seen, expected) in sorted(sums.items()):
+        ratios.setdefault(target, []).append(seen / expected)
+    return ratios
+
+
+def _target(row: dict[str, Any], period: str) -> str:
+    over = f" over {row['duration']}" if row.get("duration") else ""
     if row["return_period"]:
-        return f" of the {row['return_period']:.4g}-{period} level"
-    return f" at p = {row['p']:.12g}" if row["p"] else ""
+        return f" of the {row['return_period']:.4g}-{period} level{over}"
+    return (f" at p = {row['p']:.12g}" if row["p"] else "") + over
 
 
-def _backtest_cells(row: dict[str, float]) -> list[str]:
+def _backtest_cells(row: dict[str, Any]) -> dict[str, str]:
     def with_error(key: str, digits: int) -> str:
+        if row[key] is None:
+            return ""
         error = row[f"{key}_se"]
         return f"{row[key]:.{digits}f}" + (f" ± {error:.{digits}f}" if error >= 0 else "")
 
-    return [
-        str(row["selector"]),
-        f"{row['n_units']:,}",
-        f"{row['promised']:,.1f}",
-        f"{row['exceedances']:,}",
-        with_error("exceedance_ratio", 2),
-        with_error("relative_loss", 3),
-    ]
+    by_years = {} if row.get("year_ratio") is None else {"by years": with_error("year_ratio", 2)}
+    return {
+        "selector": row["selector"],
+        "units": f"{row['n_units']:,}",
+        "expected": f"{row['promised']:,.1f}",
+        "exceeded": f"{row['exceedances']:,}",
+        "ratio": with_error("exceedance_ratio", 2),
+        **by_years,
+        "relative loss": with_error("relative_loss", 3),
+    }

@@ -27,7 +27,7 @@ from dxq.settings.running import (
     Plots,
     Rerun,
 )
-from dxq.settings.simulation import SimulationOptions
+from dxq.settings.simulation import BacktestOptions, SimulationOptions
 from dxq.settings.stations import StationOptions
 from dxq.settings.sweep import Pooling, StationSplit
 from dxq.settings.tables import TableOptions
@@ -50,8 +50,8 @@ COMMANDS: Mapping[str, tuple[type[Options], ...]] = {
     "ghcn": _sweep(StationOptions, Design, Batching),
     "series": _sweep(TableOptions, Season, Design, Batching),
     "backtest netflow": _sweep(FlowOptions, question=FlowQuestion),
-    "backtest ghcn": _sweep(StationOptions, Design, StationSplit),
-    "backtest series": _sweep(TableOptions, Season, Design),
+    "backtest ghcn": _sweep(StationOptions, Design, BacktestOptions, StationSplit),
+    "backtest series": _sweep(TableOptions, Season, Design, BacktestOptions),
     "monitor netflow": (Inputs, Output, FlowOptions, MonitorOptions, Rerun, Cluster, Logging),
     "monitor series": (Inputs, Output, TableOptions, MonitorOptions, Rerun, Cluster, Logging),
     "grid": _sweep(GridOptions, Season, Design),

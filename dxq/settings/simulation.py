@@ -1,8 +1,8 @@
-"""What the simulation study draws, and how it answers."""
+"""The two studies of accuracy: what the simulation draws, and how a backtest splits a record."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from dxq.settings.base import Options, Several
 
@@ -40,3 +40,24 @@ class SimulationOptions(Options):
             if name not in MODEL_NAMES:
                 raise ValueError(f"unknown model {name!r}; {known}")
         return names
+
+
+class BacktestOptions(Options):
+    split: Literal["years", "forward"] | None = Field(
+        None,
+        description="Train on every fourth year, in all four ways (the default for stations), or "
+        "go forward from the earlier half (the default for series).",
+    )
+    test_from: int | None = Field(
+        None,
+        ge=1,
+        le=9999,
+        description="Go forward: train on the years before this one, and test on the rest. A "
+        "station then needs 30 years to train on, or --backtest-years.",
+    )
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.test_from and self.split == "years":
+            raise ValueError("test_from splits forward in time: leave out split")
+        return self

@@ -19,7 +19,16 @@ SERIES_FACTS = "dxq.series"  # the key of a day's facts in the metadata of its s
 PART_TABLES = ("scores", "tails", "summary")
 # A folder of each, with a file per flow day.
 DAY_TABLES = ("series", "exceedances")
-WHOLE_TABLES = ("summary", "rmse", "choices", "backtest", "backtest_units", "incidents", "forecast")
+WHOLE_TABLES = (
+    "summary",
+    "rmse",
+    "choices",
+    "backtest",
+    "backtest_units",
+    "backtest_splits",
+    "incidents",
+    "forecast",
+)
 # Everything that answers one set of settings, and so moves aside when they change.
 RESULTS = (
     *PART_TABLES,

@@ -133,8 +133,13 @@ BACKTEST_UNITS = pa.schema(
         "loss": _NUMBER,
         "top_median": _NUMBER,
         "deviation": _NUMBER,
+        "duration": _TEXT,
+        "expected_years": _NUMBER,  # with an exceedance; null without dates
+        "exceeded_years": _COUNT,
     }
 )
+# The same, split by split. Where there are several, BACKTEST_UNITS has their sums and means.
+BACKTEST_SPLITS = BACKTEST_UNITS.append(pa.field("split", _COUNT))
 
 # One row per target and selector. p and return_period are null where they differ between units.
 BACKTEST = pa.schema(
@@ -150,6 +155,11 @@ BACKTEST = pa.schema(
         "target": _COUNT,
         "p": _NUMBER,
         "return_period": _NUMBER,
+        "duration": _TEXT,
+        "year_ratio": _NUMBER,
+        "year_ratio_se": _NUMBER,
+        "expected_years": _NUMBER,
+        "exceeded_years": _COUNT,
     }
 )
 

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
+from dxq.batch.simulate import accuracy, run_replicate
 from dxq.settings.simulation import SimulationOptions
-from dxq.study.simulation import accuracy, run_replicate
 from tests.harness import cli
 
 STUDY = ("simulate", "--models", "iv,IA", "--replicates", 150, "--n", 500, "--workers", 2)

@@ -3,8 +3,8 @@ import math
 import numpy as np
 import pytest
 
+from dxq.batch.simulate import Replicate, accuracy, choices, run_replicate
 from dxq.settings.simulation import PAPER_MODELS, SimulationOptions
-from dxq.study.simulation import Replicate, accuracy, choices, run_replicate
 
 
 def replicates(model, count, **settings):
