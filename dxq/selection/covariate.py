@@ -43,6 +43,7 @@ def read_covariate(trend: str | os.PathLike[str]) -> Covariate:
 
 def _rows(table: Any) -> Iterator[tuple[float, float]]:
     from dxq.series import month_numbers
+    from dxq.sources.text.header import is_summary
     from dxq.sources.text.numbers import NumberReader
     from dxq.sources.text.times import TimeReader
 
@@ -54,6 +55,7 @@ def _rows(table: Any) -> Iterator[tuple[float, float]]:
         dates, cells = batch.columns
         values = numbers.floats(cells)
         known = ~np.isnan(values.checked())
+        known &= [not is_summary([cell]) for cell in dates.trimmed().to_pylist()]
         if not known.any():
             continue
         if table.kinds[when] == "number":

@@ -18,6 +18,7 @@ def rows(form):
 CLEAN = "year,anomaly\n" + rows("{y},{v}")
 SAVED = {
     "clean": CLEAN,
+    "total": CLEAN + "Total,6.3\n",
     "no header": rows("{y}  {v}"),
     "values first": "anomaly,Year\n" + rows("{v},{y}"),
     "german": "Jahr;Wert\n" + rows("{y};{v}").replace(".", ","),
