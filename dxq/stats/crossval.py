@@ -8,10 +8,8 @@ from functools import lru_cache
 import numpy as np
 
 from dxq.errors import UsageError
-from dxq.jit import kernel
 from dxq.stats import gev, quantile_score, scoring
 from dxq.stats.candidates import COMPILED_FAMILIES, DEFAULT, FIT_COLUMNS, Candidate, Custom, Floats
-from dxq.stats.lanes import inlined
 from dxq.stats.ranking import Ranking, rank
 from dxq.stats.scoring import SNAP, Labels, depth_needed, rule_table
 
@@ -65,35 +63,21 @@ def plan(folds: Folds, selector: str, n: int, t: float) -> Plan:
     return Plan({k: weight / total for k, weight in kept.items()}, dropped, common)
 
 
-def assign(scheme: str, n: int, k: int, seed: int) -> Labels:
-    """Each value's fold. A random partition depends on the seed, n and k alone."""
+def assign(
+    scheme: str, values: Floats, k: int, seed: int, origin: float = 0.0
+) -> tuple[Labels, Floats]:
+    """Each value's fold, and each fold's size and total from the origin.
+
+    A random partition depends on the seed, the number of values and k alone.
+    """
+    n, folds = len(values), np.zeros((k, 2))
     if scheme == "random":
-        return _deal(n, k, np.uint64(seed))
-    positions = np.arange(n)
-    return (positions % k if scheme == "interleaved" else positions * k // n).astype(np.int16)
-
-
-@inlined
-def _mix(state: np.uint64) -> np.uint64:
-    """The output function of SplitMix64 (Steele, Lea and Flood 2014)."""
-    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return state ^ (state >> np.uint64(31))
-
-
-@kernel()
-def _deal(n: int, k: int, seed: np.uint64) -> Labels:
-    """Shuffle the labels i mod k: faster than NumPy, and the same in every version of it."""
-    labels = np.empty(n, np.int16)
-    state = _mix(_mix(seed) + np.uint64(k))
-    label = 0
-    for i in range(n):
-        state += np.uint64(0x9E3779B97F4A7C15)
-        other = ((_mix(state) >> np.uint64(32)) * np.uint64(i + 1)) >> np.uint64(32)
-        labels[i] = labels[other]
-        labels[other] = label
-        label = label + 1 if label + 1 < k else 0
-    return labels
+        labels = np.empty(n, np.int16)
+    else:
+        places = np.arange(n)
+        labels = (places % k if scheme == "interleaved" else places * k // n).astype(np.int16)
+    scoring.fill_folds(values, origin, scheme == "random", np.uint64(seed), labels, folds)
+    return labels, folds
 
 
 Candidates = Sequence[Candidate | Custom]
@@ -180,6 +164,8 @@ class CandidateSet:
     """The candidates, split into those that run in compiled code and the others."""
 
     rules: Floats
+    share: float  # these two are the rules' reach
+    most: float
     others: list[Candidate | Custom]
     order: list[int]  # where each candidate is in the compiled ones followed by the others
 
@@ -189,17 +175,36 @@ def _split(candidates: tuple[Candidate | Custom, ...]) -> CandidateSet:
     compiled = [c for c in candidates if isinstance(c, Candidate) and c.family in COMPILED_FAMILIES]
     others = [c for c in candidates if c not in compiled]
     joined = [*compiled, *others]
-    return CandidateSet(rule_table(compiled), others, [joined.index(c) for c in candidates])
+    rules = rule_table(compiled)
+    return CandidateSet(rules, *scoring.reach(rules), others, [joined.index(c) for c in candidates])
 
 
-def _depth(rules: Floats, n: int, t: float, plans: Mapping[str, Sequence[Plan]]) -> int:
+def _score_compiled(
+    field: CandidateSet,
+    ranking: Ranking,
+    top_labels: Labels,
+    folds: Floats,
+    origin: float,
+    trial: Floats,
+    training: int,
+) -> tuple[Floats, Floats, Floats] | None:
+    """The last fold's fits and predictions, and the mean losses. None if the top is too short."""
+    top, rules, share = ranking.top, field.rules, max(field.share, *trial.tolist())
+    fits = np.empty((len(rules), len(FIT_COLUMNS)))
+    results = np.zeros((2, len(trial), len(rules)))
+    task = (top, top_labels, folds, origin, rules, trial, training, share, field.most)
+    enough = scoring.score_folds(*task, np.empty(len(top)), fits, results)
+    return (fits, results[1], results[0]) if enough else None
+
+
+def _depth(field: CandidateSet, n: int, t: float, plans: Mapping[str, Sequence[Plan]]) -> int:
     """How many of the largest values give every training part its own top, barring bad luck."""
-    depth = depth_needed(rules, n, t)
+    depth = depth_needed(max(field.share, t), field.most, n)
     for selector, by_target in plans.items():
         for k in {k for one in by_target for k in one.weights}:
             share = 1 / k if selector == "cv1" else 1 - 1 / k
             trial = min(trial_probability(selector, t, k), 0.5)
-            needed = depth_needed(rules, math.ceil(n * share), trial)
+            needed = depth_needed(max(field.share, trial), field.most, math.ceil(n * share))
             depth = max(depth, int((needed + 4 * math.sqrt(needed) + 4) / share))
     return depth
 
@@ -225,10 +230,12 @@ def score_candidates(
         for selector in ("cv1", "cv2")
         if selector in selectors
     }
-    ranking = rank(values, max(depth, _depth(field.rules, n, max(t.tolist()), plans)))
-    fits, predictions, losses = scoring.score_whole(
-        values, ranking.top, ranking.origin, field.rules, t
-    )
+    ranking = rank(values, max(depth, _depth(field, n, max(t.tolist()), plans)))
+    origin, one_fold = ranking.origin, np.zeros(len(ranking.top), np.int16)
+    folded = np.array([[n, (values - origin).sum()]])
+    whole = _score_compiled(field, ranking, one_fold, folded, origin, t, scoring.WHOLE)
+    assert whole is not None
+    fits, predictions, losses = whole
     if field.others:
         more_fits, more_predictions, more_losses = _score_whole(field.others, values, t)
         fits = np.vstack([fits, more_fits])[field.order]
@@ -254,20 +261,20 @@ def _cross_validate(
     }
     origin = ranking.origin
     for k in sorted({k for by_target in plans.values() for one in by_target for k in one.weights}):
-        labels = assign(scheme, len(values), k, seed)
-        sizes, totals = scoring.fold_totals(values, labels, k, origin)
+        labels, folds = assign(scheme, values, k, seed, origin)
+        top_labels = labels.take(ranking.positions)
         for selector, by_target in plans.items():
             targets = [j for j, one in enumerate(by_target) if k in one.weights]
             if not targets:
                 continue
             trial = np.array([trial_probability(selector, t[j], k) for j in targets])
-            task = (labels, sizes, totals, origin, field.rules, trial, selector == "cv1")
-            while True:
-                losses = np.zeros((len(targets), len(field.rules)))
-                if scoring.score_folds(ranking.top, ranking.positions, *task, losses):
-                    break
+            training = scoring.ONE_FOLD if selector == "cv1" else scoring.OTHER_FOLDS
+            task = (folds, origin, trial, training)
+            while not (scored := _score_compiled(field, ranking, top_labels, *task)):
                 # Some fold has few of the largest values, as blocks of a quiet spell do.
                 ranking = rank(values, 4 * len(ranking.top))
+                top_labels = labels.take(ranking.positions)
+            losses = scored[2]
             if field.others:
                 more = _score_folds(field.others, values, labels, trial, selector == "cv1")
                 losses = np.hstack([losses, more])[:, field.order]

@@ -102,3 +102,32 @@ def local_extremal_index(top: np.ndarray, positions: np.ndarray, n: int) -> floa
     # Short enough that independent values seldom fall within it.
     run = min(max(n // (15 * count), 1), _LONGEST_RUN)
     return (1 + np.count_nonzero(times[1:] - times[:-1] > run)) / times.size
+
+
+def local_extremal_indices(
+    negated: np.ndarray, kept: np.ndarray, top: np.ndarray, n: np.ndarray
+) -> Floats:
+    """``local_extremal_index`` of each row of a block, with time counted in `kept` values.
+
+    The rows are negated, and `top` has their least values in rising order. Values that only rise
+    or only fall are not in the order of time, and count as independent.
+    """
+    cells, length = negated.shape
+    count = np.minimum(np.clip(n // 50, _FEWEST, _MOST), np.maximum(n - 1, 0))
+    places = np.flatnonzero(negated < top[np.arange(cells), count, None])
+    cell, times = places // length, places
+    if not kept.all():
+        # Count the kept values before each place, a word of 64 at a time.
+        bits = np.packbits(kept, bitorder="little")
+        words = np.append(bits, np.zeros(8 - len(bits) % 8, np.uint8)).view("<u8")
+        word, bit = np.divmod(places, 64)
+        later = np.bitwise_count(words[word] >> bit.astype(np.uint64))
+        times = np.bitwise_count(words).cumsum(dtype=np.int64)[word] - later
+    run = np.clip(n // (15 * np.maximum(count, 1)), 1, _LONGEST_RUN)
+    joined = (np.diff(times) <= run[cell[1:]]) & (cell[1:] == cell[:-1])
+    sizes, followers = np.bincount(cell, minlength=cells), np.bincount(cell[1:], joined, cells)
+    indices = np.where(sizes < _FEWEST, 1.0, (sizes - followers) / np.maximum(sizes, 1))
+    for one in np.flatnonzero((sizes >= _FEWEST) & (sizes - followers == 1)):
+        if is_sorted(negated[one, kept[one]]):
+            indices[one] = 1.0
+    return indices

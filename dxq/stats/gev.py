@@ -105,5 +105,8 @@ def fit(sample: Floats, block: int) -> Floats:
 
 def predict(row: Floats, block: int, t: float) -> float:
     """The fitted quantile of a block's maximum at the level (1 - t)^block."""
-    location, _, shape, scale, _ = row
-    return gpd.level(location, shape, scale, -1 / (block * math.log1p(-t)))
+    location, _, shape, scale, _ = row.tolist()
+    try:
+        return gpd.level(location, shape, scale, -1 / (block * math.log1p(-t)))
+    except OverflowError:
+        return math.inf

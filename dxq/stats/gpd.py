@@ -17,9 +17,20 @@ import math
 
 import numpy as np
 
-from dxq.jit import kernel
-from dxq.stats.candidates import Floats
-from dxq.stats.lanes import WIDTH, Lanes, fill, inlined, lane, log, pack, sign_drops, total
+from dxq.jit import inlined
+from dxq.stats.lanes import (
+    WIDTH,
+    Lanes,
+    Pointer,
+    fill,
+    fmax,
+    fmin,
+    lane,
+    log,
+    pack,
+    sign_drops,
+    total,
+)
 
 # The scan is even in log(1 + θ), in which the likelihood is analytic within π of the real line,
 # so peaks are several steps wide. It keeps half a step away from θ = 0, where the slope is 0/0.
@@ -38,18 +49,18 @@ _WEIGHTS = tuple((-1.0) ** i / (2 if i in (0, _LAST) else 1) for i in range(WIDT
 
 
 @inlined
-def _profile(top: Floats, m: int, u: float, theta: Lanes, reach: float) -> tuple[Lanes, Lanes]:
+def _profile(top: Pointer, m: int, u: float, theta: Lanes, reach: float) -> tuple[Lanes, Lanes]:
     """The means of log(1 + θz) and of 1/(1 + θz), given that |log(1 + θ)| ≤ reach."""
     unit = 1.0 / (top[0] - u)
     logs, inverses = fill(0.0), fill(0.0)
-    block = max(1, int(_LOG_RANGE / reach))
+    block = fmax(1, np.int64(_LOG_RANGE / reach))
     start = 0
     while start < m:
         # One logarithm and one division serve a whole block of factors.
-        stop = min(start + block, m)
+        stop = fmin(start + block, m)
         product, numerator = fill(1.0), fill(0.0)
         for i in range(start, stop):
-            factor = theta * ((top[np.uint64(i)] - u) * unit) + 1.0
+            factor = theta * ((top[i] - u) * unit) + 1.0
             numerator = numerator * factor + product
             product = product * factor
         logs = logs + log(product)
@@ -73,7 +84,7 @@ def _root(slopes: Lanes, node: int) -> float:
     for _ in range(20):
         step = slope * (x - before) / (slope_before - slope)
         before, slope_before = x, slope
-        x = min(max(x + step, low + 1e-14), high - 1e-14)
+        x = fmin(fmax(x + step, low + 1e-14), high - 1e-14)
         if abs(x - before) < 1e-7:  # the secant method's next step would be about 1e-11
             break
         slope = _interpolate(slopes, x)
@@ -84,7 +95,7 @@ def _root(slopes: Lanes, node: int) -> float:
 
 @inlined
 def _climb(
-    top: Floats, m: int, u: float, low: float, high: float, reach: float
+    top: Pointer, m: int, u: float, low: float, high: float, reach: float
 ) -> tuple[float, float, float]:
     """(loglik/m, shape, scale) at the highest peak with θ between `low` and `high`."""
     width = (high - low) * (1.0 + 2e-9)  # so that a peak on the border is not lost to rounding
@@ -130,8 +141,8 @@ def _falls_forever(point: tuple[float, float, float], smallest: float) -> bool:
     return room > (inverse * math.log(inverse / b) - inverse + b if inverse > b else 0.0)
 
 
-@kernel()
-def fit_likelihood(top: Floats, m: int, u: float) -> tuple[float, float]:
+@inlined
+def fit_likelihood(top: Pointer, m: int, u: float) -> tuple[float, float]:
     """The global maximum of the likelihood over shape ≥ -1."""
     largest = top[0] - u
     if top[m - 1] == top[0]:
@@ -141,7 +152,7 @@ def fit_likelihood(top: Floats, m: int, u: float) -> tuple[float, float]:
     start = lowest = highest = _FIRST
     ceiling, may_rise = math.inf, True
     while True:
-        reach = max(-start, start + _SPAN)
+        reach = fmax(-start, start + _SPAN)
         theta = pack(_RATIOS) * math.exp(start) - 1.0
         shapes, inverses = _profile(top, m, u, theta, reach)
         peaks, cell = sign_drops((shapes + 1.0) * inverses - 1.0), 0
@@ -164,8 +175,8 @@ def fit_likelihood(top: Floats, m: int, u: float) -> tuple[float, float]:
             return best[1], best[2] * largest
 
 
-@kernel()
-def fit_moments(top: Floats, m: int, u: float) -> tuple[float, float]:
+@inlined
+def fit_moments(top: Pointer, m: int, u: float) -> tuple[float, float]:
     """Unbiased probability-weighted moments (Hosking and Wallis 1987)."""
     if top[m - 1] == top[0]:
         return -1.0, top[0] - u
@@ -177,8 +188,8 @@ def fit_moments(top: Floats, m: int, u: float) -> tuple[float, float]:
     return shape, (1.0 - shape) * mean
 
 
-@kernel()
-def fit_hill(top: Floats, m: int, u: float) -> tuple[float, float]:
+@inlined
+def fit_hill(top: Pointer, m: int, u: float) -> tuple[float, float]:
     """Hill's shape, and the scale that makes the GPD quantile Weissman's. NaN unless u > 0."""
     if u <= 0.0:
         return math.nan, math.nan
@@ -188,8 +199,8 @@ def fit_hill(top: Floats, m: int, u: float) -> tuple[float, float]:
     return shape, shape * u
 
 
-@kernel()
+@inlined
 def level(u: float, shape: float, scale: float, rarity: float) -> float:
-    """The level that is passed `rarity` times less often than the threshold u."""
+    """The level that is exceeded `rarity` times less often than the threshold u."""
     growth = math.log(rarity)
     return u + scale * (math.expm1(shape * growth) / shape if shape != 0.0 else growth)

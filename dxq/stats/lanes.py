@@ -2,8 +2,12 @@
 
 A GPD fit evaluates one running product at many trial parameters. Left to itself the compiler
 keeps those products in memory. As an LLVM vector they stay in registers, on any processor.
+
+`row`, `fmin` and `fmax` are here for the first run's sake: numba takes several times as long to
+compile a slice, an index into an array, or its own `min` and `max`.
 """
 
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -12,10 +16,10 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 
-from dxq.jit import kernel
 
 WIDTH = 16
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -25,6 +29,7 @@ _FUSE = ("contract",)
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 Lanes = Any  # in annotations: the type exists only inside numba
+Pointer = Any  # likewise: what `row` returns, indexed like a flat array
 # numba's own annotations count the typing context among the arguments of a call.
 intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrinsic
 
@@ -42,6 +47,7 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _FLOATS)
 
 
+@functools.cache
 def _every(number: float) -> Any:
     return _FLOATS([number] * WIDTH)
 
@@ -106,26 +112,97 @@ def pack(_: Any, numbers: Any) -> Any:
 
 
 @intrinsic
-def load(_: Any, numbers: Any, start: Any) -> Any:
-    """WIDTH neighbours in a contiguous array of floats, counted as if it were flat."""
+def row(_: Any, numbers: Any, index: Any) -> Any:
+    """A pointer to the start of `numbers[index]`, in a C-ordered array or after a pointer."""
+    is_array = isinstance(numbers, types.Array)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = builder.gep(context.make_array(numbers)(context, builder, args[0]).data, args[1:])
-        return builder.load(builder.bitcast(first, _FLOATS.as_pointer()), align=8)
+        start, offset = args
+        if is_array:
+            array = context.make_array(numbers)(context, builder, start)
+            start = array.data
+            for axis in range(1, numbers.ndim):
+                offset = builder.mul(offset, builder.extract_value(array.shape, axis))
+        return builder.gep(start, [offset])
 
-    if numbers.dtype != types.float64 or numbers.layout != "C":
+    if is_array and numbers.layout != "C":
         return None
-    return _LANES(numbers, types.int64), emit
+    return types.CPointer(numbers.dtype)(numbers, types.int64), emit
+
+
+def _address(builder: Any, args: Any) -> Any:
+    return builder.bitcast(builder.gep(args[0], [args[1]]), _FLOATS.as_pointer())
 
 
 @intrinsic
-def where_positive(_: Any, test: Any, lanes: Any) -> Any:
-    """The lanes in which `test` is above zero, and zero in the others."""
+def load(_: Any, numbers: Any, start: Any) -> Any:
+    """The WIDTH floats from `numbers[start]` on."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(builder.fcmp_ordered(">", args[0], _every(0.0)), args[1], _every(0.0))
+        return builder.load(_address(builder, args), align=8)
 
-    return _LANES(_LANES, _LANES), emit
+    return _LANES(types.CPointer(types.float64), types.int64), emit
+
+
+@intrinsic
+def store(_: Any, numbers: Any, start: Any, lanes: Any) -> Any:
+    """Write the lanes from `numbers[start]` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(builder, args), align=8)
+        return context.get_dummy_value()
+
+    return types.none(types.CPointer(types.float64), types.int64, _LANES), emit
+
+
+def _choose(comparison: str, first: Any, second: Any) -> Any:
+    """The typing and code of `first if first <comparison> second else second`."""
+    whole = isinstance(first, types.Integer) and isinstance(second, types.Integer)
+    number = types.int64 if whole else types.float64
+    operands = [_LANES if one == _LANES else number for one in (first, second)]
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if _LANES in operands:
+            args = [_as_vector(context, builder, *p) for p in zip(args, operands, strict=True)]
+        compare = builder.icmp_signed if whole else builder.fcmp_ordered
+        return builder.select(compare(comparison, *args), *args)
+
+    return (_LANES if _LANES in operands else number)(*operands), emit
+
+
+@intrinsic
+def fmin(_: Any, first: Any, second: Any) -> Any:
+    """The lesser of two integers, floats or lanes. If either is NaN, the second."""
+    return _choose("<", first, second)
+
+
+@intrinsic
+def fmax(_: Any, first: Any, second: Any) -> Any:
+    """The greater of two integers, floats or lanes. If either is NaN, the second."""
+    return _choose(">", first, second)
+
+
+@intrinsic
+def where_positive(_: Any, test: Any, chosen: Any, other: Any) -> Any:
+    """`chosen` in the lanes where `test` is above zero, and `other` in the rest."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(args, signature.args, strict=True)
+        tested, *options = (_as_vector(context, builder, *pair) for pair in pairs)
+        return builder.select(builder.fcmp_ordered(">", tested, _every(0.0)), *options)
+
+    return _LANES(_LANES, chosen, other), emit
+
+
+@intrinsic
+def sqrt(_: Any, lanes: Any) -> Any:
+    """The square root of each lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, name = ir.FunctionType(_FLOATS, [_FLOATS]), f"llvm.sqrt.v{WIDTH}f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+    return _LANES(_LANES), emit
 
 
 @intrinsic
@@ -138,18 +215,29 @@ def lane(_: Any, lanes: Any, index: Any) -> Any:
     return types.float64(_LANES, types.int64), emit
 
 
-@intrinsic
-def total(_: Any, lanes: Any) -> Any:
-    """The sum of the lanes, in an order that is the same on every processor."""
+def _reduce(join: Callable[[Any, Any, Any], Any]) -> Any:
+    """The typing and code that join all lanes, in an order that is the same on every processor."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector, half = args[0], WIDTH // 2
         while half:
             partners = _shuffle(builder, vector, [i ^ half for i in range(WIDTH)])
-            vector, half = builder.fadd(vector, partners), half // 2
+            vector, half = join(builder, vector, partners), half // 2
         return builder.extract_element(vector, _INDEX(0))
 
     return types.float64(_LANES), emit
+
+
+@intrinsic
+def total(_: Any, lanes: Any) -> Any:
+    """The sum of the lanes."""
+    return _reduce(lambda builder, a, b: builder.fadd(a, b))
+
+
+@intrinsic
+def highest(_: Any, lanes: Any) -> Any:
+    """The greatest of the lanes."""
+    return _reduce(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 
 @intrinsic
@@ -205,7 +293,3 @@ def exp(_: Any, lanes: Any) -> Any:
         return builder.bitcast(builder.add(builder.bitcast(series, _WORDS), exponent), _FLOATS)
 
     return _LANES(_LANES), emit
-
-
-# Without a wrapper for Python it compiles faster, and once inlined it costs no call.
-inlined = kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)

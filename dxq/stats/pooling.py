@@ -4,6 +4,7 @@ The units' shapes are taken to be normal, with a mean and a spread that are both
 contributes the whole likelihood of its shape, so a short record counts for little.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -31,32 +32,32 @@ _LEAST_WIDTH = 0.04
 # That width, and shapes that fall as the threshold rises, make levels cautious: on simulated
 # sweeps they were passed about a tenth less often than promised. A lower centre offsets it.
 _CAUTION = 0.012
-_SHAPES = np.linspace(-1.6, 3.2, 121)
+SHAPES = np.linspace(-1.6, 3.2, 121)
 _SPREADS = np.append(np.linspace(0.02, 0.1, 9), np.geomspace(0.12, 1.5, 15))
 _CENTRES = 121
 # No single unit may rule a prior out.
 _LEAST_LIKELIHOOD = 1e-4
 
 
-def shape_likelihood(shapes: np.ndarray) -> np.ndarray:
-    """The likelihood on a fixed grid of shapes, from draws of the posterior under ``WIDE``."""
-    step = _SHAPES[1] - _SHAPES[0]
-    place = np.clip((shapes - _SHAPES[0]) / step, 0, _SHAPES.size - 1)
-    below = np.minimum(place.astype(np.int64), _SHAPES.size - 2)
-    # Sharing a draw between its two neighbours keeps the mean exact.
-    mass = np.bincount(below, 1 - (place - below), _SHAPES.size)
-    mass += np.bincount(below + 1, place - below, _SHAPES.size)
-    likelihood = mass / _normal_mass(np.array([WIDE.shape]), WIDE.width)[0]
-    return likelihood / likelihood.max()
+def shape_likelihood(mass: np.ndarray) -> np.ndarray:
+    """Rows of likelihoods on SHAPES, from posteriors under ``WIDE``. An empty row becomes NaN."""
+    likelihood = mass / _normal_mass(np.array([WIDE.shape]), WIDE.width)
+    peak = likelihood.max(axis=1, keepdims=True)
+    return likelihood / np.where(peak > 0, peak, np.nan)
 
 
-def learn_prior(evidence: Sequence[np.ndarray]) -> Prior | None:
-    """The prior that the units' ``shape_evidence`` supports, or None below ``MIN_UNITS``."""
-    if len(evidence) < MIN_UNITS:
+def learn_prior(evidence: Sequence[np.ndarray] | np.ndarray, weight: float = 1.0) -> Prior | None:
+    """The prior that the units' ``shape_evidence`` supports. Rows of NaN are left out.
+
+    ``weight`` is the effective share of independent units: under 1 where neighbours share storms.
+    Gives None if they amount to fewer than ``MIN_UNITS``.
+    """
+    evidence = [row for row in np.asarray(evidence, np.float64) if not math.isnan(row[0])]
+    if weight * len(evidence) < MIN_UNITS - 1e-9:
         return None
     # Sorted, so that not even the rounding of a sum depends on the order of the units.
-    likelihoods = np.array(sorted(evidence, key=lambda row: np.asarray(row).tobytes()))
-    low, high = np.quantile(_SHAPES[likelihoods.argmax(axis=1)], [0.05, 0.95])
+    likelihoods = np.array(sorted(evidence, key=lambda row: row.tobytes()))
+    low, high = np.quantile(SHAPES[likelihoods.argmax(axis=1)], [0.05, 0.95])
     centres = np.linspace(low - _LEAST_WIDTH, high + _LEAST_WIDTH, _CENTRES)
     logs = np.array(
         [
@@ -64,7 +65,7 @@ def learn_prior(evidence: Sequence[np.ndarray]) -> Prior | None:
             for spread in _SPREADS
         ]
     )
-    belief = np.exp(logs - logs.max()) * np.gradient(_SPREADS)[:, None]
+    belief = np.exp(weight * (logs - logs.max())) * np.gradient(_SPREADS)[:, None]
     belief /= belief.sum()
     centre = belief.sum(axis=0) @ centres
     # What is unsure about the centre widens the prior, as the spread itself does.
@@ -75,5 +76,5 @@ def learn_prior(evidence: Sequence[np.ndarray]) -> Prior | None:
 
 def _normal_mass(centres: np.ndarray, width: float) -> np.ndarray:
     """A normal distribution on the grid of shapes, in a row for each centre."""
-    density = np.exp(-0.5 * ((_SHAPES - centres[:, None]) / width) ** 2)
+    density = np.exp(-0.5 * ((SHAPES - centres[:, None]) / width) ** 2)
     return density / density.sum(axis=1, keepdims=True)

@@ -1,8 +1,11 @@
-"""The quantile loss of the compiled candidates, on the whole sample and across folds.
+"""The kernel that fits the compiled candidates and scores them, on a sample or across its folds.
 
-At tail probability t the loss of a prediction q is t(q - x) + max(x - q, 0). Its mean therefore
-needs only the mean of the validation part and the few values above q. Sums are taken from an
-`origin` within the data, so that a large shift costs no digits.
+`top` holds the largest values of a sample of `size`, in descending order. `rules` has a row per
+candidate: its position in COMPILED_FAMILIES, and its parameter.
+
+At tail probability t the quantile score of a prediction q is t(q - x) + max(x - q, 0). Its mean
+therefore needs only the mean of the validation part and the few values above q. Sums are taken from
+an `origin` within the data, so that a large shift costs no digits.
 """
 
 import math
@@ -10,7 +13,6 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from dxq.jit import kernel
 from dxq.stats import gpd
 from dxq.stats.candidates import (
     COMPILED_FAMILIES,
@@ -23,25 +25,40 @@ from dxq.stats.candidates import (
     Candidate,
     Floats,
 )
-from dxq.stats.lanes import inlined
+from dxq.jit import entry, inlined
+from dxq.stats.lanes import Pointer, fmax, fmin, row
+
+Labels = NDArray[np.int16]
 
 _EMPIRICAL, _TOP, _QUANTILE, _PWM, _HILL = range(len(COMPILED_FAMILIES))
+_FIT_WIDTH = len(FIT_COLUMNS)
+# What a fold trains on: itself, the other folds, or (as the only fold) the sample that it scores.
+ONE_FOLD, OTHER_FOLDS, WHOLE = range(3)
 
 # Counts such as n·t are compared with whole numbers, which rounding must not push them past.
 SNAP = 1e-9
 
 
-@kernel()
-def depth_needed(rules: Floats, size: int, t: float) -> int:
-    """How many of the largest values the candidates read, at tail probabilities up to t."""
-    depth = size * t
-    for c in range(len(rules)):
-        depth = max(depth, size * (1.0 - rules[c, 1]) if rules[c, 0] == _QUANTILE else rules[c, 1])
-    return int(min(float(size), depth + 3.0))
+def rule_table(candidates: list[Candidate]) -> Floats:
+    rows = [(COMPILED_FAMILIES.index(family), parameter) for family, parameter in candidates]
+    return np.array(rows, dtype=np.float64).reshape(-1, 2)
+
+
+def reach(rules: Floats) -> tuple[float, float]:
+    """The greatest share of a sample, and the greatest count, above any rule's threshold."""
+    by_share = rules[:, 0] == _QUANTILE
+    return float(1 - rules[by_share, 1].min(initial=1)), float(rules[~by_share, 1].max(initial=0))
 
 
 @inlined
-def _value_at(top: Floats, rank: float) -> float:
+def depth_needed(share: float, most: float, size: int) -> int:
+    """How many of the largest values the candidates read. `share` covers the targets too."""
+    depth = (size * share if size * share > most else most) + 3.0  # noqa: FURB136
+    return math.floor(depth) if depth < size else size
+
+
+@inlined
+def _value_at(top: Pointer, rank: float) -> float:
     """Interpolate at a rank counted from 0, the maximum."""
     below = math.ceil(rank - SNAP)
     if below - rank <= SNAP:  # else rounding leaves an excess of 1e-13, which wrecks the fit
@@ -50,196 +67,146 @@ def _value_at(top: Floats, rank: float) -> float:
 
 
 @inlined
-def _threshold(top: Floats, size: int, family: float, parameter: float) -> tuple[float, int]:
-    """A candidate's threshold, and the number of values strictly above it."""
-    rank = (size - 1) * (1.0 - parameter) if family == _QUANTILE else min(parameter, size - 1.0)
-    u, m = _value_at(top, rank), math.ceil(rank - SNAP)
-    while m > 0 and top[m - 1] <= u:
-        m -= 1
-    return u, m
-
-
-@kernel()
-def fit_all(top: Floats, size: int, rules: Floats, fits: Floats) -> None:
-    """Fill `fits`, a table with FIT_COLUMNS."""
-    for c in range(len(rules)):
-        family = rules[c, 0]
-        u = count = shape = scale = loglik = math.nan
-        if family != _EMPIRICAL:
-            u, m = _threshold(top, size, family, rules[c, 1])
-            count = m
-            if m > 0 and family == _PWM:
-                shape, scale = gpd.fit_moments(top, m, u)
-            elif m > 0 and family == _HILL:
-                shape, scale = gpd.fit_hill(top, m, u)
-            elif m > 0:
-                twin = 0
-                while twin < c and (fits[twin, THRESHOLD] != u or rules[twin, 0] > _QUANTILE):
-                    twin += 1
-                if twin < c:
-                    shape, scale = fits[twin, SHAPE], fits[twin, SCALE]
-                else:
-                    shape, scale = gpd.fit_likelihood(top, m, u)
-                loglik = -m * (math.log(scale) + shape + 1.0)
-        fits[c, THRESHOLD], fits[c, N_EXCEED] = u, count
-        fits[c, SHAPE], fits[c, SCALE], fits[c, LOGLIK] = shape, scale, loglik
-
-
-@kernel()
-def empirical(top: Floats, size: int, t: float) -> float:
+def empirical(top: Pointer, size: int, t: float) -> float:
     """The maximum if size·t < 1, else the linearly interpolated quantile."""
-    return top[0] if size * t < 1.0 - SNAP else _value_at(top, (size - 1) * t)
+    return _value_at(top, 0.0 if size * t < 1.0 - SNAP else (size - 1) * t)
 
 
-@kernel()
-def predict_all(top: Floats, size: int, fits: Floats, t: float, predictions: Floats) -> None:
-    """Fill `predictions` with each candidate's quantile at the tail probability t."""
-    fallback = empirical(top, size, t)
-    for c in range(len(fits)):
-        m = fits[c, N_EXCEED]
-        if m > size * t * (1.0 + SNAP):
-            rarity = m / (size * t)
-            predictions[c] = gpd.level(fits[c, THRESHOLD], fits[c, SHAPE], fits[c, SCALE], rarity)
-        else:
-            predictions[c] = fallback
-
-
-def rule_table(candidates: list[Candidate]) -> Floats:
-    rows = [(COMPILED_FAMILIES.index(family), parameter) for family, parameter in candidates]
-    return np.array(rows, dtype=np.float64).reshape(-1, 2)
-
-
-Labels = NDArray[np.int16]
-Counts = NDArray[np.int64]
-
-_FIT_WIDTH = len(FIT_COLUMNS)
+@inlined
+def _fit_all(top: Pointer, size: int, rules: Pointer, count: int, fits: Pointer) -> None:
+    """Fill `fits`, a table with FIT_COLUMNS."""
+    for c in range(count):
+        family, parameter, fit = rules[2 * c], rules[2 * c + 1], row(fits, c * _FIT_WIDTH)
+        rank = (size - 1) * (1.0 - parameter) if family == _QUANTILE else fmin(parameter, size - 1)
+        u, m = _value_at(top, rank), math.ceil(rank - SNAP)
+        while m > 0 and top[m - 1] <= u:
+            m -= 1
+        shape = scale = loglik = math.nan
+        if m > 0 and family == _PWM:
+            shape, scale = gpd.fit_moments(top, m, u)
+        elif m > 0 and family == _HILL:
+            shape, scale = gpd.fit_hill(top, m, u)
+        elif m > 0:
+            twin = 0
+            while twin < c and (fits[twin * _FIT_WIDTH] != u or rules[2 * twin] > _QUANTILE):
+                twin += 1
+            if twin < c:
+                shape, scale = fits[twin * _FIT_WIDTH + SHAPE], fits[twin * _FIT_WIDTH + SCALE]
+            else:
+                shape, scale = gpd.fit_likelihood(top, m, u)
+            loglik = -m * (math.log(scale) + shape + 1.0)
+        fit[THRESHOLD], fit[N_EXCEED], fit[SHAPE], fit[SCALE], fit[LOGLIK] = (
+            u,
+            m,
+            shape,
+            scale,
+            loglik,
+        )
+        if family == _EMPIRICAL:
+            fit[THRESHOLD] = fit[N_EXCEED] = math.nan
 
 
 @inlined
 def _mean_loss(
-    q: float, t: float, size: int, total: float, above: int, total_above: float
+    q: float, t: float, size: float, total: float, above: int, total_above: float
 ) -> float:
     """`q` and both totals are measured from the origin; `above` values exceed q."""
-    if not math.isfinite(q):
-        return math.inf
     slope = t * size - above
     if abs(slope) < SNAP * above:  # the loss is flat here, so candidates must tie exactly
         slope = 0.0
-    return max(slope * q + (total_above - t * total), 0.0) / size
+    return (
+        fmax(slope * q + (total_above - t * total), 0.0) / size if abs(q) < math.inf else math.inf
+    )
 
 
-@kernel()
-def score_whole(
-    values: Floats, top: Floats, origin: float, rules: Floats, t: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """The fits to the whole sample; and by target and candidate, the predictions and their loss."""
-    fits = np.empty((len(rules), _FIT_WIDTH))
-    predictions, scores = np.empty((len(t), len(rules))), np.empty((len(t), len(rules)))
-    size, total = len(values), 0.0
-    for i in range(size):
-        total += values[i] - origin
-    fit_all(top, size, rules, fits)
-    for j in range(len(t)):
-        predict_all(top, size, fits, t[j], predictions[j])
-        for c in range(len(rules)):
-            q, above, total_above = predictions[j, c], 0, 0.0
-            while above < len(top) and top[above] > q:
-                total_above += top[above] - origin
-                above += 1
-            scores[j, c] = _mean_loss(q - origin, t[j], size, total, above, total_above)
-    return fits, predictions, scores
-
-
-@inlined
-def _deal_tops(top: Floats, top_labels: Labels, tops: Floats, found: Counts) -> None:
-    """Fill each row of `tops` with one fold's largest values, and count them. Its end is spare."""
-    for i in range(len(top)):
-        fold = np.uint16(top_labels[i])
-        tops[fold, np.uint64(min(found[fold], tops.shape[1] - 1))] = top[i]
-        found[fold] += 1
-
-
-@inlined
-def _gather_others(top: Floats, top_labels: Labels, fold: int, part: Floats) -> int:
-    """Fill `part` with the largest values outside a fold, and count them."""
-    found = 0
-    for i in range(len(top)):
-        part[np.uint64(found)] = top[i]  # kept only if it belongs: no branch to mispredict
-        found += top_labels[i] != fold
-        if found == len(part):
-            break
-    return found
-
-
-@inlined
-def _passing(
-    top: Floats, top_labels: Labels, fold: int, inside: bool, q: float, origin: float
-) -> tuple[int, float]:
-    """The number and total of the values above q, inside or outside a fold."""
-    above, total_above = 0, 0.0
-    for i in range(len(top)):
-        if not top[i] > q:
-            break
-        belongs = (top_labels[i] == fold) == inside
-        above += belongs
-        total_above += (top[i] - origin) * belongs
-    return above, total_above
-
-
-@kernel()
-def fold_totals(values: Floats, labels: Labels, k: int, origin: float) -> tuple[Counts, Floats]:
-    """Each fold's size and total."""
-    sizes, totals = np.zeros(k, np.int64), np.zeros(k)
-    for i in range(len(values)):
-        label = np.uint16(labels[i])
-        sizes[label] += 1
-        totals[label] += values[i] - origin
-    return sizes, totals
-
-
-@kernel()
+@entry
 def score_folds(
     top: Floats,
-    positions: Counts,
-    labels: Labels,
-    sizes: Counts,
-    totals: Floats,
+    top_labels: Labels,
+    folds: Floats,
     origin: float,
     rules: Floats,
     trial: Floats,
-    train_on_one: bool,
-    scores: Floats,
+    training: int,
+    share: float,
+    most: float,
+    part: Floats,
+    fits: Floats,
+    results: Floats,
 ) -> bool:
-    """Add the loss, averaged over folds, to `scores` by trial tail probability and candidate.
+    """Add the loss, averaged over folds, to `results[0]` by trial probability and candidate.
 
-    Returns False, with `scores` spoilt, if `top` holds too few values of some training part.
+    `folds` has each fold's size and total, and `share` and `most` are the `reach` of the rules at
+    the trial probabilities. `part` is room for the values that they read. The last fold leaves its
+    `fits`, and its predictions in `results[1]`.
+
+    Returns False, with the results spoilt, if `top` holds too few values of some training part.
     """
-    n, total, deepest, largest = 0, 0.0, 0.0, 0
-    for fold in range(len(sizes)):
-        n, total, largest = n + sizes[fold], total + totals[fold], max(largest, sizes[fold])
-    for j in range(len(trial)):
-        deepest = max(deepest, trial[j])
-    top_labels = np.empty(len(top), np.int16)
-    for i in range(len(top)):
-        top_labels[i] = labels[positions[i]]
-    tops = np.empty((len(sizes), depth_needed(rules, largest, deepest) + 1))
-    found = np.zeros(len(sizes), np.int64)
-    if train_on_one:
-        _deal_tops(top, top_labels, tops, found)
-    fits, predictions = np.empty((len(rules), _FIT_WIDTH)), np.empty(len(rules))
-    for fold in range(len(sizes)):
-        size = sizes[fold] if train_on_one else n - sizes[fold]
-        held_total = total - totals[fold] if train_on_one else totals[fold]
-        depth = depth_needed(rules, size, deepest)
-        part = tops[fold, :depth] if train_on_one else np.empty(depth)
-        if (found[fold] if train_on_one else _gather_others(top, top_labels, fold, part)) < depth:
+    values, labels, chosen, known = row(top, 0), row(top_labels, 0), row(part, 0), len(top)
+    count, losses, predictions = len(rules), row(results, 0), row(results, 1)
+    n = total = 0.0
+    for fold in range(len(folds)):
+        n, total = n + row(folds, fold)[0], total + row(folds, fold)[1]
+    for fold in range(len(folds)):
+        held, held_total, found, i = row(folds, fold)[0], row(folds, fold)[1], 0, 0
+        if training == ONE_FOLD:
+            held, held_total = n - held, total - held_total
+        size = np.int64(n if training == WHOLE else n - held)
+        depth = depth_needed(share, most, size)
+        while found < depth and i < known:
+            chosen[found] = values[i]  # kept only if it belongs: no branch to mispredict
+            found += (labels[i] == fold) != (training == OTHER_FOLDS)
+            i += 1
+        if found < depth:
             return False
-        fit_all(part, size, rules, fits)
+        _fit_all(chosen, size, row(rules, 0), count, row(fits, 0))
         for j in range(len(trial)):
-            predict_all(part, size, fits, trial[j], predictions)
-            for c in range(len(rules)):
-                q = predictions[c]
-                above, total_above = _passing(top, top_labels, fold, not train_on_one, q, origin)
-                loss = _mean_loss(q - origin, trial[j], n - size, held_total, above, total_above)
-                scores[j, c] += loss / len(sizes)
+            t = row(trial, j)[0]
+            for c in range(count):
+                fit = row(fits, c)
+                if fit[N_EXCEED] > size * t * (1.0 + SNAP):
+                    q = gpd.level(
+                        fit[THRESHOLD], fit[SHAPE], fit[SCALE], fit[N_EXCEED] / (size * t)
+                    )
+                else:
+                    q = empirical(chosen, size, t)
+                above, total_above, i = 0, 0.0, 0
+                while i < known and values[i] > q:
+                    held_out = (labels[i] == fold) != (training == ONE_FOLD)
+                    above += held_out
+                    total_above += (values[i] - origin) * held_out
+                    i += 1
+                loss = _mean_loss(q - origin, t, held, held_total, above, total_above)
+                losses[j * count + c] += loss / len(folds)
+                predictions[j * count + c] = q
     return True
+
+
+@inlined
+def _mix(state: np.uint64) -> np.uint64:
+    """The output function of SplitMix64 (Steele, Lea and Flood 2014)."""
+    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return state ^ (state >> np.uint64(31))
+
+
+@entry
+def fill_folds(
+    values: Floats, origin: float, shuffle: bool, seed: np.uint64, labels: Labels, folds: Floats
+) -> None:
+    """Add up each fold's size and total. With `shuffle`, first fill `labels` with i mod k, shuffled.
+
+    That is faster than NumPy's shuffle, and the same in every version of it.
+    """
+    numbers, dealt, sums, k = row(values, 0), row(labels, 0), row(folds, 0), len(folds)
+    state, label = _mix(_mix(seed) + np.uint64(k)), 0
+    for i in range(len(values) * shuffle):
+        state += np.uint64(0x9E3779B97F4A7C15)
+        other = ((_mix(state) >> np.uint64(32)) * np.uint64(i + 1)) >> np.uint64(32)
+        dealt[i] = dealt[other]
+        dealt[other] = np.int16(label)
+        label = label + 1 if label + 1 < k else 0
+    for i in range(len(values)):
+        fold = row(sums, 2 * dealt[i])
+        fold[0] += 1.0
+        fold[1] += numbers[i] - origin

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from dxq.stats.posterior import TOP_SIZE, Prior, build_ladder, posterior_levels, top_size
+from dxq.stats.posterior import Prior, posterior_levels, top_size
 from dxq.study.models import MODELS
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -111,7 +111,7 @@ def test_floating_point_error_does_not_break_a_tie():
 
 def test_no_threshold_lies_among_the_dry_days():
     values = np.append(np.zeros(5000), np.random.default_rng(0).exponential(size=150))
-    assert build_ladder(np.sort(values)[::-1][:TOP_SIZE], values.size).counts[-1] == 150
+    assert answer(values, 1e-4).n_exceed <= 150
     assert table(answer(values, 0.5)).tolist() == [[0]] * 4
 
 
