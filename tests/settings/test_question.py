@@ -30,7 +30,8 @@ def test_other_spellings(name, parsed):
         ("q99.5", "q0.995"),
         ("q1.5", "q0.15"),
         ("hil20", "hill20"),
-        ("gev", "gev365"),
+        ("gev0", "gev365"),
+        ("log-pearson", "lp3"),
     ],
 )
 def test_an_unknown_candidate_suggests_a_valid_one(name, meant):
