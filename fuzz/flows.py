@@ -24,7 +24,7 @@ def main() -> None:
 
 
 def fuzz(scratch: Path) -> None:
-    steering = ("formats", "layout", "general", "reader", "days", "pieces")
+    steering = ("formats", "layout", "general", "reader", "days", "files")
     for name in ("fields", "scanner", "tally"):  # numba needs them untouched
         __import__(f"dxq.sources.flows.{name}")
     with atheris.instrument_imports(include=[f"dxq.sources.flows.{name}" for name in steering]):

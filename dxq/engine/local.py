@@ -149,7 +149,7 @@ _unused: list[LocalWorkers] = []
 
 
 @contextmanager
-def head_start(arguments: Sequence[str] = ("--workers",)) -> Iterator[None]:
+def head_start(arguments: Sequence[str]) -> Iterator[None]:
     """Let a first worker load Dask while the command still checks its options and input, unless
     its arguments show that it will need none."""
     flags = {word.partition("=")[0] for word in arguments}

@@ -44,6 +44,9 @@ FLAGS = {
     "message says which.",
     "partial_day": "Under 99.5% of the day was observed; see the coverage column.",
     "counted_once": "The same flows came in several files and were counted once.",
+    "records_lost": "The log says that it lost records (SKIPDATA), so that time is not fitted.",
+    "bin_too_fine": "The buckets are shorter than the log can resolve, as with records that each "
+    "sum up a minute. The level is then no real rate: use the --bin in the message.",
     "repeated_hour": "Times without a zone fell in the hour that comes twice, and were placed by "
     "their order.",
     "uneven_coverage": "A chosen month is observed under half as often as the average, so the "
@@ -59,8 +62,7 @@ FLAGS = {
     "irregular_times": "The times are not evenly spaced, so values per year is an average over "
     "the observed time.",
     "gaps": "Over a tenth of the span is gaps, which do not count as observed time.",
-    "overlapping_files": "Two files hold the same times for this group, and all their values "
-    "count.",
+    "overlapping_files": "Two files hold the same times for this unit, and all their values count.",
 }
 
 

@@ -8,7 +8,7 @@ and so missing time, if it
   before the log did, which Zeek and others write when they end.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime, time, timedelta
 from functools import lru_cache
@@ -17,7 +17,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
-from dxq.sources.flows.facts import FLOWS, SECOND, Table
+from dxq.sources.flows.pieces import FLOWS, SECOND, Table
 
 DAY = 86_400
 
@@ -30,6 +30,7 @@ _CORE = (0.05, 0.95)
 _LEAST_BREAK = 60
 _BREAK_RATIO = 10  # to the longest silence in the core
 _OPENING_FLOWS = 64
+_LEAST_INTERVALS = 20  # so many do not lie on a grid by chance
 
 
 @dataclass(frozen=True)
@@ -176,3 +177,34 @@ def observed_spans(
     cuts = np.flatnonzero(breaks & (lengths > 1))
     starts, ends = seconds[np.append(0, cuts + 1)], seconds[np.append(cuts, -1)]
     return np.column_stack([starts, ends + 1])
+
+
+def union(spans: Iterable[Sequence[int]], bridged: int = 0) -> list[list[int]]:
+    """The spans joined where they touch, or lie at most `bridged` seconds apart."""
+    joined: list[list[int]] = []
+    for start, end in sorted(map(tuple, spans)):
+        if joined and start <= joined[-1][1] + bridged:
+            joined[-1][1] = max(joined[-1][1], end)
+        else:
+            joined.append([start, end])
+    return joined
+
+
+def without(spans: list[list[int]], holes: list[list[int]]) -> list[list[int]]:
+    """What the holes leave of the spans. Each list is in order and has no overlaps."""
+    own, cut = (np.array(each, np.int64).ravel() for each in (spans, holes))
+    edges = np.union1d(own, cut)
+    inside = np.searchsorted(own, edges, "right") % 2 > np.searchsorted(cut, edges, "right") % 2
+    return union(edges[at : at + 2].tolist() for at in np.flatnonzero(inside))
+
+
+def time_step(seconds: Seconds) -> int:
+    """The grid on which these seconds lie, as rounded times or a counter's readings do; or 1."""
+    intervals = np.diff(seconds)
+    if len(intervals) < _LEAST_INTERVALS or 2 * np.count_nonzero(intervals == 1) > len(intervals):
+        return 1
+    usual = int(np.median(intervals))
+    # A poll comes a little early or late, and now and then not at all.
+    off = np.abs(intervals - usual * np.maximum(1, np.rint(intervals / usual)))
+    is_polled = usual >= 20 and np.mean(off <= max(2, usual / 30)) >= 0.9
+    return usual if is_polled else int(np.gcd.reduce(intervals))

@@ -1,11 +1,13 @@
 """Read one file into pieces of days: a log as text or Parquet, or a stored series."""
 
 import io
+import itertools
 import json
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import numpy as np
 import pyarrow as pa
@@ -13,15 +15,24 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 from pydantic import TypeAdapter
 
-from dxq.errors import InputError
+from dxq.errors import InputError, NotData
 from dxq.settings.flows import FlowOptions
 from dxq.sources.base import InputFile, Piece
-from dxq.sources.flows.days import day_of
-from dxq.sources.flows.facts import BYTES, SECOND, Facts
+from dxq.sources.flows.days import Day, busy_seconds, day_of, observed_spans
 from dxq.sources.flows.formats import choose_columns
-from dxq.sources.flows.general import find_spelling
+from dxq.sources.flows.general import Spelling, find_spelling
 from dxq.sources.flows.layout import Layout, recognise
-from dxq.sources.flows.pieces import cut_into_days, digest, make_piece
+from dxq.sources.flows.pieces import (
+    BYTES,
+    FLOWS,
+    SECOND,
+    STEP,
+    VARIED,
+    Facts,
+    Table,
+    digest,
+    make_piece,
+)
 from dxq.sources.flows.reader import BlockReader, Findings, NeedsOrder, read_ranges, suits_ranges
 from dxq.sources.flows.scanner import Scanner
 from dxq.sources.flows.tally import Tally
@@ -38,6 +49,8 @@ _BINARY_LOGS = {
         "a packet capture: make flows of it with Zeek, Argus or nfpcapd",
     ),
 }
+
+MAX_DAYS = 4_000
 
 
 def read_file(file: InputFile, options: FlowOptions, threads: int) -> Iterator[Piece]:
@@ -194,3 +207,89 @@ def series_piece(parquet: pq.ParquetFile, options: FlowOptions, label: str) -> P
         cause = f"was stored with --timezone {facts['timezone']}: read the flow logs again"
         raise InputError(label, cause)
     return make_piece(day.name, label, table, facts)
+
+
+def _is_varied(tables: Sequence[Table]) -> bool:
+    samples = (table[:: 1 + len(table) // 1_000, BYTES:].ravel().tolist() for table in tables)
+    return len(set(itertools.chain.from_iterable(samples))) > VARIED
+
+
+def cut_into_days(
+    file: InputFile,
+    tables: Sequence[Table],
+    findings: Findings,
+    spelling: Spelling,
+    options: FlowOptions,
+) -> Iterator[Piece]:
+    if not tables:
+        if bad := findings.first_bad:
+            raise InputError(file.label, f"no row can be read; {bad.cause}", bad.line)
+        raise NotData(
+            file.label, "holds no flows" + " with a time and bytes" * (findings.missing_rows > 0)
+        )
+    timezone = None if spelling.numbered else options.timezone
+    # Numbered days are cut from one capture by start time, so they are not taken for logs.
+    opened = 0
+    for log in findings.logs[:1]:
+        opened = min(log.opened(), log.opening[0] + spelling.first_duration)
+    seconds, core = busy_seconds(tables)
+    spans = observed_spans(seconds, core, opened, findings.logs, timezone)
+    flows = {day: int(rows[:, FLOWS].sum()) for day, rows, _ in _days(tables, timezone, file.label)}
+    main_day = max(flows, key=flows.__getitem__)
+    name = digest(tables) if _is_varied(tables) else ""
+    of_file = {"head": spelling.head, "digest": name, "file_rows": sum(flows.values())}
+    for day, rows, carried in _days(tables, timezone, file.label):
+        within = spans.clip(day.start, day.end)
+        facts: dict[str, Any] = {
+            "day": [day.start, day.end],
+            "timezone": timezone,
+            "bin": 1,
+            "attribute": options.attribute,
+            "spans": within[within[:, 0] < within[:, 1]].tolist(),
+            "carried": carried,
+            "resolution": 1,
+            "stored_rows": 0,
+            "replaced": [],
+            "core": list(core),
+            **of_file,
+            **_remarks(file, findings, day, day == main_day),
+        }
+        yield make_piece(day.name, file.label, rows, cast(Facts, facts))
+
+
+def _days(
+    tables: Sequence[Table], zone: str | None, label: str
+) -> Iterator[tuple[Day, Table, int]]:
+    """Each day with flows or bytes, its rows, and the bytes per second that are carried into it."""
+    left = deque(tables)
+    carried, second = 0, int(left[0][0, SECOND])
+    for _ in range(MAX_DAYS):
+        day, taken = day_of(second, zone), [np.empty((0, 4), np.int64)]
+        while left and left[0][0, SECOND] < day.end:
+            table = left.popleft()
+            taken.append(table[: np.searchsorted(table[:, SECOND], day.end)])
+            if len(taken[-1]) < len(table):
+                left.appendleft(table[len(taken[-1]) :])
+        rows = np.concatenate(taken)
+        ends_at_midnight = len(rows) == 1 and rows[0].tolist() == [day.start, 0, 0, -carried]
+        if not ends_at_midnight:
+            yield day, rows, carried
+        if not left:
+            return
+        carried += int(rows[:, STEP].sum())
+        second = day.end if carried else int(left[0][0, SECOND])
+    raise InputError(label, f"the flows fall on more than {MAX_DAYS:,} days: split the file")
+
+
+def _remarks(file: InputFile, findings: Findings, day: Day, is_main: bool) -> dict[str, Any]:
+    """A row without a usable time has no day, so all count on the file's busiest."""
+    flags, notes = [], list(findings.notes)
+    if is_main and (bad := findings.first_bad):
+        flags.append("bad_rows")
+        count = f"{findings.bad_rows:,} bad row{'s' * (findings.bad_rows > 1)}"
+        notes.append(f"skipped {count} in {file.name}, first at line {bad.line}")
+    if findings.met_repeated_hour and day.end - day.start > 86_400:
+        flags.append("repeated_hour")
+        notes.append("local times in the hour that comes twice were placed by their order")
+    counts = {"bad_rows": findings.bad_rows, "missing_rows": findings.missing_rows}
+    return {"flags": flags, "notes": notes} | {key: n * is_main for key, n in counts.items()}

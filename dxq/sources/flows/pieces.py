@@ -1,22 +1,79 @@
-"""Cut a file's tally into one piece per day."""
+"""What one file holds of one day: its sums per second, and the facts that go with them.
+
+Pieces and series outlive a release, so a fact that was added later may be absent.
+"""
 
 import hashlib
-import itertools
-from collections import deque
-from collections.abc import Iterator, Sequence
-from typing import Any, cast
+from collections.abc import Sequence
+from typing import NotRequired, cast
 
 import numpy as np
+from numpy.typing import NDArray
+from typing_extensions import TypedDict  # pydantic checks no other before Python 3.12
 
-from dxq.errors import InputError, NotData
-from dxq.settings.flows import FlowOptions
-from dxq.sources.base import InputFile, Piece
-from dxq.sources.flows.days import Day, busy_seconds, day_of, observed_spans
-from dxq.sources.flows.facts import BYTES, FLOWS, SECOND, STEP, VARIED, Facts, Table
-from dxq.sources.flows.general import Spelling
-from dxq.sources.flows.reader import Findings
+from dxq.errors import InputError
+from dxq.sources.base import Piece
 
-MAX_DAYS = 4_000
+Table = NDArray[np.int64]  # sums per second: see the tally
+SECOND, FLOWS, BYTES, STEP = range(4)
+
+PACKED_ENDING = r"\.(bz2|gz|xz|zst)$"
+VARIED = 10  # so many different sums agree only if they are of the same flows
+
+
+class Log(TypedDict):
+    """One of the logs that a series sums."""
+
+    head: str
+    last: int  # its last second in the day
+    rows: int
+
+
+class DayFacts(TypedDict):
+    """What describes a day's volumes. A stored series has the same."""
+
+    day: list[int]  # its first second, and that of the next day
+    timezone: str | None
+    bin: int
+    attribute: str
+    spans: list[list[int]]  # the observed time, as starts and exclusive ends
+    bad_rows: int
+    missing_rows: int
+    flags: list[str]
+    notes: list[str]
+    lost: NotRequired[list[list[int]]]  # spans for which a log says that records are missing
+    resolution: NotRequired[int]  # the seconds within which a log cannot place its bytes
+    logs: NotRequired[dict[str, Log]]  # of a series, by `identity`
+
+
+class Facts(DayFacts):
+    """A piece's facts. Its arrays are the columns of the tally."""
+
+    carried: int  # the sum of the steps before midnight
+    stored_rows: int  # the flows behind a stored series, which does not know their seconds
+    replaced: list[str]  # the other files, of earlier runs, that this one corrected
+    overlaps: NotRequired[list[str]]  # those that it may have corrected, and that still count
+    recovered: NotRequired[bool]  # it is what a stored series holds beyond the other pieces
+    # These tell the file, whatever its name and packing:
+    head: str  # a digest of its first record
+    digest: str  # of its sums, or empty where those could equal another file's by chance
+    file_rows: int
+    core: list[int]  # the first and last second of the bulk of its flows
+
+
+def facts_of(piece: Piece) -> Facts:
+    return cast(Facts, piece.facts)
+
+
+def identity(piece: Piece) -> str:
+    """Equal for the same log's part of a day, whatever its name and packing."""
+    facts = facts_of(piece)
+    of_file = ascii([facts["head"], facts["digest"], facts["file_rows"]]).encode()
+    return hashlib.sha256(of_file + piece.arrays["bytes"].tobytes()).hexdigest()[:24]
+
+
+def overflow(label: str, second: int) -> InputError:
+    return InputError(label, f"the bytes at time {second} add up to more than 2^63, an overflow")
 
 
 def make_piece(unit: str, origin: str, table: Table, facts: Facts) -> Piece:
@@ -28,88 +85,3 @@ def digest(tables: Sequence[Table]) -> str:
     """Equal for the same flows in any order."""
     hashes = (hashlib.sha256(table.data).digest() for table in tables)
     return hashlib.sha256(b"".join(hashes)).hexdigest()[:24]
-
-
-def _is_varied(tables: Sequence[Table]) -> bool:
-    samples = (table[:: 1 + len(table) // 1_000, BYTES:].ravel().tolist() for table in tables)
-    return len(set(itertools.chain.from_iterable(samples))) > VARIED
-
-
-def cut_into_days(
-    file: InputFile,
-    tables: Sequence[Table],
-    findings: Findings,
-    spelling: Spelling,
-    options: FlowOptions,
-) -> Iterator[Piece]:
-    if not tables:
-        if bad := findings.first_bad:
-            raise InputError(file.label, f"no row can be read; {bad.cause}", bad.line)
-        raise NotData(
-            file.label, "holds no flows" + " with a time and bytes" * (findings.missing_rows > 0)
-        )
-    timezone = None if spelling.numbered else options.timezone
-    # Numbered days are cut from one capture by start time, so they are not taken for logs.
-    opened = 0
-    for log in findings.logs[:1]:
-        opened = min(log.opened(), log.opening[0] + spelling.first_duration)
-    seconds, core = busy_seconds(tables)
-    spans = observed_spans(seconds, core, opened, findings.logs, timezone)
-    flows = {day: int(rows[:, FLOWS].sum()) for day, rows, _ in _days(tables, timezone, file.label)}
-    main_day = max(flows, key=flows.__getitem__)
-    name = digest(tables) if _is_varied(tables) else ""
-    of_file = {"head": spelling.head, "digest": name, "file_rows": sum(flows.values())}
-    for day, rows, carried in _days(tables, timezone, file.label):
-        within = spans.clip(day.start, day.end)
-        facts: dict[str, Any] = {
-            "day": [day.start, day.end],
-            "timezone": timezone,
-            "bin": 1,
-            "attribute": options.attribute,
-            "spans": within[within[:, 0] < within[:, 1]].tolist(),
-            "carried": carried,
-            "stored_rows": 0,
-            "replaced": [],
-            "core": list(core),
-            **of_file,
-            **_remarks(file, findings, day, day == main_day),
-        }
-        yield make_piece(day.name, file.label, rows, cast(Facts, facts))
-
-
-def _days(
-    tables: Sequence[Table], zone: str | None, label: str
-) -> Iterator[tuple[Day, Table, int]]:
-    """Each day with flows or bytes, its rows, and the bytes per second that are carried into it."""
-    left = deque(tables)
-    carried, second = 0, int(left[0][0, SECOND])
-    for _ in range(MAX_DAYS):
-        day, taken = day_of(second, zone), [np.empty((0, 4), np.int64)]
-        while left and left[0][0, SECOND] < day.end:
-            table = left.popleft()
-            taken.append(table[: np.searchsorted(table[:, SECOND], day.end)])
-            if len(taken[-1]) < len(table):
-                left.appendleft(table[len(taken[-1]) :])
-        rows = np.concatenate(taken)
-        ends_at_midnight = len(rows) == 1 and rows[0].tolist() == [day.start, 0, 0, -carried]
-        if not ends_at_midnight:
-            yield day, rows, carried
-        if not left:
-            return
-        carried += int(rows[:, STEP].sum())
-        second = day.end if carried else int(left[0][0, SECOND])
-    raise InputError(label, f"the flows fall on more than {MAX_DAYS:,} days: split the file")
-
-
-def _remarks(file: InputFile, findings: Findings, day: Day, is_main: bool) -> dict[str, Any]:
-    """A row without a usable time has no day, so all count on the file's busiest."""
-    flags, notes = [], list(findings.notes)
-    if is_main and (bad := findings.first_bad):
-        flags.append("bad_rows")
-        count = f"{findings.bad_rows:,} bad row{'s' * (findings.bad_rows > 1)}"
-        notes.append(f"skipped {count} in {file.name}, first at line {bad.line}")
-    if findings.met_repeated_hour and day.end - day.start > 86_400:
-        flags.append("repeated_hour")
-        notes.append("local times in the hour that comes twice were placed by their order")
-    counts = {"bad_rows": findings.bad_rows, "missing_rows": findings.missing_rows}
-    return {"flags": flags, "notes": notes} | {key: n * is_main for key, n in counts.items()}

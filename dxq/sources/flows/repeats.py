@@ -9,30 +9,37 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dxq.sources.base import Piece
-from dxq.sources.flows.facts import PACKED_ENDING, VARIED, facts_of
+from dxq.sources.flows.pieces import PACKED_ENDING, VARIED, facts_of, identity
 
 Volumes = NDArray[np.int64]
 
 
 def with_earlier(current: Sequence[Piece], earlier: Sequence[Piece]) -> list[Piece]:
     """The current pieces, and those of an earlier run whose files are gone without a successor."""
-    known = {_identity(piece): facts_of(piece)["replaced"] for piece in earlier}
-    replaced = {_identity(piece): list(known.get(_identity(piece), ())) for piece in current}
+    before = {identity(piece): piece for piece in earlier}
+    now = [(identity(piece), piece) for piece in current]
+    replaced, overlaps = defaultdict[str, list[str]](list), defaultdict[str, list[str]](list)
+    present = {key for key, _ in now}
     # A file that was there before is no successor, but from another sensor.
-    new = [piece for piece in current if _identity(piece) not in known]
+    new = [(key, piece) for key, piece in now if key not in before]
     kept = []
     for old in earlier:
-        if _identity(old) in replaced or any(_grew_into(old, piece) for piece in new):
+        if identity(old) in present or any(_grew_into(old, piece) for _, piece in new):
             continue
-        if correction := next((piece for piece in new if _corrects(piece, old)), None):
+        if correction := next((pair for pair in new if _corrects(pair[1], old)), None):
             # A file that changed in place needs no word, and must equal a fresh run of it.
-            replaced[_identity(correction)] += [old.origin] * (_path(old) != _path(correction))
-        else:
+            replaced[correction[0]] += [old.origin] * (_path(old) != _path(correction[1]))
+        elif not _was_misread(old):
             kept.append(old)
-    return kept + [
-        replace(piece, facts={**piece.facts, "replaced": replaced[_identity(piece)]})
-        for piece in current
-    ]
+            if rival := next((key for key, piece in new if _may_correct(piece, old)), None):
+                overlaps[rival].append(old.origin)
+    gone = {piece.origin for piece in kept}
+    for key, piece in now:
+        was = facts_of(before.get(key, piece))
+        doubts = [old for old in (*was.get("overlaps", ()), *overlaps[key]) if old in gone]
+        history = {"replaced": was["replaced"] + replaced[key], "overlaps": doubts}
+        kept.append(replace(piece, facts={**piece.facts, **history}))
+    return kept
 
 
 def split_copies(pieces: Sequence[Piece]) -> tuple[list[Piece], list[tuple[Piece, Piece]]]:
@@ -40,10 +47,14 @@ def split_copies(pieces: Sequence[Piece]) -> tuple[list[Piece], list[tuple[Piece
     originals: list[Piece] = []
     copies = []
     alike: dict[str, list[Piece]] = defaultdict(list)
+    summed = {key: piece for piece in pieces for key in facts_of(piece).get("logs", ())}
     for piece in sorted(pieces, key=_longest_first):
         head, digest = facts_of(piece)["head"], facts_of(piece)["digest"]
         longer = [other for other in alike[head] if _is_part_of(piece, other)]
-        if found := (alike[digest] if digest else []) or longer:
+        found = (alike[digest] if digest else []) or longer
+        if summed and (series := summed.get(identity(piece))):
+            found = [series]
+        if found and (len(piece.arrays["second"]) or digest):  # or it only tells of quiet time
             copies.append((piece, found[0]))
             continue
         originals.append(piece)
@@ -76,11 +87,6 @@ def _longest_first(piece: Piece) -> tuple[int, float, str]:
     return -facts_of(piece)["file_rows"], -piece.arrays["bytes"].sum(dtype=float), piece.origin
 
 
-def _identity(piece: Piece) -> tuple[object, ...]:
-    facts = facts_of(piece)
-    return facts["head"], facts["digest"], facts["file_rows"], piece.arrays["bytes"].tobytes()
-
-
 def _path(piece: Piece) -> str:
     return re.sub(PACKED_ENDING, "", piece.origin)
 
@@ -109,6 +115,22 @@ def _corrects(new: Piece, old: Piece) -> bool:
         return False
     # Sensors write logs of one name to folders of their own. A numbered day has no such twins.
     return not elsewhere or was["timezone"] is None or _has_same_times(old, new)
+
+
+def _may_correct(new: Piece, old: Piece) -> bool:
+    """Whether a file covers the time of an earlier one. It may also be another sensor's."""
+    (first, last), (start, end) = facts_of(old)["core"], facts_of(new)["core"]
+    shared = min(last, end) + 1 - max(first, start)
+    if 2 * shared <= min(last - first, end - start) + 1:
+        return False
+    has_bytes = old.arrays["bytes"].any() and new.arrays["bytes"].any()
+    return bool(has_bytes) and not (old.arrays["flows"].any() and _is_part_of(old, new))
+
+
+def _was_misread(piece: Piece) -> bool:
+    """Whether it is Zeek's log of transferred files, which dxq once took for flows."""
+    is_old = "resolution" not in piece.facts
+    return is_old and bool(re.search(r"/files(\.[\d:_-]+)?\.log$", _path(piece)))
 
 
 def _is_regular(piece: Piece) -> bool:

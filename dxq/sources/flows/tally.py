@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from dxq.errors import InputError
 from dxq.sources.flows.days import DAY
-from dxq.sources.flows.facts import BYTES, FLOWS, SECOND, STEP, Table, overflow
 from dxq.sources.flows.fields import LAST_SECOND, MICRO, bare_kernel, inlined, prefetch
+from dxq.sources.flows.pieces import BYTES, FLOWS, SECOND, STEP, Table, overflow
 from dxq.sources.flows.scanner import MAX_DURATION
 
 MAX_SECONDS = 8_000_000

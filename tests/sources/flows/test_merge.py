@@ -1,5 +1,6 @@
 import bz2
 import json
+import re
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -7,6 +8,7 @@ import pytest
 
 from dxq.errors import InputError
 from dxq.settings.flows import FlowOptions
+from dxq.sources.base import InputFile
 from dxq.sources.flows.source import FlowSource
 from tests.sources.flows import logs
 from tests.sources.flows.logs import MAY_17, busy, content, random_flows, samples_of, save, volumes
@@ -94,7 +96,8 @@ def test_a_later_run_keeps_what_no_file_replaces(tmp_path, night):
     earlier = samples_of(*saved(tmp_path, before))[DAY].keep
     pieces = logs.pieces_of(saved(tmp_path, now))[DAY]
     day = merge(DAY, pieces, earlier)
-    assert (busy(day), day.flags) == (volumes(expected), ("partial_day",))
+    doubt = ("overlapping_files",) * night.startswith("another sensor")
+    assert (busy(day), day.flags) == (volumes(expected), ("partial_day", *doubt))
     assert ("of an earlier run" in "; ".join(day.notes)) == (night == "corrected elsewhere")
     assert content(merge(DAY, pieces, day.keep)) == content(day)
     assert content(merge(DAY, [], day.keep)) == content(day)
@@ -184,3 +187,67 @@ def test_an_overlap_is_found_beside_another_sensor(tmp_path):
     files = {"joined": FIRST + SECOND, "0": FIRST, "1": SECOND, "other": other}
     day = samples_of(*saved(tmp_path, files))[DAY]
     assert (busy(day), day.attributes["rows"]) == (volumes(FIRST + SECOND + other), 20_600)
+
+
+def file_of(path):
+    return InputFile(str(path), path.stat().st_size)
+
+
+@pytest.mark.parametrize("fixed", [[(t, d, a // 9, b // 9) for t, d, a, b in FIRST], FIRST[1:]])
+def test_a_log_replaced_under_another_name_is_flagged_until_settled(tmp_path, fixed):
+    merge = FlowSource(FlowOptions()).merge
+    old, new, later = saved(tmp_path, {"old": FIRST, "fixed": fixed, "later": SECOND})
+    day = merge(DAY, logs.pieces_of([new])[DAY], samples_of(old)[DAY].keep)
+    for night in (day, merge(DAY, logs.pieces_of([later])[DAY], day.keep)):
+        assert "overlapping_files" in night.flags
+        assert re.search(r"fixed overlaps \S+/old,.*--force", night.notes[-1])
+    assert "overlapping_files" not in merge(DAY, logs.pieces_of([old, new])[DAY], day.keep).flags
+
+
+def test_a_stored_series_and_raw_logs_of_its_day_get_one_bucket_size(tmp_path):
+    a, b, later = saved(tmp_path, {"a": FIRST, "b": OTHER_SENSOR, "later": SECOND})
+    day = samples_of(stored(tmp_path, DAY, samples_of(a, b, bin=300)[DAY]), a, later)[DAY]
+    expected = samples_of(a, b, later, bin=300)[DAY]
+    assert (busy(day), day.attributes) == (busy(expected), expected.attributes)
+    assert "buckets of 300 s" in day.notes[-1]
+
+
+THIRD = random_flows(MAY_17 + 9_000, 3600, seed=3)
+
+
+@pytest.mark.parametrize("options", [{}, {"bin": 300}, {"attribute": "spread"}])
+@pytest.mark.parametrize("told", [True, False])
+@pytest.mark.parametrize("left", ["", "a", "b", "ac", "abc"])
+def test_a_recovered_day_equals_a_calm_one_then_and_later(tmp_path, left, told, options):
+    source = FlowSource(FlowOptions(**options))
+    paths = saved(tmp_path, {"a": FIRST, "b": OTHER_SENSOR, "c": SECOND, "new": THIRD})
+    pieces = {path.name: logs.pieces_of([path], **options)[DAY][0] for path in paths}
+    before = source.merge(DAY, [pieces[name] for name in "abc"], [])
+    present = [pieces[name] for name in left]
+    earlier = source.recover(file_of(stored(tmp_path, DAY, before)), present * told)
+    assert (earlier == []) == (told and left == "abc")
+    calm = before.keep
+    for now in ([*present, pieces["new"]], [pieces["new"]], [pieces["b"]], []):
+        day, expected = source.merge(DAY, now, earlier), source.merge(DAY, now, calm)
+        assert content(day) == content(expected)
+        earlier, calm = day.keep, expected.keep
+
+
+def test_a_log_may_have_grown_since_the_series_that_is_recovered(tmp_path):
+    source = FlowSource(FlowOptions())
+    before = samples_of(*saved(tmp_path, {"gone": FIRST, "log": SECOND[:5]}))[DAY]
+    earlier = source.recover(file_of(stored(tmp_path, DAY, before)), [])
+    day = source.merge(DAY, logs.pieces_of(saved(tmp_path, {"log": SECOND}))[DAY], earlier)
+    assert content(day) == content(samples_of(tmp_path / "gone", tmp_path / "log")[DAY])
+
+
+@pytest.mark.parametrize(("left", "doubt"), [("abc", False), ("c", False), ("a", True)])
+def test_a_series_that_names_no_logs_is_recovered_too(tmp_path, left, doubt):
+    source = FlowSource(FlowOptions())
+    before = samples_of(*saved(tmp_path, {"a": FIRST, "b": OTHER_SENSOR, "c": SECOND}))[DAY]
+    for added in ("logs", "lost", "resolution"):
+        del before.series_facts[added]
+    earlier = source.recover(file_of(stored(tmp_path, DAY, before)), [])
+    day = source.merge(DAY, logs.pieces_of([tmp_path / name for name in left])[DAY], earlier)
+    assert (busy(day), day.attributes) == (busy(before), before.attributes)
+    assert ("overlapping_files" in day.flags) == doubt
