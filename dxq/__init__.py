@@ -10,11 +10,25 @@ from dxq.errors import DxqError, Unusable, UsageError
 from dxq.version import __version__
 
 if TYPE_CHECKING:
+    from dxq.api import fit, load
     from dxq.batch.api import Run, run
     from dxq.selection.api import select
+    from dxq.selection.fits import Fits
     from dxq.selection.result import Result
 
-__all__ = ["DxqError", "Result", "Run", "Unusable", "UsageError", "__version__", "run", "select"]
+__all__ = [
+    "DxqError",
+    "Fits",
+    "Result",
+    "Run",
+    "Unusable",
+    "UsageError",
+    "__version__",
+    "fit",
+    "load",
+    "run",
+    "select",
+]
 
 # Imported on first use, so that `import dxq` loads neither numba nor Dask.
 _HOMES = {
@@ -22,6 +36,7 @@ _HOMES = {
     "Result": "dxq.selection.result",
     "run": "dxq.batch.api",
     "Run": "dxq.batch.api",
+    "Fits": "dxq.selection.fits",
     "fit": "dxq.api",
     "load": "dxq.api",
     "monitor": "dxq.monitoring.api",

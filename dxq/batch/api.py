@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dxq.batch.progress import Progress
+from dxq.batch.progress import Progress, log
 from dxq.errors import UsageError
+from dxq.jit import is_compiled
 from dxq.settings.job import Job, load_job, make_job
-from dxq.settings.running import Rerun
+from dxq.settings.running import Cluster, Rerun
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,6 +72,9 @@ def run(
 
 
 def execute(job: Job, progress: Progress) -> Run:
+    if Cluster in job and not job[Cluster].scheduler and not is_compiled():
+        message = "compiling for this machine, which takes some seconds and happens only once"
+        log.info(message, extra={"event": "note"})
     done = _run_as(job.command.split()[0], job, progress)
     if Rerun in job and job[Rerun].report:
         _run_as("report", job, progress)

@@ -98,7 +98,7 @@ def take_in(job: Job, progress: Progress, identity: Mapping[str, Any]) -> Iterat
         tasks = plan_files(found.files, manifest, keys, force)
         small = is_small([*(file.size for file in found.files), *[0] * len(days)])
         small &= sum(manifest.counts().values()) <= _FEW_UNITS
-        preload = [_SOURCES[job.source][0], "dxq.selection.fitting"]
+        preload = [_SOURCES[job.source][0], "dxq.selection.answers"]
         with connect(job[Cluster], len(tasks), preload, small) as engine:
             check_workers(engine, [folder.path(workspace.marker), *_one_per_folder(found.files)])
             source = make_source(job.source, options)

@@ -41,8 +41,7 @@ class _Tally:
 
 def run_sweep(job: Job, progress: Progress, synthetic: bool = False) -> Run:
     fitter = Fitter.of(job)
-    batching = chosen(job[Batching]) if Batching in job else {}
-    with take_in(job, progress, fitter.identity | batching) as intake:
+    with take_in(job, progress, fitter.identity | chosen(job[Batching])) as intake:
         workspace, record = intake.workspace, intake.workspace.record
         record["synthetic"] = synthetic
         _adopt_unlisted(intake)
@@ -111,7 +110,7 @@ class _Sweep:
         """Each part's units, in the order of their file names. A unit stays in its part."""
         part_of = self.manifest.parts()
         new = sorted({*self.intake.units.names, *self.intake.failures} - part_of.keys(), key=_rank)
-        if size := self.intake.workspace.identity.get("batch_size"):
+        if size := self.intake.workspace.job[Batching].batch_size:
             last = max((int(part.partition("~")[2]) for part in part_of.values()), default=0)
             part_of |= {unit: names.part_name(last + 1 + i // size) for i, unit in enumerate(new)}
         else:
@@ -146,7 +145,7 @@ class _Sweep:
             raise no_unit_chosen()
 
     def _tasks(self, total: int) -> Iterator[Task]:
-        size = self.intake.workspace.identity.get("batch_size") or 1
+        size = self.intake.workspace.job[Batching].batch_size or 1
         at_once = max(partition_size(total, self.intake.engine) // size, 1)
         return enumerate(partitioned(map(self._part, self.parts), at_once))
 

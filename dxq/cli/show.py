@@ -6,7 +6,7 @@ from importlib import import_module
 from dxq.batch.outcome import Run
 from dxq.batch.progress import some
 from dxq.batch.views import export_target
-from dxq.cli.answers import count_line, glance_at, show_answers, show_problems
+from dxq.cli.answers import count_line, glance_at, pool_lines, show_problems, show_sweep
 from dxq.cli.studies import show_backtest, show_simulation
 from dxq.cli.tables import say
 from dxq.cli.text import short_path
@@ -38,36 +38,37 @@ def show(job: Job, done: Run) -> None:
     elif job.command == "fetch ghcn":
         say(f"Stations are in {_place(folder)}. Next: dxq ghcn {_place(folder)} --out RESULTS")
     else:
-        _show_results(folder)
+        why_none = _show_results(folder)
         say(f"Results: {_place(folder)}")
-        report = _place(folder, "report.html")
-        say(f"Report: {report}" if job[Rerun].report else f"Plots: dxq report {_place(folder)}")
+        if job[Rerun].report:
+            say(f"Report: {_place(folder, 'report.html')}")
+        elif not why_none:
+            say(f"Plots: dxq report {_place(folder)}")
+        if why_none:
+            say(why_none, "bold")
 
 
 def _place(folder: ResultFolder, name: str = "") -> str:
     return short_path(f"{folder.label}/{name}".rstrip("/"))
 
 
-def _show_results(folder: ResultFolder) -> None:
-    record = folder.record()
+def _show_results(folder: ResultFolder) -> str:
+    """If nothing was answered, this gives the reason, which is said last."""
+    record, why_none = folder.record(), ""
     if record["command"] == "simulate":
         show_simulation(folder)
     elif record["command"] == "backtest":
         show_backtest(folder)
     else:
-        glance = glance_at(folder)
-        show_answers(glance, record)
-        show_problems(glance.problems, glance.counts)
-        reused = record["units"]["up_to_date"]
-        say(f"Units: {count_line(glance.counts)}" + f" ({reused:,} were up to date)" * bool(reused))
-    if prior := record.get("prior"):
-        shape = f"{prior['shape']:.2f} ± {prior['width']:.2f}"
-        say(f"Shape pooled over {prior['units']:,} units: {shape}")
+        why_none = show_sweep(folder)
+    for line in pool_lines(record):
+        say(line)
     if "alarms" in record:
         say(f"Alarms: {record['alarms']:,} in exceedances/, against the levels of earlier days")
         if updated := record["updated_alarms"]:
             days = [f"{unit} ({count:,})" for unit, count in reversed(updated.items())]
             say(f"Listed by this run: {some(days)}")
+    return why_none
 
 
 def _show_demo(folder: ResultFolder) -> None:
