@@ -14,7 +14,7 @@ Floats = NDArray[np.float64]
 
 MIN_YEARS = 10
 _COMPLETE = 0.8  # of a year's windows, for its extreme to count
-_BUNCHED = 0.7  # the largest peaks fall in under this share of the years that chance would give
+_BUNCHED = 0.82  # the largest peaks fall in under this share of the years that chance would give
 
 
 def _rolling(values: Floats, size: int, combine: np.ufunc) -> Floats:
@@ -123,12 +123,13 @@ def events(windows: Series, size: int, sign: float, least: int, yearly: bool = F
 
 def _bunch(peaks: Series) -> bool:
     """Whether the largest peaks share their years far more than chance would have them."""
-    years = peaks.years()
-    count = len(np.unique(years))
+    count = min(round(len(peaks.values) / (peaks.per_period or 1)), len(peaks.values))
     if count < MIN_YEARS:
         return False
-    hit = len(np.unique(years[np.argpartition(peaks.values, -count)[-count:]]))
-    return hit < _BUNCHED * count * -math.expm1(-1)
+    largest = peaks.take(np.sort(np.argpartition(peaks.values, -count)[-count:]))
+    # Thrown at random into as many years, they would hit 63% of them, give or take 0.31 √count.
+    expected, noise = count * -math.expm1(-1), 0.31 * math.sqrt(count)
+    return len(np.unique(largest.years())) < min(_BUNCHED * expected, expected - 2.5 * noise)
 
 
 def _yearly(windows: Series, turned: Floats) -> Series:

@@ -2,27 +2,36 @@
 
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from decimal import Decimal
-from functools import cached_property, lru_cache, partial
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from dxq.errors import Unusable
 from dxq.settings.question import Question
+from dxq.stats.annual import AnnualFit, AnnualSample, fit_annual
 from dxq.stats.candidates import Floats
 from dxq.stats.pooling import Prior
-from dxq.stats.posterior import Levels, posterior_levels, top_size
+from dxq.stats.posterior import (
+    Levels,
+    Tops,
+    block_levels,
+    posterior_levels,
+    tail_probabilities,
+    top_size,
+)
 from dxq.stats.trend import Covariate, Trend, View
 
 RAREST = 1e-16  # any rarer, and p would be stored as 1
 # A record carries at least the first of these multiples of its length, and at most the last. In
 # between, it stops where calibrated lies this much further from the mean than robust does.
-REACHES, _MOSTLY_DOUBT = (4.0, 9.0, 20.0, 45.0, 100.0), 1.5
+_REACHES, _MOSTLY_DOUBT = (10.0, 22.0, 46.0, 100.0), 2.0
+_PART_YEAR_REACH = 4.0  # of a record that has not seen every season
 _SKETCH_SIZE = 256
-_COARSE, _FINE = 48, 24  # points in the first grid of an inversion, and in each one after it
+_REMEMBERED = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,13 +86,14 @@ class TailFit:
         if self.trend is None:
             raise Unusable("a level for a given year needs a fit that was made with --trend")
         moved = replace(self, year=year)
-        vars(moved)["_steady_levels"] = self._steady_levels
+        vars(moved).update(_annual_fit=self._annual_fit, _solved=self._solved)
         return moved
 
     def levels(self, t: Floats, level: float = 0.9) -> Levels:
         """The robust and calibrated levels, and an interval of coverage `level`, at each t."""
-        levels = self._steady_levels(t, level)
-        return self._view.levels(levels, level) if self.trend else levels
+        if not self.trend:
+            return self._steady_levels(t, level)
+        return self._view.levels(self._steady_levels(t, level), level)
 
     def move(self, values: Any) -> Any:
         """From what the trend leaves, to the fit's year."""
@@ -96,22 +106,35 @@ class TailFit:
         return self.trend.at(value, lambda t: self._steady_levels(t, 0.9).calibrated, self.n)
 
     @cached_property
-    def _steady_levels(self) -> Callable[[Floats, float], Levels]:
-        """Without the trend. Every year asks for the same ones, so a few are remembered."""
-        solve: Any = partial(
-            _posterior_levels, self.top, self.sketch, self.n, self.prior, self.clustering
-        )
-        if self.annual is not None:
-            solve = fit_annual(self.annual_sample(), self.annual["pool"]).levels
-        if not self.trend:
-            return solve  # type: ignore[no-any-return]
-        known = lru_cache(8)(lambda t, level: solve(np.frombuffer(t).copy(), level))
-        return lambda t, level: known(t.tobytes(), level)
+    def _annual_fit(self) -> AnnualFit | None:
+        return fit_annual(self.annual_sample(), self.annual["pool"]) if self.annual else None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in fields(self)}
+    @cached_property
+    def _solved(self) -> dict[tuple[bytes, float], Levels]:
+        """The last few answers without the trend: every year asks for the same ones."""
+        return {}
 
-    def annual_sample(self) -> Any:
+    def _steady_levels(self, t: Floats, level: float) -> Levels:
+        if known := self._solved.get((t.tobytes(), level)):
+            return known
+        if self._annual_fit:
+            levels = Levels(*self._annual_fit.levels(t, level))
+        else:
+            top = self._top(top_size(self.n, float(t.max())))
+            levels = posterior_levels(top, self.n, t, self.prior, level, self.clustering)
+        if self.trend:
+            if len(self._solved) > _REMEMBERED:
+                self._solved.clear()
+            self._solved[t.tobytes(), level] = levels
+        return levels
+
+    def _top(self, depth: int) -> Floats:
+        if depth <= len(self.top):
+            return self.top
+        ranks = _sketch_ranks(len(self.top), self.n, len(self.sketch))
+        return np.append(self.top, np.interp(np.arange(len(self.top), depth), ranks, self.sketch))
+
+    def annual_sample(self) -> AnnualSample:
         assert self.annual is not None
         true_zero, historic, years = (self.annual[key] for key in ("zero", "historic", "years"))
         return AnnualSample(self.top, true_zero, tuple(historic), years)
@@ -121,31 +144,24 @@ class TailFit:
         values = self.sign * np.asarray(values, np.float64)
         if self.trend:
             values = self._view.residual(values)
-        logs = np.linspace(math.log(self.n / (self.n + 1)), math.log(RAREST), _COARSE)
-        curve = self._steady_levels(np.exp(logs), 0.9).calibrated
-        for _ in range(2):
-            above = np.unique(np.searchsorted(np.maximum.accumulate(curve), values, side="right"))
-            above = above[(above > 0) & (above < len(logs))]
-            if 0 < len(above) <= _COARSE:
-                more = np.linspace(logs[above - 1], logs[above], _FINE + 2)[1:-1].ravel()
-                order = np.argsort(-(logs := np.append(logs, more)))
-                curve = np.append(curve, self._steady_levels(np.exp(more), 0.9).calibrated)[order]
-                logs = logs[order]
-        found = np.exp(np.interp(values, np.maximum.accumulate(curve), logs))
-        return np.where(values >= curve.max(), 0.0, np.where(values < curve[0], 1.0, found))
+        if self._annual_fit:
+            return self._annual_fit.probability(values)
+        top = self._top(self.n) if (values < self.top[-1]).any() else self.top
+        found = tail_probabilities(top, self.n, values, self.prior, self.clustering)
+        return np.where(values < top[-1], 1.0, found)
 
-    def reach(self) -> float:
-        """How many times its own length the record can carry."""
+    def reach(self, asked: float = math.inf) -> float:
+        """How many times its own length the record can carry; any figure if `asked` is safe."""
         if self.dated and self.period == "year" and self.n < 0.9 * (self.per_period or 0):
-            return REACHES[0]  # it has not seen every season
-        levels, mean = (
-            self.levels(1 / np.multiply(self.n, REACHES)),
-            self.move(self.sign * self.mean),
-        )
+            return _PART_YEAR_REACH
+        if asked <= _REACHES[0]:
+            return _REACHES[0]
+        levels = self.levels(1 / np.multiply(self.n, _REACHES))
+        mean = self.move(self.sign * self.mean)
         with np.errstate(over="ignore"):
             doubt = (levels.calibrated - mean) / np.maximum(levels.robust - mean, 1e-300)
         doubt = np.minimum(doubt, 1e6)
-        return math.exp(np.interp(_MOSTLY_DOUBT, np.maximum.accumulate(doubt), np.log(REACHES)))
+        return math.exp(np.interp(_MOSTLY_DOUBT, np.maximum.accumulate(doubt), np.log(_REACHES)))
 
     def targets(self, question: Question) -> list[Target]:
         """The tail probabilities of the question's targets. Raises Unusable."""
@@ -213,19 +229,29 @@ class TailFit:
 _FACTS = [each.name for each in fields(TailFit) if each.name not in ("unit", "top", "sketch")]
 
 
-def _posterior_levels(
-    top: Floats,
-    sketch: Floats,
-    n: int,
-    prior: Prior | None,
-    clustering: float,
-    t: Floats,
-    level: float,
-) -> Levels:
-    if (depth := top_size(n, float(t.max()))) > len(top):
-        ranks = _sketch_ranks(len(top), n, len(sketch))
-        top = np.append(top, np.interp(np.arange(len(top), depth), ranks, sketch))
-    return posterior_levels(top, n, t, prior, level, clustering)
+def solve_together(asked: Mapping[TailFit, Floats], level: float) -> dict[TailFit, Levels]:
+    """The `levels` of the plain ones among many fits, each at its own t, in few kernel calls."""
+    alike: dict[Any, list[TailFit]] = {}
+    for fit, t in asked.items():
+        is_plain = type(fit) is TailFit and not (fit.trend or fit.annual)
+        if is_plain and top_size(fit.n, float(t.max())) <= len(fit.top):
+            alike.setdefault((fit.prior, len(t)), []).append(fit)
+    found = {}
+    for (prior, _), fits in alike.items():
+        block = block_levels(_tops_of(fits), [asked[fit] for fit in fits], prior, level)
+        models = zip(*(column.tolist() for column in block[4:]), strict=True)
+        for row, (fit, model) in enumerate(zip(fits, models, strict=True)):
+            robust, calibrated, lower, upper = (curves[row] for curves in block[:4])
+            name = f"top{model[1]}" if model[1] else "empirical"
+            found[fit] = Levels(robust, calibrated, lower, upper, name, *model)
+    return found
+
+
+def _tops_of(fits: Sequence[TailFit]) -> Tops:
+    top = np.full((len(fits), max(len(fit.top) for fit in fits)), np.nan)
+    for row, fit in zip(top, fits, strict=True):
+        row[: len(fit.top)] = fit.top
+    return Tops(top, np.array([fit.n for fit in fits]), np.array([fit.clustering for fit in fits]))
 
 
 def _sketch_ranks(first: int, n: int, size: int) -> np.ndarray:

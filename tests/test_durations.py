@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 import dxq
 from dxq.durations import window_peaks, window_totals
@@ -87,3 +88,18 @@ def test_the_other_durations_are_still_answered():
     rows = calibrated(RAIN, 10, duration="1h,2d")
     assert rows.duration.tolist() == ["2d"]
     assert "no level for 1h" in rows.message.item()
+
+
+def test_the_seven_day_ten_year_low_flow_is_that_of_the_annual_minima():
+    def flow(years):
+        noise = np.random.default_rng(years).normal(size=years * 365)
+        season = np.cos(np.arange(years * 365) * 2 * np.pi / 365)
+        return np.exp(season + lfilter([0.08], [1, -0.985], noise))
+
+    minima = np.nanmin(window_totals(flow(2000), 7, "mean").reshape(-1, 365), axis=1)
+    river = pd.Series(flow(60), DAYS[: 60 * 365])
+    row = calibrated(river, 10, duration="7d", aggregate="mean", tail="lower").iloc[0]
+    assert row.n in (59, 60)
+    assert np.mean(minima < row.estimate) == pytest.approx(0.1, abs=0.05)
+    # Its floods last for months, and each still counts once.
+    assert calibrated(river, 10, duration="7d").n.item() in (59, 60)

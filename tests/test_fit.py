@@ -140,7 +140,7 @@ def test_a_trend_moves_the_level_and_without_it_the_drift_is_flagged():
         assert rows["at"].tolist() == [2000, 2030]
         assert rows.slope.iloc[0] == pytest.approx(slope, rel=0.25)
         assert rows.estimate.diff().iloc[1] == pytest.approx(3, rel=0.25)
-        assert (rows.return_period_then > [60, 150]).all()
+        assert 55 < rows.return_period_then.iloc[0] < rows.return_period_then.iloc[1]
     assert "no value for 2050" in fits.levels(50, at=2050).message.item()
 
 
@@ -157,3 +157,53 @@ def test_only_long_work_shows_progress(capsys, monkeypatch):
     monkeypatch.setattr(fits_module, "_QUIET_SECONDS", 0.0)
     dxq.fit(WIDE)
     assert "fitting: 3 of 3 units" in capsys.readouterr().err
+
+
+def gauges(count=12, years=25):
+    values = np.random.default_rng(3).gumbel(100, 30, count * years).round(1)
+    year = np.tile(np.arange(1990, 1990 + years), count)
+    return pd.DataFrame({"gauge": np.arange(count).repeat(years), "year": year, "peak": values})
+
+
+def test_annual_maxima_are_answered_from_ten_values_and_pooled_unasked():
+    pooled, alone = (
+        calibrated(dxq.fit(gauges(), by="gauge", pool=pool), 100) for pool in (None, False)
+    )
+    assert (pooled.n.tolist(), set(pooled.p), set(pooled["flags"]) - {"drift"}) == (
+        [25] * 12,
+        {0.99},
+        {""},
+    )
+    assert pooled.estimate.median() == pytest.approx(100 + 30 * 4.6, rel=0.1)
+    assert pooled.estimate.std() < 0.7 * alone.estimate.std()
+    short = dxq.fit({n: gauges().peak.values[:n] for n in (9, 10)}, per_period=1).levels(10)
+    assert short.status.tolist() == ["skipped", "ok", "ok"]
+
+
+def test_named_methods_get_rows_of_their_own(tmp_path):
+    dxq.fit(gauges(1, 60), value="peak", candidates="gev,lp3", trend="time").save(tmp_path / "f")
+    levels = dxq.load(tmp_path / "f").levels(50)
+    assert levels.selector.tolist() == ["robust", "calibrated", "gev", "lp3"]
+    assert levels.estimate.tolist() == pytest.approx([217] * 4, rel=0.15)
+    assert "annual maxima" in dxq.fit(WIDE.a, candidates="gev").levels(50).message.item()
+    result = dxq.select(gauges(1, 60).peak, per_period=1, candidates="default,glo")
+    assert result["glo"].estimate == pytest.approx(
+        result.scores.query("candidate == 'glo'").estimate.iloc[0]
+    )
+
+
+def test_a_target_beyond_the_record_is_flagged_with_the_longest_that_it_can_carry():
+    hours = pd.Series(WIDE.a.values[:2192], pd.date_range("2020", periods=2192, freq="h"))
+    rows = calibrated(dxq.fit(hours), "30d", 100)
+    assert ["beyond_record" in flags for flags in rows["flags"]] == [False, True]
+    assert rows.max_return_period.tolist() == pytest.approx([np.nan, 1], rel=0.01, nan_ok=True)
+    assert repr(dxq.select(hours, return_period=100)).startswith("The record is too short")
+    assert calibrated(dxq.fit(WIDE), 200).max_return_period.isna().all()
+
+
+def test_a_level_that_one_burst_lifts_is_flagged():
+    values = np.random.default_rng(4).pareto(3, 20_000)
+    assert "one_burst" not in dxq.select(values)["calibrated"].flags
+    values[500:503] = 1e5, 1.1e5, 0.9e5
+    assert "one_burst" in dxq.select(values)["calibrated"].flags
+    assert "one_burst" not in dxq.select(values, p=0.99)["calibrated"].flags

@@ -150,7 +150,7 @@ class _Curves(TailFit):
         from scipy.interpolate import PchipInterpolator
 
         known = -np.log(self.row["curve_t"])
-        return self.sign * PchipInterpolator(known, self.row[f"curve_{name}"])(logs)
+        return np.asarray(self.sign * PchipInterpolator(known, self.row[f"curve_{name}"])(logs))
 
     def levels(self, t: np.ndarray, level: float = 0.9) -> Levels:
         known = self.row["curve_t"]
@@ -169,7 +169,7 @@ class _Curves(TailFit):
         model = (self.row["candidate"], self.sign * threshold, count, shape, scale)
         return Levels(robust, calibrated, lower, upper, *model, "capped" in self.row["flags"])
 
-    def reach(self) -> float:
+    def reach(self, asked: float = np.inf) -> float:
         return np.inf  # the run drew its curves little further than its own targets
 
     def tail_probability(self, values: np.ndarray) -> np.ndarray:

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dxq.model import REACHES, TailFit, Target
+from dxq.model import TailFit, Target
 from dxq.selection.fitting import Analysis
 from dxq.settings.question import Question
+from dxq.stats.annual_moments import named_levels
 from dxq.stats.candidates import EMPIRICAL, FIT_COLUMNS, N_EXCEED, Floats
 from dxq.stats.crossval import SCORED
 from dxq.stats.posterior import Levels
@@ -22,7 +23,7 @@ FITTED = ("robust", "calibrated")  # the selectors that need only the fit
 _EXTREMES = 200
 _BINS = 40
 _HEAVY = 200  # with a maximum this many times the mean, even bins would show a single bar
-_CURVE_POINTS = 20
+_CURVE_POINTS = 12
 
 # The limits behind the flags, whose meanings are in dxq.store.flags.
 _FEW_EXCESSES = 10
@@ -127,13 +128,10 @@ def _choice_flags(fit: TailFit, choice: _Choice, end: float) -> list[str]:
 
 def doubts(fit: TailFit, t: Floats, levels: Levels | None) -> list[tuple[list[str], float | None]]:
     """For each target, the flags that speak against its level, and the longest period if beyond."""
-    found: list[tuple[list[str], float | None]] = [([], None) for _ in t]
-    multiples = (1 - 1e-9) / (fit.n * t)
-    if multiples.max() > REACHES[0]:
-        reach = fit.reach()
-        longest = fit.per_period and reach * fit.n / fit.per_period
-        for j in np.flatnonzero(multiples > reach):
-            found[j] = (["beyond_record"], longest)
+    multiples = [(1 - 1e-9) / (fit.n * each) for each in t.tolist()]
+    reach = fit.reach(max(multiples))
+    longest = fit.per_period and reach * fit.n / fit.per_period
+    found = [(["beyond_record"], longest) if each > reach else ([], None) for each in multiples]
     if levels and fit.burst and t.min() * fit.n < 100:
         rest = replace(fit, top=fit.top[fit.burst :], n=fit.n - fit.burst, sketch=fit.top[-1:])
         base = fit.move(fit.top[min(fit.n // 5, 500)])

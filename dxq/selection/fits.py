@@ -7,8 +7,10 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
 from difflib import get_close_matches
+from functools import partial
 from html import escape
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -18,7 +20,7 @@ import pyarrow.parquet as pq
 
 from dxq.engine.cluster import usable_cores
 from dxq.errors import Unusable, UsageError, describe
-from dxq.model import TailFit
+from dxq.model import TailFit, solve_together
 from dxq.selection import answers
 from dxq.selection.answers import Table
 from dxq.selection.arguments import as_items
@@ -108,23 +110,22 @@ class Fits:
     def level_table(self, query: Query) -> pa.Table:
         question = query.question(self.period)
 
-        def rows(unit: Unit) -> Table:
-            tables, fits = self._by_duration(unit, answers.level_table, question, query.at)
-            return answers.join_durations(fits, tables)
+        def prepare(fits: Sequence[TailFit]) -> Callable[[TailFit], Table]:
+            asked = {}
+            for fit in fits:
+                with suppress(Unusable):  # it is met again below, and reported
+                    asked[fit] = np.array([target.t for target in fit.targets(question)])
+            known = solve_together(asked, question.level)
+            return lambda fit: answers.level_table(fit, question, query.at, levels=known.get(fit))
 
         own = schema.summary_schema({})
         fields = [*own, *self._columns, *self._design(schema.TREND, query)]
-        return self._table(rows, pa.schema(fields))
+        return self._table(prepare, answers.join_durations, pa.schema(fields))
 
     def rarity_table(self, query: Query) -> pa.Table:
-        def rows(unit: Unit) -> Table:
-            tables, fits = self._by_duration(unit, _rarity, np.array(query.value), query.at)
-            for fit, shorter, table in zip(fits[1:], tables, tables[1:], strict=False):
-                _in_order(fit, shorter, table)
-            return answers.join(tables)
-
-        years = [schema.TREND.field("at")]
-        return self._table(rows, pa.schema([*_RARITY, *self._design(years, query)]))
+        ask = partial(_rarity, values=np.array(query.value), years=query.at)
+        fields = [*_RARITY, *self._design([schema.TREND.field("at")], query)]
+        return self._table(lambda _: ask, _join_rarities, pa.schema(fields))
 
     @property
     def period(self) -> str:
@@ -147,34 +148,30 @@ class Fits:
                 "these fits have no trend, so their levels are the same in every year: "
                 "fit with --trend (trend= in Python), or leave out at"
             )
-        return [*schema.DURATION] * bool(fit and fit.duration) + [*trend_fields] * bool(
-            fit and fit.trend
-        )
+        if fit is None:
+            return []
+        return [*schema.DURATION] * bool(fit.duration) + [*trend_fields] * bool(fit.trend)
 
-    @staticmethod
-    def _by_duration(
-        unit: Unit, ask: Callable[..., Table], *question: Any
-    ) -> tuple[list[Table], list[TailFit]]:
-        """A duration that cannot be answered gets a row that says why."""
-        tables = []
-        for fit in unit.fits:
-            try:
-                tables.append(ask(fit, *question))
-            except Unusable as reason:
-                row = {"unit": fit.unit, "status": "skipped", "message": str(reason), "n": fit.n}
-                row |= {"tail": fit.tail, "units": fit.units, "flags": "", "duration": fit.duration}
-                tables.append({name: [value] for name, value in row.items()})
-        return tables, list(unit.fits)
+    def _table(
+        self,
+        prepare: Callable[[Sequence[TailFit]], Callable[[TailFit], Table]],
+        join_durations: Callable[[Sequence[TailFit], Sequence[Table]], Table],
+        columns: pa.Schema,
+    ) -> pa.Table:
+        """`prepare` is given many fits at once, and gives what asks each of them."""
 
-    def _table(self, rows: Callable[[Unit], Table], columns: pa.Schema) -> pa.Table:
-        def whole(unit: Unit) -> Table:
+        def rows(unit: Unit, ask: Callable[[TailFit], Table]) -> Table:
             if not unit.fits:
                 return {name: [value] for name, value in unit.head.items()}
-            table = rows(unit)
+            table = join_durations(unit.fits, [_or_reason(ask, fit) for fit in unit.fits])
             size = len(table["unit"])
             return table | {each.name: [unit.head.get(each.name)] * size for each in self._columns}
 
-        tables = in_threads(whole, self._units, "answering")
+        def chunk(units: Sequence[Unit]) -> list[Table]:
+            ask = prepare([fit for unit in units for fit in unit.fits])
+            return [rows(unit, ask) for unit in units]
+
+        tables = in_chunks(chunk, self._units, "answering")
         return schema.to_table(answers.join(tables), columns) if tables else columns.empty_table()
 
     def __len__(self) -> int:
@@ -251,16 +248,26 @@ def _rarity(fit: TailFit, values: np.ndarray, years: Sequence[int]) -> Table:
     return answers.join(tables)
 
 
-def _in_order(fit: TailFit, shorter: Table, table: Table) -> None:
+def _join_rarities(fits: Sequence[TailFit], tables: Sequence[Table]) -> Table:
     """The inverse of what `answers.join_durations` does to levels."""
-    if not (fit.per_period and "value" in shorter and "value" in table):
-        return
-    for row, (bound, own) in enumerate(
-        zip(*(t["return_period"] for t in (shorter, table)), strict=True)
-    ):
-        if bound != own and fit.growth * fit.sign * (own - bound) > 0:
-            table["return_period"][row] = bound
-            table["p"][row] = max(1 - 1 / (bound * fit.per_period * fit.peak_share), 0.0)
+    for fit, shorter, table in zip(fits[1:], tables, tables[1:], strict=False):
+        if not (fit.per_period and "value" in shorter and "value" in table):
+            continue
+        periods = zip(shorter["return_period"], table["return_period"], strict=True)
+        for row, (bound, own) in enumerate(periods):
+            if bound != own and fit.growth * fit.sign * (own - bound) > 0:
+                table["return_period"][row] = bound
+                table["p"][row] = max(1 - 1 / (bound * fit.per_period * fit.peak_share), 0.0)
+    return answers.join(tables)
+
+
+def _or_reason(ask: Callable[[TailFit], Table], fit: TailFit) -> Table:
+    try:
+        return ask(fit)
+    except Unusable as reason:
+        row = {"unit": fit.unit, "status": "skipped", "message": str(reason), "n": fit.n}
+        row |= {"tail": fit.tail, "units": fit.units, "flags": "", "duration": fit.duration}
+        return {name: [value] for name, value in row.items()}
 
 
 def own_columns(stored: pa.Schema) -> list[pa.Field]:
@@ -309,17 +316,23 @@ def read_saved(path: str, chosen: Sequence[str] = ()) -> Fits:
 
 
 def in_threads(work: Callable[[_Item], _Done], items: Sequence[_Item], title: str) -> list[_Done]:
+    return in_chunks(lambda chunk: [work(item) for item in chunk], items, title)
+
+
+def in_chunks(
+    work: Callable[[Sequence[_Item]], list[_Done]], items: Sequence[_Item], title: str
+) -> list[_Done]:
     """On all cores, as the kernels release the GIL. Long work shows its progress on stderr."""
     if len(items) < 2:
-        return [work(item) for item in items]
+        return work(items)
     cores, started = usable_cores(), time.monotonic()
-    size = min(math.ceil(len(items) / cores / 4), 32)
+    size = min(math.ceil(len(items) / cores / 2), 64)
     chunks = (items[first : first + size] for first in range(0, len(items), size))
     done: list[_Done] = []
     shown = started + _QUIET_SECONDS
     pool = ThreadPoolExecutor(cores)
     try:
-        for results in pool.map(lambda chunk: [work(item) for item in chunk], chunks):
+        for results in pool.map(work, chunks):
             done += results
             is_last = len(done) == len(items) and shown > started + _QUIET_SECONDS
             if is_last or time.monotonic() > shown:

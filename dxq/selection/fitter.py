@@ -126,6 +126,7 @@ class Fitter:
 
     def _evidence(self, series: Series, duration: str | None) -> _Evidence | None:
         from dxq.selection.fitting import fit_series
+        from dxq.stats.annual import annual_evidence
         from dxq.stats.posterior import shape_evidence
 
         windows, size = self._windows(series, duration)
@@ -150,6 +151,7 @@ class Fitter:
         return {"durations": pools} if self.design.duration else pools[None]
 
     def _learn(self, evidence: Sequence[_Evidence]) -> dict[str, Any]:
+        from dxq.stats.annual import learn_annual_pool
         from dxq.stats.pooling import learn_prior
 
         shapes, annual, yearly = (

@@ -12,8 +12,10 @@ import numpy as np
 from dxq.errors import Unusable
 from dxq.model import TailFit, Target
 from dxq.series import Historic, Series
-from dxq.settings.candidates import DEFAULT_SET, parse_candidate
+from dxq.settings.candidates import ANNUAL, DEFAULT_SET, parse_candidate
 from dxq.settings.question import DEFAULT_K, Question
+from dxq.stats.annual import MIN_YEARS
+from dxq.stats.annual_moments import named_quantile
 from dxq.stats.candidates import DEFAULT, Candidate, Custom, Floats
 from dxq.stats.crossval import CandidateScores, Folds, score_candidates
 from dxq.stats.dependence import decluster, extremal_index, is_sorted, local_extremal_index
@@ -26,8 +28,7 @@ Pool = Mapping[str, Any] | None  # what was learnt from all the units, as `Fitte
 
 LARGEST = 1e100  # leaves room for squares, sums and extrapolation
 _LONGEST_BURST = 300
-ANNUAL = ()
-_STANDS_OUT = 3.0
+_STANDS_OUT = 8.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,7 +98,7 @@ def _prepare(series: Series, question: Question, pool: Pool) -> tuple[TailFit, S
     n = len(values)
     if max(-minimum, maximum) > LARGEST:
         _refuse_huge(series.values)
-    annual = False
+    annual = series.holds_annual_maxima and not question.decluster
     is_default = "min_size" not in question.model_fields_set
     _require_size(n, missing, MIN_YEARS if annual and is_default else question.min_size)
     named = named_methods(question)
@@ -177,6 +178,8 @@ def _burst(ranking: Ranking, n: int) -> int:
     """How many of the largest values came together, if they stand far above all the others."""
     top, most = ranking.top, min(_LONGEST_BURST, n // 20)
     base = top[min(4 * most, len(top) - 1)]
+    if top[0] - base <= _STANDS_OUT * (top[most] - base):
+        return 0
     places = ranking.positions[:most]
     spans = np.maximum.accumulate(places) - np.minimum.accumulate(places)
     count = int(np.flatnonzero(spans <= 5 * np.arange(most))[-1]) + 1 if most else 0

@@ -156,13 +156,19 @@ def _series(
         "dropped_zero": len(day) - len(kept),
     }
     remarks = _remarks(data, facts, time, values, element)
+    if len(time.presumed_dry):  # so that a duration may span them
+        places = np.searchsorted(day, time.presumed_dry)
+        values, times = (
+            np.insert(values, places, 0),
+            np.insert(times, places, time.presumed_dry * DAY),
+        )
     return Series(
         unit,
         values,
         times,
         step=DAY,
         units=element.units,
-        per_period=len(day) / time.seasons,
+        per_period=len(values) / time.seasons,
         season=options.season,
         drop_zeros=drop_zeros,
         flags=tuple(remarks),
@@ -193,7 +199,7 @@ def _remarks(
         "impossible_values": (facts["dropped_impossible"], "impossible values dropped"),
         "repeated_days": (facts["dropped_repeated"], "repeated values counted once"),
         "dry_days_presumed": (
-            time.presumed_dry,
+            len(time.presumed_dry),
             "days presumed dry, in months that list only wet days",
         ),
         "beyond_world_record": (

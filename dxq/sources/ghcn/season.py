@@ -30,7 +30,7 @@ class Coverage:
     seasons: float  # observed time, in seasons
     days_spanned: int  # days of the chosen months, from the first reading to the last
     even: bool  # each chosen month is observed at least half as often as they are on average
-    presumed_dry: int  # unreported days that were counted as observed and dry
+    presumed_dry: NDArray[np.integer]  # unreported days that were counted as observed and dry
 
 
 @cache
@@ -57,10 +57,15 @@ def coverage(
     """Measure the time that the sorted days cover. Give `wet_day` if dry ones will be dropped."""
     first, last = month_of(day[[0, -1]]).tolist()
     starts = MONTH_STARTS[first : last + 2]
-    observed: NDArray[np.integer] = np.diff(np.searchsorted(day, starts))
+    reported: NDArray[np.integer] = np.diff(np.searchsorted(day, starts))
+    observed, presumed = reported, day[:0]
     if wet_day is not None:
         wet = np.diff(np.searchsorted(wet_day, starts))
         observed = _with_unreported_dry_days(observed, wet, np.diff(starts))
+    if (observed > reported).any():
+        whole = np.repeat(observed > reported, np.diff(starts))
+        whole[day - starts[0]] = False
+        presumed = np.flatnonzero(whole) + starts[0]
 
     chosen = np.array(season) - 1
     of_year = np.arange(first, last + 1) % 12
@@ -71,7 +76,7 @@ def coverage(
         seasons=float(observed.sum() / _MEAN_LENGTHS[chosen].sum()),
         days_spanned=int(possible),
         even=bool(by_month.min() >= by_month.mean() / 2),
-        presumed_dry=int(observed.sum()) - len(day),
+        presumed_dry=presumed,
     )
 
 
