@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from dxq.series import DAY, Series, Times
+from dxq.series import DAY, SECOND, Series, Times, month_numbers, year_days
 
 YEAR = 365.25 * DAY
 _NOTABLE_GAPS = 0.1
@@ -13,7 +13,12 @@ _REGULAR_SHARE = 0.8  # of the spacings, that must be the usual one
 _JITTER = 0.15  # by which a spacing may differ from the usual one, as months do
 _GAP_FACTOR = 10  # times the 95th percentile: 30 mean waits for random arrivals
 _RECURRING = 5  # long pauses, for them to be the quiet between bursts
-_BEYOND_CHANCE = 30  # years, none of which has two values
+_BEYOND_CHANCE = 12  # pairs of values in successive years, where events would share a year too
+_MANY_GAPS = 20
+_ONE_TIME = (
+    "all rows have the same time: if other columns give the rest, list them in --time-column"
+)
+_LENGTHS = {"day": DAY, "hour": 3600 * SECOND, "minute": 60 * SECOND, "second": SECOND}
 
 
 @dataclass(frozen=True)
@@ -23,20 +28,131 @@ class Rate:
     gap_share: float  # of the time from the first value to the last
     per_time: float  # values that share a time
     if_complete: float | None = None  # per year, if irregular times may be a grid with holes
+    gaps: int = 0
 
 
 def with_rate(series: Series) -> Series:
-    """The series with its values per year, unless they are known, and what is in doubt of them."""
+    """The series without repeated rows, with its values per year and what is in doubt of them."""
+    series = without_repeats(series)
     if series.per_period or series.times is None or not series.dated:
-        return series
-    times = series.times[~np.isnan(series.values)]
-    rate = rate_of(times)
+        is_annual = series.per_period == 1 and series.period == "year"
+        return replace(series, annual=True) if is_annual else series
+    seen = ~np.isnan(series.values)
+    times, year = series.times[seen], year_days(series.calendar) * DAY
+    if span := _years_spanned_by_annual(times, series.calendar):
+        absent = span - len(times)
+        note = f"the values were taken for one a year, and {absent:,} years without one for gaps"
+        series = replace(series, per_period=1.0, annual=True)
+        return series.noting(note, flags=("gaps",)) if absent > _NOTABLE_GAPS * span else series
+    rate = rate_of(times, year)
     if rate is None:
-        return series
+        return series.noting(_ONE_TIME * (len(times) > 1))
     if not rate.regular and len(series.times) > len(times):
-        rate = rate_of(series.times) or rate  # the missing values may be all that breaks the grid
+        rate = rate_of(series.times, year) or rate  # missing values may be all that breaks the grid
+    note = _doubt(rate)
+    absent = rate.gap_share - (1 - seen.mean())  # rows that are not there, unlike missing values
+    if rate.regular and rate.gaps >= _MANY_GAPS and absent > 0.15 and series.values[seen].min() > 0:
+        events = rate_of(times, year, events=True) or rate
+        if _rise_from_zero(series.values[seen]):
+            note = (
+                f"no value is 0 and {absent:.0%} of the times have no row, so those were taken "
+                "for dry or silent: if they were not observed, give "
+                f"--per-period {rate.per_year:.6g}"
+            )
+            rate = events
+        else:
+            note = "the absent rows were taken for gaps: if they are zeros, give "
+            note += f"--per-period {events.per_year:.4g}"
+    elif rate.per_time > 1.5 and (unit := _coarse_unit(times, series.calendar)):
+        note = (
+            f"the times give only the {unit}, each with about {rate.per_time:,.0f} values: if "
+            "other columns give the rest, list them in --time-column; for several series, give --by"
+        )
     flags = ("irregular_times",) * (not rate.regular) + ("gaps",) * (rate.gap_share > _NOTABLE_GAPS)
-    return replace(series, per_period=rate.per_year).noting(_doubt(rate), flags=flags)
+    return replace(
+        series,
+        per_period=rate.per_year,
+        notes=series.notes + (note,) * bool(note),
+        flags=series.flags + flags,
+    )
+
+
+def without_repeats(series: Series) -> Series:
+    """Where downloads of an evenly spaced record overlap, the same rows come twice.
+
+    Events may share a time and even a value, and so may the hour that a clock change repeats.
+    """
+    times = series.times
+    if times is None or not series.dated or not (tied := times[1:] == times[:-1]).any():
+        return series
+    spacings = np.diff(times)[~tied]
+    if not len(spacings) or not (
+        _is_even(spacings) or _years_spanned_by_annual(np.unique(times), series.calendar)
+    ):
+        return series
+    order = np.lexsort((series.values, times))  # a missing value comes after those of its time
+    before, after = series.values[order[:-1]], series.values[order[1:]]
+    same = tied & ((before == after) | np.isnan(after))
+    telling = np.unique(times[1:][tied & ((np.abs(before) > 0) | (np.abs(after) > 0))])
+    differing = np.unique(times[1:][tied & ~same])
+    is_overlap = (
+        2 * len(differing) < len(telling) if len(telling) else np.median(spacings) > DAY / 24
+    )
+    if is_overlap:
+        keep = np.ones(len(times), bool)
+        keep[order[1:][same]] = False
+        series = series.take(keep).noting(f"{same.sum():,} repeated rows were counted once")
+        tied &= ~same
+    if 0.02 * len(times) < tied.sum() < len(times) / 3 or (is_overlap and tied.any()):
+        return series.noting(f"{tied.sum():,} rows repeat a time with another value, and all count")
+    return series
+
+
+def _is_even(spacings: Times) -> bool:
+    usual = np.median(spacings)
+    return bool(np.mean(np.abs(spacings - usual) <= _JITTER * usual) >= _REGULAR_SHARE)
+
+
+def _rise_from_zero(values: NDArray[np.float64]) -> bool:
+    """Whether the smallest values are common, as those of rain are, and unlike those of waves."""
+    low, middle = values.min(), np.median(values)
+    return bool(low < middle / 2 and np.mean(values <= max(low, middle / 4)) >= 0.04) or bool(
+        low <= middle < values.mean() and np.mean(values == low) > 0.2
+    )
+
+
+def _coarse_unit(times: Times, calendar: str) -> str:
+    """`year` or `month`, if all times are the start of one."""
+    months = month_numbers(times, calendar)
+    if (months == month_numbers(times - 1, calendar)).any():
+        return ""
+    return "month" if (months % 12).any() else "year"
+
+
+def spacing_text(series: Series) -> str:
+    """The usual time from one value to the next, in words."""
+    if series.annual or "irregular_times" in series.flags:
+        return "one a year" if series.annual else "irregular"
+    if series.times is None or not series.dated:
+        return ""
+    spacings = np.diff(series.times[:2000])
+    if not len(spacings := np.sort(spacings[spacings > 0])):
+        return ""
+    usual = int(spacings[len(spacings) // 2])
+    lengths = {"year": YEAR, "month": YEAR / 12} if usual >= 28 * DAY else {}
+    for name, length in (lengths | _LENGTHS).items():
+        count = usual / length
+        if count > 0.9 and abs(count - round(count)) < (0.09 if name in lengths else 0.02):
+            return f"{round(count)} {name}" + "s" * (round(count) > 1)
+    return f"{usual / SECOND:.3g} seconds"
+
+
+def time_text(time: int, calendar: str) -> str:
+    """ISO 8601, to the second, for the calendars that tables have."""
+    if calendar != "360_day":
+        return str(np.datetime64(time, "us"))[:19]
+    months, within = divmod(time, 30 * DAY)
+    return f"{np.datetime64(months, 'M')}{str(np.datetime64(within, 'us'))[7:19]}"
 
 
 def _doubt(rate: Rate) -> str:
@@ -52,35 +168,42 @@ def _doubt(rate: Rate) -> str:
     return ""
 
 
-def rate_of(times: Times) -> Rate | None:
+def rate_of(times: Times, year: float = YEAR, events: bool = False) -> Rate | None:
     """None if all times are the same.
 
     At a regular spacing, every absent value is a gap. At an irregular one, such as that of
     claims, a quiet spell is observed time unless it is far longer than the others.
     """
-    distinct = times[np.diff(times, prepend=times[:1] - 1) > 0]
-    if len(distinct) < 2:
+    rises = times[1:] - times[:-1]
+    if not rises.any():
         return None
-    opened, open_share = _open_time((distinct - distinct[0]).astype(np.float64))
+    if rises[0] < 28 * DAY and (rises == rises[0]).all():
+        return Rate(year / int(rises[0]), True, 0.0, 1.0)
+    distinct = times[np.concatenate([[True], rises > 0])]
+    opened, open_share = _open_time((distinct - distinct[0]).astype(np.float64), year)
     spacings = np.diff(opened)
     usual = np.median(spacings)
     on_grid = np.abs(spacings - usual) <= _JITTER * usual
     per_time = _values_per_time(times, distinct)
-    regular = bool(on_grid.mean() >= _REGULAR_SHARE and per_time < 1.1)
-    longest = 1.5 * usual if regular else _longest_pause(spacings)
+    regular = bool(on_grid.mean() >= _REGULAR_SHARE and per_time < 1.1 and not events)
+    # Wet hours come in spells, so a dry spell is judged against the others.
+    pauses = spacings[spacings > 1.5 * usual] if on_grid.mean() > 0.5 else spacings
+    longest = (
+        1.5 * usual
+        if regular
+        else _longest_pause(pauses if len(pauses) >= _MANY_GAPS else spacings)
+    )
     step = float(spacings[on_grid if regular else spacings <= longest].mean())
     gaps = float((spacings[spacings > longest] - step).sum())
-    months = 12 * step / YEAR
+    months = 12 * step / year
     if regular and months > 0.95 and abs(months / round(months) - 1) < 0.02:
-        step = round(months) * YEAR / 12
-    per_year, gap_share = per_time * open_share * YEAR / step, gaps / float(spacings.sum())
+        step = round(months) * year / 12
+    per_year, gap_share = per_time * open_share * year / step, gaps / float(spacings.sum())
     if regular or on_grid.all():
-        return Rate(per_year, True, gap_share, per_time)
-    if 0.5 < per_year < 2 and (years := _years_spanned_by_annual(times)):
-        return Rate(1.0, True, 1 - len(times) / years, 1.0)
+        return Rate(per_year, True, gap_share, per_time, gaps=np.count_nonzero(spacings > longest))
     shortest = float(spacings.min())
     has_holes = per_time == 1 and np.isclose(spacings, shortest).mean() > 0.2
-    if_complete = open_share * YEAR / shortest if has_holes else None
+    if_complete = open_share * year / shortest if has_holes else None
     return Rate(per_year, False, gap_share, per_time, if_complete)
 
 
@@ -100,15 +223,27 @@ def _longest_pause(spacings: NDArray[np.float64]) -> float:
     return longest
 
 
-def _years_spanned_by_annual(times: Times) -> int | None:
-    """Annual maxima have one value in a year, or in a water year, where events would have two."""
-    months = times.astype("datetime64[us]").astype("datetime64[M]").astype(np.int64)
-    if len(times) >= _BEYOND_CHANCE or not (months % 12).any():
-        for start in range(12):
-            years = (months - start) // 12
-            if np.diff(years).all():
-                return int(years[-1] - years[0]) + 1
-    return None
+def _years_spanned_by_annual(times: Times, calendar: str) -> int | None:
+    """Annual maxima have one value in a year, or in a water year, where events would have two.
+
+    Any number of years may be absent. A flood at the turn of the year may be on its wrong side.
+    """
+    if len(times) < 2 or len(times) > 1.1 * (times[-1] - times[0]) / YEAR + 3:
+        return None
+    months = month_numbers(times, calendar)
+    found = []
+    for start in range(12):
+        steps = np.diff((months - start) // 12)
+        shared, successive = np.count_nonzero(steps == 0), np.count_nonzero(steps == 1)
+        is_plain = len(set(months % 12)) == 1 or len(steps) >= 8
+        needed = min(_BEYOND_CHANCE, (0.3 if len(set(months % 12)) == 1 else 0.7) * len(steps))
+        if (
+            shared <= successive // 20
+            and successive >= needed
+            and (is_plain or successive == len(steps) > 3)
+        ):
+            found.append((shared, int(steps.sum()) + 1))
+    return min(found)[1] if found else None
 
 
 def _values_per_time(times: Times, distinct: Times) -> float:
@@ -119,18 +254,20 @@ def _values_per_time(times: Times, distinct: Times) -> float:
     return len(times) / len(distinct)
 
 
-def _open_time(times: NDArray[np.float64]) -> tuple[NDArray[np.float64], float]:
+def _open_time(times: NDArray[np.float64], year: float) -> tuple[NDArray[np.float64], float]:
     """The times on a clock that stops while nothing is ever recorded, and the share that it runs.
 
     Nights, weekends and the off season recur, and so will in future: they are not gaps.
     """
     usual, share = float(np.median(np.diff(times))), 1.0
-    for length in (DAY, 7 * DAY, YEAR):
+    for length in (DAY, 7 * DAY, year):
         cycle = length * share
+        if usual > cycle / 3 or times[-1] - times[0] < cycle:
+            continue
         phases = np.sort(times % cycle)
         pauses = np.diff(phases, append=phases[0] + cycle)
         closed = float(pauses.max()) - usual
-        if usual > cycle / 3 or closed < max(usual / 2, cycle / 50):
+        if closed < max(usual / 2, cycle / 50):
             continue
         opening = phases[(pauses.argmax() + 1) % len(phases)] - usual / 2
         turns, phase = np.divmod(times - opening, cycle)

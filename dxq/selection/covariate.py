@@ -22,7 +22,7 @@ def read_covariate(trend: str | os.PathLike[str]) -> Covariate:
     from dxq.settings.tables import TableOptions
     from dxq.sources.base import InputFile
     from dxq.sources.streams import open_stream
-    from dxq.sources.tables.formats import open_table
+    from dxq.sources.tables.table import open_table
     from dxq.sources.text.archives import Content
 
     path = os.path.expanduser(trend)

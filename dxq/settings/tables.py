@@ -56,11 +56,15 @@ class TableOptions(TextOptions):
 
     model_config = ConfigDict(coerce_numbers_to_str=True)  # as in `missing = [-9999]`
 
-    column: str | None = Field(
-        None, description="Column of values, by name or position. Default: the only numeric one."
+    column: str | tuple[str, ...] | None = Field(
+        None,
+        description="Column of values, by name or position; or several, or 'all', for a unit each. "
+        "Default: the only numeric one.",
     )
     time_column: str | None = Field(
-        None, description="Column of times, or 'none' to keep the file's order. Default: found."
+        None,
+        description="Column of times, or those of its parts from the year down, or 'none' to keep "
+        "the file's order. Default: found.",
     )
     by: str | None = Field(None, description="Column whose every value makes a unit of its own.")
     format: Literal["csv", "tsv", "parquet", "excel"] | None = Field(
@@ -79,3 +83,13 @@ class TableOptions(TextOptions):
     per_period: float | None = Field(
         None, gt=0, description="Values per year, for return periods. Default: from the times."
     )
+    counter: bool | None = Field(
+        None,
+        description="The column is a running total: use its steps. Default: ask if it seems so.",
+    )
+
+    @field_validator("column")
+    @classmethod
+    def _one_or_several(cls, given: str | tuple[str, ...] | None) -> str | tuple[str, ...] | None:
+        """Commas are left for the file's header to settle, since a name may have one."""
+        return given[0] if isinstance(given, tuple) and len(given) == 1 else given or None

@@ -171,7 +171,7 @@ def _series(
         per_period=len(values) / time.seasons,
         season=options.season,
         drop_zeros=drop_zeros,
-        flags=tuple(remarks),
+        flags=tuple(filter(None, remarks)),
         notes=tuple(remarks.values()),
         attributes=facts,
     )

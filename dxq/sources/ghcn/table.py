@@ -143,7 +143,13 @@ class Converter:
     def _remarks(self, unchecked: bool) -> dict[str, str]:
         table = self._table
         notes = [*table.notes, *table.layout.notes, *self._times.notes, *self.numbers.notes]
-        remarks = {"reading_assumed": "; ".join(notes)} if notes else {}
+        # An assumption names the option that overrules it. Any other note has no flag.
+        flag = (
+            "reading_assumed"
+            if any("(see --" in note or "read as" in note for note in notes)
+            else ""
+        )
+        remarks = {flag: "; ".join(notes)} if notes else {}
         if unchecked:
             remarks["no_quality_flags"] = "the file has no quality flags, so none were applied"
         return remarks

@@ -10,206 +10,426 @@ from numpy.typing import NDArray
 from dxq.errors import Ambiguous, InputError
 from dxq.settings.tables import TableOptions
 from dxq.sources.tables.table import Table
+from dxq.sources.tables.values import GAP, usual_mark
+from dxq.sources.text.batches import BINARY
 from dxq.sources.text.cells import shown
 from dxq.sources.text.header import CLOCK, kind_of, name_key
 from dxq.sources.text.serials import find_kind
-from dxq.sources.text.times import are_year_spans
+from dxq.sources.text.times import MONTHS, are_year_spans
 
-_YEAR = ("year", "yr", "yyyy", "yy", "jahr", "année", "annee", "año", "anno")
-_BELOW_YEAR = (
-    ("month", "mo", "mon", "mm", "monat", "mois", "mes"),
-    ("day", "dy", "da", "dd", "tag", "jour", "día", "dia"),
-    ("hour", "hr", "hh"),
-    ("minute",),
-)
-_DATE_NAME = re.compile("|".join(("date", "datum", "fecha", "month", "epoch", "stamp", *_YEAR)))
-_TIME_NAME = re.compile(r"time|zeit|unix|created|^(?:ts|t|start|when|day|period)$")
+Parts = dict[str, int]  # the column of each part of the time, the largest first
+
+_YEAR = "year|yr|yyyy|yy|jahr|jaar|années?|annee|año|anno|ano|år|rok|vuosi|год|年"
+# Each part of a time: its names, and its least and greatest value.
+PARTS = {
+    "year": (_YEAR, 0, 9999),
+    "month": ("month|mo|mon|mth|mm?|monat|mois|mes[e]?|mês|maand|månad|месяц|月", 1, 12),
+    "day": ("day|dy|da|dd?|dom|dayofmonth|tag|jour|d[ií]a|giorno|dag|день|日", 1, 31),
+    "doy": ("doy|dayofyear|jday|yday|julian(day|date)?|jd|daynum(ber)?|ddd|day|tag", 1, 366.999),
+    "week": ("week|wk|woche|kw|semaine|semana", 1, 53),
+    "hour": ("hour|hr|hh?|he|hourending|time|stunde|std|heure|hora|ora|uur|час|時|时", 0, 24),
+    "hhmm": ("hhmm|hrmn|hourmin(ute)?|hour|time|zeit|uhrzeit|hora|heure", 0, 2400),
+    "minute": ("minutes?|min|mi|mn|mm|minuto|分", 0, 60),
+    "second": ("seconds?|sec|ss|sekunde|秒", 0, 60),
+}
+_OF_A_DAY = ("clock", "hour", "hhmm")
+_BELOW = {
+    "year": ("month", "doy", "week"),
+    "month": ("day",),
+    "day": _OF_A_DAY,
+    "doy": _OF_A_DAY,
+    "hour": ("minute",),
+    "minute": ("second",),
+}
+_ABOUT_A_PART = re.compile(r"[(\[].*[)\]]|^#|^(?:local|obs|utc)[ _]|[ _](?:utc|gmt|lst|local)$")
+_DATE_NAME = re.compile("date|datum|fecha|month|epoch|stamp|year|yr|yy|jahr|année|annee|año|anno")
+_TIME_NAME = re.compile(r"time|zeit|unix|created|^(?:ts|t|start|when|day|period|dat[ao]|tid)$")
 _OTHER_DATE = re.compile("^dob$|birth|incept|expir|effective|renew")  # not that of the event
 _COUNTER_NAME = re.compile(r"t|ts|time|timestamp|day|week|month|year|hour|second|step|period")
 _INDEX_NAME = re.compile(r"|unnamed:0|indexlevel0|index|rownames")
-_ROW_NUMBER_NAME = re.compile(r"no\.?|nr\.?|#|row|obs|i|idx")
+_ROW_NUMBER_NAME = re.compile(r"no|nr|#|row|obs|i|idx|x|record")
 # Matched against words with spaces between, for `paid` is no id, and `sunspot number` is a value.
 _ID_NAME = re.compile(
-    r"(.* )?(id|uid|code|ref|zip|postcode)|id .*|station|site|stn|status"
+    r"(.* )?(id|uid|code|cd|ref|zip|postcode|flags?)|id .*|qn( \d+)?"
+    r"|station|site|stn|gauge|status|param|quality|qc|sym"
     r"|(.* )?(policy|claim|station|site|gauge|account|invoice|order|serial|case|record|reference)"
     r" ?(id|number|num|no|nr|#)"
 )
+SERIES_NAME = re.compile(
+    "(series|station|stn|site|gauge|pegel|messstelle|sensor|host|server|instance|metric|param"
+    "|parameter|variable|element|river)s?(id|no|nr|name|number|code)?"
+)
+_ENOUGH_ROWS = 20  # for a column that never changes to be a label
+_MOST_LABELS = 3
 
 
 @dataclass(frozen=True)
 class Roles:
-    value: int
-    time: tuple[int, ...]  # none, one, a date and a clock, or a year, a month and so on
+    values: tuple[int, ...]
+    time: Parts  # `stamp` is a column that is a time by itself
     by: int | None
+    wide: bool  # each column of values is a unit
+    labels: tuple[int, ...]  # columns that may tell several series apart
+    peak_codes: int | None  # USGS's remarks on annual peaks
     notes: tuple[str, ...]
 
 
 def find_roles(table: Table, options: TableOptions) -> Roles:
-    def given(name: str | None, option: str) -> int | None:
-        return None if name is None else table.layout.require(name, table.file, option)
-
-    if not table.layout.sample:
+    layout = table.layout
+    if not layout.sample:
         next(table.read([0]), None)  # if there are rows that do not fit the header, this says so
         raise InputError(table.file, "there are no rows of data")
-    value, by = given(options.column, "--column"), given(options.by, "--by")
-    free = [column for column in range(len(table.kinds)) if column not in (value, by)]
-    notes: list[str] = []
-    if options.time_column in (None, "none"):
-        time = _find_time(table, free, notes)
-    else:
-        time = given(options.time_column, "--time-column")
-    parts = _time_parts(table, time, free)
-    if value is None:
-        others = [column for column in free if column not in parts]
-        # A lone column of numbers is the values, even if it is called `time`.
-        alone = _kinds(table, parts) == ["number"] and set(_kinds(table, others)) <= {"word"}
-        if alone and options.time_column in (None, "none"):
-            others, parts = free, ()
-        apart = [column for column in others if not (parts and _repeats_date(table, column))]
-        value = _find_value(table, apart if _numeric(table, apart) else others, notes)
-    if value == by:
+    every = options.column == "all" and layout.find("all") is None
+    values = [] if every else _given(table, options.column, "--column")
+    by = None if options.by is None else layout.require(options.by, table.file, "--by")
+    if by in values:
         raise InputError(table.file, "--by and --column name the same column")
-    if options.time_column == "none" or (time is not None and _is_clock(table, time)):
-        parts = ()
-    if time is None and options.time_column is None and (unread := _unread_dates(table, free)):
-        notes.append(f"{table.layout.listed(unread)} could not be read as dates")
-    return Roles(value, parts, by, tuple(notes))
+    free = [column for column in range(len(table.kinds)) if column not in (*values, by)]
+    notes: list[str] = []
+    given = _given(table, None if options.time_column == "none" else options.time_column)
+    time = _given_time(table, given, free) if given else _find_time(table, free, values, notes)
+    if not values:
+        others = [column for column in free if column not in time.values()]
+        # A lone column of numbers is the values, even if it is called `time`.
+        alone = [table.kinds[column] for column in time.values()] == ["number"]
+        if alone and not given and all(table.kinds[column] == "word" for column in others):
+            others, time = free, {}
+        apart = [column for column in others if not (time and _repeats_date(table, column))]
+        values = _find_values(table, apart if _numeric(table, apart) else others, every, notes)
+    if options.time_column == "none" or any(_is_clock(table, column) for column in given[:1]):
+        time, notes = {}, [note for note in notes if "--time-column" not in note]
+    elif not time and (unread := _unread_dates(table, [c for c in free if c not in values])):
+        notes.append(f"{layout.listed(unread)} could not be read as dates (see --time-column)")
+    rest = [column for column in free if column not in (*values, *time.values())]
+    labels = () if options.by else _labels(table, rest)
+    wide = every or len(values) > 1
+    return Roles(tuple(values), time, by, wide, labels, layout.find("peak_cd"), tuple(notes))
 
 
-def _kinds(table: Table, columns: Sequence[int]) -> list[str]:
-    return [table.kinds[column] for column in columns]
+def _given(
+    table: Table, names: str | Sequence[str] | None, option: str = "--time-column"
+) -> list[int]:
+    """A comma separates names, unless it is part of one."""
+    layout, columns = table.layout, []
+    for name in [names] if isinstance(names, str) else names or ():
+        parts = name.split(",")
+        while parts:
+            joined = (
+                n for n in range(len(parts), 1, -1) if layout.find(",".join(parts[:n])) is not None
+            )
+            count = next(joined, 1)
+            columns.append(layout.require(",".join(parts[:count]).strip(), table.file, option))
+            parts = parts[count:]
+    return list(dict.fromkeys(columns))
 
 
-def _numeric(table: Table, columns: list[int]) -> list[int]:
+def _numeric(table: Table, columns: Sequence[int]) -> list[int]:
     return [column for column in columns if table.kinds[column] == "number"]
 
 
-def _find_value(table: Table, columns: list[int], notes: list[str]) -> int:
-    layout = table.layout
-    numeric = _numeric(table, columns)
-    empty = [c for c in columns if table.kinds[c] == "missing" and layout.names[c]]
+def _find_values(table: Table, columns: list[int], every: bool, notes: list[str]) -> list[int]:
+    layout, kinds = table.layout, table.kinds
+    marked = {c: usual_mark(table.sample(c)) for c in columns if kinds[c] == "quantity"}
+    with_units = [column for column, mark in marked.items() if mark == "unit"]
+    numeric = [column for column in columns if kinds[column] == "number" or marked.get(column)]
+    empty = [c for c in columns if layout.names[c] and _is_empty(table, c) and not _is_id(table, c)]
     measured = [column for column in numeric if not _is_index(table, column)]
-    # With nothing better, a column of such as `12 mm` is chosen, and its error names the cell.
-    damaged = [column for column in columns if table.kinds[column] in ("other", "quantity")]
-    ids = [column for column in measured if _is_id(table, column)]
+    ids = [c for c in measured if _is_id(table, c) or (not every and _is_constant(table, c))]
     beside_ids = [column for column in measured if column not in ids]
-    found = beside_ids or damaged or empty or measured or numeric
-    if len(found) == 1:
-        if found == ids:
-            notes.append(f"{layout.listed(ids)} looks like an id, but no other column has numbers")
-        elif ids:
-            notes.append(f"passed over {layout.listed(ids)}, taken for ids (see --column)")
-        if beside_ids and empty and layout.has_header:
-            notes.append(f"passed over {layout.listed(empty)}, empty in the first rows")
-        return found[0]
+    # With nothing better, a column of damaged numbers is chosen, and its error names the cell.
+    damaged = [c for c in columns if kinds[c] in ("other", "quantity") and not _is_id(table, c)]
+    unnamed = [column for column in ids if not _is_id(table, column)]
+    found = beside_ids or empty + unnamed or damaged or measured or numeric
     if not found:
         listed = layout.listed(range(len(layout.names)))
         raise InputError(table.file, f"no column holds numbers to answer for, among {listed}")
-    cause = f"several columns hold numbers: {layout.listed(found)}. Choose one with --column"
-    if not layout.has_header and len(layout.names) == 2 and layout.delimiter == ",":
-        cause += ", or give --decimal comma if each line is one number"
-    raise Ambiguous(table.file, cause)
+    if every:
+        found = sorted({*found, *empty})
+    elif len(with_units) == 1 and len(found) > 1 and with_units[0] in found:
+        others = layout.listed([column for column in found if column not in with_units])
+        notes.append(f"skipped {others}, whose numbers have no unit (see --column)")
+        found = with_units
+    if len(found) > 1 and not every:
+        cause = f"several columns hold numbers: {layout.listed(found)}. Choose one with --column"
+        if not layout.has_header and len(layout.names) == 2 and layout.delimiter == ",":
+            raise Ambiguous(
+                table.file, f"{cause}, or give --decimal comma if each line is one number"
+            )
+        raise Ambiguous(table.file, f"{cause}, or give --column all")
+    if _is_id(table, found[0]) and found[0] in ids:
+        notes.append(f"{layout.listed(found)} looks like an id, but no other column has numbers")
+    elif skipped := [column for column in ids if column not in found]:
+        notes.append(f"skipped {layout.listed(skipped)}, taken for ids (see --column)")
+    if layout.has_header and (skipped := [column for column in empty if column not in found]):
+        notes.append(f"skipped {layout.listed(skipped)}, empty in the first rows")
+    return found
 
 
-def _numbers(table: Table, column: int) -> NDArray[np.float64]:
-    cells = (cell.replace(",", ".") for cell in table.sample(column))
-    return np.array([float(c) for c in cells if re.fullmatch(r"\d+\.?\d*(?:[eE]\+?\d\d?)?", c)])
+def _is_empty(table: Table, column: int) -> bool:
+    if table.kinds[column] != "word":
+        return table.kinds[column] == "missing"
+    return all(re.fullmatch(GAP, c) or kind_of(c) != "word" for c in set(table.sample(column)))
+
+
+def _is_constant(table: Table, column: int) -> bool:
+    """As a latitude is. Rain may be 0, or coded as missing, for any time."""
+    cells = table.sample(column)
+    is_same = len(cells) >= _ENOUGH_ROWS and len(set(cells)) == 1
+    return is_same and not re.fullmatch(r"[-0.,]*|-?(\d)\1[\d.,]*", cells[0])
 
 
 def _is_index(table: Table, column: int) -> bool:
     """Row numbers, as pandas and R write them."""
-    key, numbers = name_key(table.layout.names[column]), _numbers(table, column)
-    if len(numbers) < len(table.layout.sample) or (numbers % 1).any():
+    key = name_key(table.layout.names[column])
+    if not _INDEX_NAME.fullmatch(key) and not _ROW_NUMBER_NAME.fullmatch(key):
+        return False
+    numbers = table.numbers(column)
+    if len(numbers) < 0.95 * len(table.layout.sample) or (numbers % 1).any():
         return False
     if _INDEX_NAME.fullmatch(key):
         return len(set(numbers)) == len(numbers) or key == "indexlevel0"
-    return bool(_ROW_NUMBER_NAME.fullmatch(key) and (np.diff(numbers) == 1).all())
+    return bool(np.sum(np.diff(numbers) != 1) <= len(numbers) / 20)
 
 
 def _is_id(table: Table, column: int) -> bool:
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\s._-]+", " ", table.layout.names[column])
-    return (
-        bool(_ID_NAME.fullmatch(words.strip().lower())) and not (_numbers(table, column) % 1).any()
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\s._-]+", " ", table.layout.names[column]).strip().lower()
+    if not _ID_NAME.fullmatch(words):
+        return False
+    return words.endswith(" cd") or not (table.numbers(column) % 1).any()
+
+
+def _labels(table: Table, columns: list[int]) -> tuple[int, ...]:
+    def is_label(column: int) -> bool:
+        cells = table.sample(column)
+        if table.kinds[column] == "number" and _is_id(table, column):
+            return 2 * len(set(cells)) <= len(cells) or not is_unnamed(column)
+        if table.kinds[column] == "number":
+            return len(set(cells[:_ENOUGH_ROWS])) == 1 and _is_constant(table, column)
+        return table.kinds[column] not in ("time", "missing") and all(cells) and cells[0] != BINARY
+
+    def is_unnamed(column: int) -> bool:
+        return not SERIES_NAME.fullmatch(name_key(table.layout.names[column]))
+
+    return tuple(sorted(filter(is_label, columns[:30]), key=is_unnamed)[:_MOST_LABELS])
+
+
+def _find_time(table: Table, free: list[int], values: list[int], notes: list[str]) -> Parts:
+    names = table.layout.names
+    dated = [column for column in free if _spells_dates(table, column)]
+    dated.sort(key=lambda column: bool(_OTHER_DATE.search(name_key(names[column]))))
+    if len(dated) > 1:
+        name = shown(names[dated[0]])
+        notes.append(f"times are from {name}, one of several columns of dates (see --time-column)")
+    numeric = _numeric(table, free)
+    if dated:
+        return _refined(table, dated[0], free, bool(values))
+    # Of several beginnings, such as a water year and a year, that which leads furthest counts.
+    found = [
+        parts
+        for column in numeric[:30]
+        if (is_sure := _holds_dates(table, column)) or _may_be_years(table, column)
+        if len(parts := _refined(table, column, free, bool(values))) > 1 or is_sure
+        if is_sure or len(parts) > 2 or table.numbers(column).min() > 100
+    ]
+    if found:
+        return max(found, key=lambda parts: _count_times(table, parts))
+    return next(({"stamp": column} for column in numeric if _counts_time(table, column)), {})
+
+
+def _given_time(table: Table, given: list[int], free: list[int]) -> Parts:
+    if len(given) == 1:
+        return _refined(table, given[0], free, True)
+    parts, below = _beginning(table, given[0])
+    for column in given[1:]:
+        part = next((part for part in below if _can_be(table, column, part)), None)
+        if part is None:
+            cause = f"--time-column cannot use {table.layout.listed([column])}: give a year, month"
+            raise InputError(
+                table.file, f"{cause}, day, hour and minute in that order, or a date and a time"
+            )
+        parts[part], below = column, _BELOW.get(part, ())
+    return parts
+
+
+def _beginning(table: Table, column: int) -> tuple[Parts, tuple[str, ...]]:
+    """The first column of the times, and the parts that may follow it."""
+    if table.kinds[column] != "number":
+        has_clock = any(":" in cell for cell in table.sample(column))
+        is_month = all(re.fullmatch(r"\d{4}[-/]\d\d?|", cell) for cell in table.sample(column))
+        return {"stamp": column}, () if has_clock else ("day",) if is_month else _OF_A_DAY
+    numbers = table.numbers(column)
+    if _may_be_years(table, column):
+        return {"year": column}, _BELOW["year"]
+    kind = find_kind(numbers, table.layout.names[column], coarse=True) if len(numbers) else ""
+    below = {"yyyymm": ("day",), "yyyymmdd": _OF_A_DAY, "yyyymmddhh": ("minute",)}
+    return {"stamp": column}, below.get(kind, ())
+
+
+def _refined(table: Table, first: int, free: list[int], has_values: bool) -> Parts:
+    """The first column of the times with those that refine it, known by name or by their run."""
+    parts, below = _beginning(table, first)
+    free = [column for column in free if column != first]
+    best = _best_parts(table, parts, below, free, has_values)
+    return best if len(best) > 1 else {"stamp": first}
+
+
+def _best_parts(
+    table: Table, parts: Parts, below: Sequence[str], free: list[int], has_values: bool
+) -> Parts:
+    """A part without a known name stands beside the others, and must tell the rows apart."""
+    count, rows = _count_times(table, parts), len(table.layout.sample)
+    left, right = min(parts.values()) - 1, max(parts.values()) + 1
+    best, best_count = parts, count
+    for part in below:
+        named = sorted((c for c in free if _is_named(table, c, part)), key=lambda c: abs(c - right))
+        beside = [right, left, left - 1] if part == "month" else [right, left, left + 2]
+        clocks = [c for c in free if _is_clock(table, c)] if part == "clock" else []
+        for column in dict.fromkeys(
+            [*named, *beside, *clocks] if count < rows else [*named, right]
+        ):
+            rest = [other for other in free if other != column]
+            if column not in free or not _can_be(table, column, part):
+                continue
+            if not has_values and not any(table.kinds[c] not in ("word", "time") for c in rest):
+                continue  # it is all that is left for the values
+            more = _best_parts(
+                table, {**parts, part: column}, _BELOW.get(part, ()), rest, has_values
+            )
+            more_count = _count_times(table, more)
+            if part == "clock" or column in named:
+                # The hour of each day's peak is no part of a daily series' time.
+                steady = len(set(table.sample(column))) <= 4
+                if part in ("clock", "month", "day", "doy") or more_count > count or steady:
+                    return more
+            elif more_count > max(best_count, 0.9 * rows) and _runs(table, more, part):
+                best, best_count = more, more_count
+    return best
+
+
+def _count_times(table: Table, parts: Parts) -> int:
+    return len(set(zip(*(table.sample(column) for column in parts.values()), strict=True)))
+
+
+def _runs(table: Table, parts: Parts, part: str) -> bool:
+    """Whether an unnamed column runs through its range as that part of a time would."""
+    numbers = table.numbers(parts[part])
+    if _is_id(table, parts[part]) or (numbers % 1).any():
+        return False
+    if not len(numbers):
+        return True  # months by name
+    steps = np.diff(numbers)
+    steps = steps[steps != 0]
+    is_last = list(parts)[-1] == part
+    if part == "doy" and is_last and numbers.max() <= 53:
+        return False  # weeks, or stations
+    spans = numbers.max() - numbers.min() >= {"hhmm": 1200}.get(part, PARTS[part][2] / 2 - 1)
+    if part == "month":
+        spans = numbers.max() == 12
+    in_order = len(steps) < 3 or max((steps > 0).mean(), (steps < 0).mean()) >= 0.7
+    return bool(in_order and (spans or not is_last or part == "doy"))
+
+
+def _is_named(table: Table, column: int, part: str) -> bool:
+    key = name_key(_ABOUT_A_PART.sub("", table.layout.names[column].lower()))
+    return part in PARTS and bool(re.fullmatch(PARTS[part][0], key))
+
+
+def _can_be(table: Table, column: int, part: str) -> bool:
+    if part == "clock":
+        return _is_clock(table, column)
+    if table.kinds[column] == "word" and part == "month":
+        return table.sample(column)[0].lower().rstrip(".") in MONTHS
+    numbers = table.numbers(column) if table.kinds[column] == "number" else np.empty(0)
+    _, least, most = PARTS[part]
+    sound = (
+        (numbers >= least) & (numbers <= most) & ((numbers % 1 == 0) | (part in ("doy", "hour")))
     )
+    if part == "hhmm":
+        sound &= numbers % 100 < 60
+    # Among months or days, a few are 0 for unknown, or damaged. More show another part.
+    return bool(len(numbers) and sound.mean() >= 0.9 and np.sum(numbers > most) <= 1)
+
+
+def _may_be_years(table: Table, column: int) -> bool:
+    numbers = table.numbers(column)
+    if not len(numbers) or (numbers % 1).any():
+        return False
+    low, high = _usual_range(numbers)
+    if _is_named(table, column, "year"):
+        return high < 100 or 1000 <= low <= high < 2500
+    is_short = high < 100 and column == 0 and not table.layout.has_header
+    return is_short or (1600 <= low <= high < 2200 and not _is_id(table, column))
+
+
+def _usual_range(numbers: NDArray[np.float64]) -> tuple[float, float]:
+    ordered, spare = np.sort(numbers), len(numbers) // 20
+    return ordered[spare], ordered[-1 - spare]
 
 
 def _repeats_date(table: Table, column: int) -> bool:
-    return name_key(table.layout.names[column]) in ("year", "month", "week", "day", "doy", "hour")
+    parts = ("year", "month", "week", "day", "doy", "hour")
+    return name_key(table.layout.names[column]) in parts or any(
+        len(table.layout.names[column]) > 2
+        and _is_named(table, column, part)
+        and _can_be(table, column, part)
+        for part in parts[:5]
+    )
 
 
 def _is_clock(table: Table, column: int) -> bool:
-    cells = [cell.lower() for cell in table.sample(column) if kind_of(cell) == "time"]
-    return table.kinds[column] == "time" and bool(cells) and all(map(CLOCK.fullmatch, cells))
-
-
-def _find_time(table: Table, columns: list[int], notes: list[str]) -> int | None:
-    dated = [column for column in columns if _spells_dates(table, column)]
-    dated.sort(key=lambda column: bool(_OTHER_DATE.search(name_key(table.layout.names[column]))))
-    if len(dated) > 1:
-        name = shown(table.layout.names[dated[0]])
-        notes.append(f"times are from {name}, one of several columns of dates (see --time-column)")
-    numeric = _numeric(table, columns)
-    found = dated or [column for column in numeric if _holds_dates(table, column)]
-    return next(iter(found or [column for column in numeric if _counts_time(table, column)]), None)
+    if table.kinds[column] != "time":
+        return False
+    cells = [cell.lower() for cell in filter(None, table.sample(column))][:20]
+    return 2 * sum(bool(CLOCK.fullmatch(cell)) for cell in cells) > len(cells)
 
 
 def _unread_dates(table: Table, columns: list[int]) -> list[int]:
-    named = (c for c in columns if _DATE_NAME.search(name_key(table.layout.names[c])))
-    return [c for c in named if table.kinds[c] != "number" and re.search(r"\d", table.sample(c)[0])]
+    return [
+        column
+        for column in columns
+        if re.search(r"\d", table.sample(column)[0])
+        if _DATE_NAME.search(name_key(table.layout.names[column]))
+        or _is_clock(table, column)
+        or (
+            table.kinds[column] == "other"
+            and re.search(r"\d{4}\D", table.sample(column)[0])
+            and not column
+        )
+    ]
 
 
 def _spells_dates(table: Table, column: int) -> bool:
+    if table.kinds[column] == "number":
+        return False
     if are_year_spans(table.sample(column)[:20]):
         return True
     if table.kinds[column] != "time" or _is_clock(table, column):
         return False
-    like_version = any(re.fullmatch(r"\d+\.\d\.\d\d", cell) for cell in table.sample(column))
+    like_version = any(re.fullmatch(r"\d+\.\d\.\d\d", cell) for cell in table.sample(column)[:200])
     return not like_version or bool(_DATE_NAME.search(name_key(table.layout.names[column])))
 
 
 def _holds_dates(table: Table, column: int) -> bool:
     """Numbers such as 1987, 20240131 or 1700000000, if the name or their order bears it out."""
-    name, numbers = table.layout.names[column], _numbers(table, column)
-    if not len(numbers) or find_kind(numbers, name, coarse=True) == "count":
+    name, numbers = table.layout.names[column], table.numbers(column)
+    if not len(numbers) or (kind := find_kind(numbers, name, coarse=True)) == "count":
         return False
-    if _DATE_NAME.search(name_key(name)):
+    if _DATE_NAME.search(name_key(name)) or _is_named(table, column, "year"):
         return True
-    alike = np.quantile(numbers, 0.05) > np.quantile(numbers, 0.95) / 2
+    low, high = _usual_range(numbers)
     if _TIME_NAME.search(name_key(name)):
-        return bool(alike and (numbers.min() > 1e7 or _rises(numbers)))
-    return bool(alike and _rises(numbers) and not table.layout.has_header)
+        return low > high / 2 and (numbers.min() > 1e7 or _rises(numbers))
+    # Under a name in another language, years and packed dates show by their steps.
+    steps = np.abs(np.diff(numbers))
+    is_even = len(steps) > 8 and kind.startswith("y") and (steps == np.median(steps)).mean() > 0.5
+    is_ordered = _rises(numbers) or (is_even and _rises(-numbers))
+    return bool(low > high / 2 and is_ordered and (is_even or not table.layout.has_header))
 
 
 def _counts_time(table: Table, column: int) -> bool:
     key = name_key(table.layout.names[column])
-    return bool(_COUNTER_NAME.fullmatch(key)) and _rises(_numbers(table, column))
+    return bool(_COUNTER_NAME.fullmatch(key)) and _rises(table.numbers(column))
 
 
 def _rises(numbers: NDArray[np.float64]) -> bool:
     return len(numbers) > 2 and bool((np.diff(numbers) >= 0).all()) and numbers[-1] > numbers[0]
-
-
-def _time_parts(table: Table, time: int | None, free: list[int]) -> tuple[int, ...]:
-    """The time column with those that refine it."""
-    if time is None:
-        return ()
-    if name_key(table.layout.names[time]) in _YEAR:
-        parts = [time]
-        for names, most in zip(_BELOW_YEAR, (12, 31, 24, 59), strict=True):
-            column = table.layout.find(*names)
-            if column is None or column not in free or not _within(table, column, most):
-                break
-            parts.append(column)
-        return tuple(parts)
-    clock = time + 1
-    has_clock = any(":" in cell for cell in table.sample(time))
-    if clock in free and _is_clock(table, clock) and table.kinds[time] == "time" and not has_clock:
-        return time, clock
-    return (time,)
-
-
-def _within(table: Table, column: int, most: int) -> bool:
-    numbers = _numbers(table, column)
-    if not len(numbers):
-        return most == 12 and table.kinds[column] == "word"  # months by name
-    return bool(np.median(numbers) <= most and not (numbers % 1).any())

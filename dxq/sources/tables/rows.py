@@ -1,17 +1,21 @@
 """A table's rows as arrays of values, times and groups."""
 
+import re
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from datetime import date
+from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from dxq.errors import Ambiguous, InputError
+from dxq.series import DAY, SECOND, Times
 from dxq.settings.tables import TableOptions
-from dxq.sources.tables.roles import Roles
+from dxq.sources.tables.checks import is_stacked
+from dxq.sources.tables.roles import PARTS, SERIES_NAME, Roles
 from dxq.sources.tables.table import MAX_ROWS, TOO_MANY_ROWS, Table
 from dxq.sources.tables.totals import (
     called_total,
@@ -20,164 +24,376 @@ from dxq.sources.tables.totals import (
     without_footer,
     without_undated_totals,
 )
-from dxq.sources.tables.values import common_unit, read_values
-from dxq.sources.text.batches import Batch
-from dxq.sources.text.cells import Cells, Parsed, is_missing
+from dxq.sources.tables.values import ValueReader, Values
+from dxq.sources.text.cells import PADDING, Cells, Mask, Parsed, distinct, is_text, scalar, shown
+from dxq.sources.text.header import name_key
+from dxq.sources.text.layout import unit_in
 from dxq.sources.text.numbers import NumberReader
-from dxq.sources.text.times import TimeReader
+from dxq.sources.text.serials import month_start
+from dxq.sources.text.times import MONTHS, TimeReader
 
 MAX_GROUPS = 250_000
+MAX_VALUES = 200_000_000  # in all the chosen columns
 BLANK_GROUP = "(blank)"
 NO_TIME = np.iinfo(np.int64).min
+
+_MOST_SERIES = 5_000  # beyond which a column of labels is no longer followed
+_LENGTHS = {"day": DAY, "doy": DAY, "week": 7 * DAY, "hour": 3600 * SECOND}
+_LENGTHS |= {"minute": 60 * SECOND, "second": SECOND}
+_ADVICE = "To read the values without times, give --time-column none"
+
+Groups = NDArray[np.int32]
+Errors = dict[int, InputError]  # each group's first bad cell
+
+
+@dataclass
+class Column:
+    place: int
+    values: Values  # NaN where missing or bad
+    errors: Errors
+    units: str
+    notes: list[str]
 
 
 @dataclass
 class Rows:
     """In file order. Without `--by` there is one group, whose name is empty."""
 
-    values: NDArray[np.float64]  # NaN where missing or bad
-    times: NDArray[np.int64] | None  # microseconds, or NO_TIME
-    groups: NDArray[np.int32]  # places in `names`
-    lines: NDArray[np.int64]
+    columns: list[Column]
+    arrays: dict[str, NDArray[Any]]  # `lines`, and perhaps `times` (or NO_TIME) and `peak_codes`
+    groups: Groups  # places in `names`
     names: list[str]
-    errors: dict[int, InputError]  # each group's first bad cell
-    dated: bool
-    units: str  # as the cells give them
+    calendar: str  # empty if the times are no dates
     notes: list[str]
+
+    def drop(self, rows: NDArray[np.intp]) -> None:
+        self.groups = np.delete(self.groups, rows)
+        self.arrays = {name: np.delete(array, rows) for name, array in self.arrays.items()}
+        for column in self.columns:
+            column.values = np.delete(column.values, rows)
 
 
 @dataclass
-class _Column:
-    """Converts batches. An ambiguous one waits, for a later one may show how to read it."""
+class _Batches:
+    """Converts batches. An ambiguous one waits, for a later one may show how to read it.
 
-    convert: Callable[[Cells], Parsed]
+    `convert` may give a small number for each cell as well, which is 0 where it gives none.
+    """
+
+    convert: Callable[[Any], tuple[Parsed, NDArray[Any] | None]]
     fill: float
-    parts: dict[int, NDArray] = field(default_factory=dict)
-    waiting: list[tuple[int, Cells, NDArray[np.int32]]] = field(default_factory=list)
-    errors: dict[int, InputError] = field(default_factory=dict)
+    parts: dict[int, NDArray[Any]] = field(default_factory=dict)
+    extras: dict[int, NDArray[Any]] = field(default_factory=dict)
+    waiting: list[tuple[int, Any, Groups]] = field(default_factory=list)
+    errors: Errors = field(default_factory=dict)
 
-    def add(self, cells: Cells, groups: NDArray[np.int32]) -> None:
+    def add(self, cells: Any, groups: Groups) -> None:
         batch = (len(self.parts) + len(self.waiting), cells, groups)
         try:
             self._convert(*batch)
         except Ambiguous:
             self.waiting.append(batch)
 
-    def finish(self) -> NDArray:
+    def finish(self) -> tuple[NDArray[Any], NDArray[Any] | None]:
         for batch in self.waiting:
             self._convert(*batch)
-        return np.concatenate([self.parts.pop(place) for place in sorted(self.parts)])
+        places, extras = sorted(self.parts), None
+        if self.extras:
+            extras = np.concatenate(
+                [self.extras.get(p, np.zeros(len(self.parts[p]), np.int16)) for p in places]
+            )
+        return np.concatenate([self.parts.pop(place) for place in places]), extras
 
-    def _convert(self, place: int, cells: Cells, groups: NDArray[np.int32]) -> None:
-        parsed = self.convert(cells)
-        self.parts[place] = np.where(parsed.missing | parsed.bad, self.fill, parsed.values)
-        bad = np.flatnonzero(parsed.bad)
-        for group, first in zip(*np.unique(groups[bad], return_index=True), strict=True):
-            if group not in self.errors:
-                self.errors[int(group)] = parsed.error(int(bad[first]))
+    def _convert(self, place: int, cells: Any, groups: Groups) -> None:
+        parsed, extra = self.convert(cells)
+        unknown = parsed.missing | parsed.bad
+        self.parts[place] = (
+            np.where(unknown, self.fill, parsed.values) if unknown.any() else parsed.values
+        )
+        if extra is not None and extra.any():
+            self.extras[place] = extra.astype(np.int16)
+        _blame(self.errors, groups, parsed.bad, parsed.error)
+
+
+def _blame(errors: Errors, groups: Groups, bad: Mask, error: Callable[[int], InputError]) -> None:
+    if len(rows := np.flatnonzero(bad)):
+        for group, first in zip(*np.unique(groups[rows], return_index=True), strict=True):
+            if group not in errors:
+                errors[int(group)] = error(int(rows[first]))
 
 
 def read_rows(table: Table, roles: Roles, options: TableOptions) -> Rows:
-    numbers = NumberReader(options.decimal, table.layout.delimiter, trace=True)
-    clock = TimeReader(options.date_order, coarse=True)
-    unit = common_unit(table.sample(roles.value))
-    values = _Column(partial(read_values, numbers, unit, options.missing), np.nan)
-    times = _Column(partial(_times, clock), NO_TIME)
+    delimiter, clock = table.layout.delimiter, _Clock(options.date_order)
+    readers = [
+        ValueReader(NumberReader(options.decimal, delimiter, trace=True), options.missing)
+        for _ in roles.values
+    ]
+    values, times = [_Batches(reader, np.nan) for reader in readers], _Batches(clock, NO_TIME)
     names: dict[str, int] = {"": 0} if roles.by is None else {}
+    labels = {column: _Labels() for column in roles.labels}
     notes: list[str] = []
-    by_name = None if roles.by is None else table.layout.names[roles.by]
-    groups, lines, called = [], [], []
-    for batch in _batches(table, roles, notes):
-        cells, *others = batch.columns
-        if roles.by is None:
-            groups.append(np.zeros(len(batch), np.int32))
-        else:
-            groups.append(_group_numbers(others.pop(0), names))
-        lines.append(cells.lines)
-        values.add(cells, groups[-1])
+    found: dict[str, list[NDArray[Any]]] = {
+        "groups": [],
+        "lines": [],
+        "called": [],
+        "peak_codes": [],
+    }
+    for cells, called in _batches(table, roles, notes):
+        groups = (
+            np.zeros(len(called), np.int32)
+            if roles.by is None
+            else _group_numbers(cells[roles.by], names)
+        )
+        if len(names) > MAX_GROUPS:
+            cause = f"--by makes more groups than the limit of {MAX_GROUPS:,} in one file"
+            raise InputError(table.file, cause)
+        for column, batches in zip(roles.values, values, strict=True):
+            batches.add(cells[column], groups)
         if roles.time:
-            times.add(_as_one(others[: len(roles.time)]), groups[-1])
-        if table.in_text:
-            # A group called total is a unit of its own, and spoils no other.
-            labels = [cells for cells in others[len(roles.time) :] if cells.name != by_name]
-            called.append(called_total(labels, len(batch)))
-    if not lines:
+            times.add({part: cells[column] for part, column in roles.time.items()}, groups)
+        for column, label in labels.items():
+            label.add(cells[column])
+        if roles.peak_codes is not None:
+            found["peak_codes"].append(_peak_codes(cells[roles.peak_codes]))
+        found["groups"].append(groups)
+        found["lines"].append(cells[roles.values[0]].lines)
+        found["called"].append(called)
+    if not found["lines"]:
         raise InputError(table.file, "there are no rows of data")
-    rows = Rows(
-        values.finish(),
-        times.finish() if roles.time else None,
-        np.concatenate(groups),
-        np.concatenate(lines),
-        list(names),
-        times.errors | values.errors,
-        clock.dated,
-        unit or numbers.symbol.upper(),
-        [*table.notes, *table.layout.notes, *roles.notes, *numbers.notes, *clock.notes, *notes],
-    )
-    if numbers.traces:
-        rows.notes.append("T, for a trace, was read as 0")
-    return _without(rows, find_totals(rows.values, np.concatenate(called))) if called else rows
+    arrays = {name: np.concatenate(parts) for name, parts in found.items() if parts}
+    groups, called = arrays.pop("groups"), arrays.pop("called")
+    rows = Rows([], arrays, groups, list(names), "", notes)
+    for column, reader, batches in zip(roles.values, readers, values, strict=True):
+        rows.columns.append(_column(table, rows, column, reader, batches))
+    void = np.zeros(len(groups), bool)
+    if roles.time:
+        arrays["times"], beyond = times.finish()
+        rows.calendar = "standard" if clock.reader.dated else ""
+        if beyond is not None:
+            void = _settle_calendar(table, rows, beyond, times.errors)
+    for each in rows.columns:
+        each.errors = times.errors | each.errors
+    notes[:0] = [
+        *table.notes,
+        *table.layout.notes,
+        *roles.notes,
+        *dict.fromkeys(clock.reader.notes),
+    ]
+    notes += _stacked(table, labels, arrays.get("times"))
+    if table.in_text and len(totals := _totals(rows, called)):
+        more = f", and {len(totals) - 1:,} more such" if len(totals) > 1 else ""
+        notes.append(
+            f"skipped line {arrays['lines'][totals[0]]}, which holds a sum of other values{more}"
+        )
+        void[totals] = True
+    if void.any():
+        rows.drop(np.flatnonzero(void))
+    return rows
 
 
-def _batches(table: Table, roles: Roles, notes: list[str]) -> Iterator[Batch]:
-    """The value, the group if any, the time's parts, and the columns that may label a total."""
-    columns = [roles.value, *([] if roles.by is None else [roles.by]), *roles.time]
-    if table.in_text:
-        labels = label_columns(table, roles.value)
-        batches = without_footer(table.read([*columns, *labels]), len(labels), notes)
-    else:
-        batches = table.read(columns)
-    count = 0
-    for batch in batches:
+def _batches(
+    table: Table, roles: Roles, notes: list[str]
+) -> Iterator[tuple[dict[int, Cells], Mask]]:
+    """The cells of the columns that have a role, and which rows are labelled as totals."""
+    used = (*roles.values, roles.by, *roles.time.values(), *roles.labels, roles.peak_codes)
+    columns = list(dict.fromkeys(column for column in used if column is not None))
+    labels = label_columns(table, roles.values[0]) if table.in_text else []
+    batches = table.read([*columns, *labels])
+    time, count = next(iter(roles.time.values()), None), 0
+    for batch in without_footer(batches, len(labels), notes) if labels else batches:
         if (count := count + len(batch)) > MAX_ROWS:
             raise InputError(table.file, TOO_MANY_ROWS)
-        if table.in_text and roles.time:
-            batch = without_undated_totals(batch, columns.index(roles.time[0]), notes)
+        if count * len(roles.values) > MAX_VALUES:
+            raise InputError(
+                table.file, f"the columns hold more values than the limit of {MAX_VALUES:,}"
+            )
+        if labels and time is not None:
+            batch = without_undated_totals(batch, columns.index(time), notes)
         if len(batch):
-            yield batch
+            # A group called total is a unit of its own, and spoils no other.
+            pairs = zip(labels, batch.columns[len(columns) :], strict=True)
+            called = called_total([c for at, c in pairs if at not in (roles.by, time)], len(batch))
+            yield dict(zip(columns, batch.columns, strict=False)), called
 
 
-def _without(rows: Rows, totals: NDArray[np.intp]) -> Rows:
-    if not len(totals):
-        return rows
-    more = f", and {len(totals) - 1:,} more such" if len(totals) > 1 else ""
-    note = f"passed over line {rows.lines[totals[0]]}, which holds a sum of other values{more}"
-    return replace(
-        rows,
-        values=np.delete(rows.values, totals),
-        times=None if rows.times is None else np.delete(rows.times, totals),
-        groups=np.delete(rows.groups, totals),
-        lines=np.delete(rows.lines, totals),
-        notes=[*rows.notes, note],
+def _error(table: Table, line: int, cause: str) -> InputError:
+    return (
+        InputError(table.file, cause, line)
+        if table.in_text
+        else InputError(table.file, f"row {line}: {cause}")
     )
 
 
-def _times(reader: TimeReader, cells: Cells) -> Parsed:
-    parsed = reader.read(cells)
-    advice = "To read the values without times, give --time-column none"
-    return replace(parsed, expected=f"{parsed.expected}. {advice}")
+def _column(table: Table, rows: Rows, place: int, reader: ValueReader, batches: _Batches) -> Column:
+    layout, notes = table.layout, list[str]()
+    values, marks = batches.finish()
+    units, wrong = reader.settle(values, marks, notes)
+    name = layout.names[place]
+    if wrong and marks is not None:
+
+        def error(row: int) -> InputError:
+            ending, cause = wrong[int(marks[row])]
+            cell = shown(f"{values[row]:.15g} {ending}".strip())
+            return _error(
+                table, int(rows.arrays["lines"][row]), f"{cell} in column {shown(name)} {cause}"
+            )
+
+        _blame(
+            batches.errors, rows.groups, np.isin(marks, list(wrong)) & (np.abs(values) > 0), error
+        )
+    below = layout.units[place] if layout.units else ""
+    return Column(place, values, batches.errors, units or unit_in(name) or below, notes)
 
 
-def _as_one(parts: Sequence[Cells]) -> Cells:
-    """Join a date and a clock, or a year, month, day, hour and minute."""
-    if len(parts) == 1:
-        return parts[0]
-    first, *rest = (part.trimmed() for part in parts)
-    if len(rest) > 2:
-        minute = pc.utf8_lpad(rest[3], 2, "0") if len(rest) > 3 else "00"
-        rest[2:] = [pc.binary_join_element_wise(rest[2], minute, ":")]
-    joined = pc.utf8_rtrim(pc.binary_join_element_wise(first, *rest, " "), " ")
-    absent = is_missing(parts[0].plain())
-    name = " + ".join(part.name for part in parts)
-    return replace(parts[0], name=name, values=pc.if_else(absent, "", joined))
+def _totals(rows: Rows, called: Mask) -> NDArray[np.intp]:
+    """In a wide table, a row of totals shows in any of the first columns."""
+    found = (find_totals(column.values, called) for column in rows.columns[:5])
+    return max(found, key=len)
 
 
-def _group_numbers(cells: Cells, names: dict[str, int]) -> NDArray[np.int32]:
-    encoded = cells.trimmed().dictionary_encode()
+class _Clock:
+    """Converts the parts of a time, and gives the days by which each is past its month's end."""
+
+    def __init__(self, date_order: str | None) -> None:
+        self.reader = TimeReader(date_order, coarse=True)
+        self._clock = TimeReader()
+
+    def __call__(self, parts: Mapping[str, Cells]) -> tuple[Parsed, NDArray[np.int64]]:
+        (part, cells), *rest = parts.items()
+        beyond = np.zeros(len(cells), np.int64)
+        if part == "stamp":
+            read = self.reader.read(cells)
+            beyond = beyond if read.beyond is None else read.beyond
+            times, missing, bad = read.values, read.missing, read.bad & (beyond == 0)
+            expected = read.expected
+        else:
+            years, missing, bad = _part(cells, part)
+            short = np.where(years + 2000 <= date.today().year, 2000, 1900) * (years < 100)
+            times, expected = month_start((years + short - 1970).astype(np.int64) * 12), "a year"
+        for part, more in rest:
+            if part == "clock":
+                text = pc.binary_join_element_wise(
+                    scalar("1970-01-01"), more.trimmed(), scalar(" ")
+                )
+                read = self._clock.read(replace(more, values=pc.utf8_rtrim(text, " ")))
+                times, wrong = times + read.values, read.bad
+            else:
+                numbers, _, wrong = _part(more, part)
+                times, beyond = self._with_part(times, beyond, numbers, part)
+            if wrong.any() and not bad[: wrong.argmax()].any():
+                cells, expected = (
+                    more,
+                    "a time of day" if part in ("clock", "hhmm") else f"a possible {part}",
+                )
+            bad = bad | wrong
+        return Parsed(cells, times, missing, bad & ~missing, f"{expected}. {_ADVICE}"), beyond
+
+    def _with_part(
+        self, times: Times, beyond: NDArray[np.int64], numbers: Values, part: str
+    ) -> tuple[Times, NDArray[np.int64]]:
+        if part == "hhmm":
+            return times + (numbers // 100 * 60 + numbers % 100).astype(
+                np.int64
+            ) * 60 * SECOND, beyond
+        if PARTS[part][1]:  # counted from 1
+            if (numbers == 0).any():
+                self.reader.notes.append(f"an unknown {part} was read as the first")
+            numbers = np.maximum(numbers - 1, 0)
+        if part not in ("month", "day"):
+            return times + np.rint(numbers * _LENGTHS[part]).astype(np.int64), beyond
+        whole, months = numbers.astype(np.int64), _months(times)
+        if part == "month":
+            return month_start(months + whole), beyond
+        beyond = np.maximum(0, whole + 1 - (month_start(months + 1) - times) // DAY)
+        return times + (whole - beyond) * DAY, beyond
+
+
+def _months(times: Times) -> NDArray[np.int64]:
+    return times.astype("datetime64[us]").astype("datetime64[M]").astype(np.int64)
+
+
+def _part(cells: Cells, part: str) -> tuple[Values, Mask, Mask]:
+    """One part of each time, with 0 where it is missing or bad."""
+    read = NumberReader("point").floats(cells)
+    numbers, bad = read.values, read.bad
+    if part == "month" and bad.any() and is_text(cells.values):
+        words, index = distinct(cells.plain())
+        named = np.array([MONTHS.get(word.rstrip("."), np.nan) for word in words])[index]
+        numbers = np.where(bad, named, numbers)
+    sound = (numbers >= 0) & (numbers <= PARTS[part][2])
+    if part not in ("doy", "hour", "second"):
+        sound &= numbers == np.floor(numbers)
+    return np.where(sound, numbers, 0), read.missing, ~sound & ~read.missing
+
+
+def _settle_calendar(table: Table, rows: Rows, beyond: NDArray[Any], errors: Errors) -> Mask:
+    """Days such as 30 February are a climate model's, errors, or padding, which is returned."""
+    times, lines = rows.arrays["times"], rows.arrays["lines"]
+    known = times != NO_TIME
+    odd = known & (beyond > 0)
+    months = _months(np.where(known, times, 0))
+    within = np.where(known, times, 0) - month_start(months) + beyond.astype(np.int64) * DAY
+    is_filled = np.logical_or.reduce([~np.isnan(column.values) for column in rows.columns])
+    if (odd & is_filled).any() and within.max() < 30 * DAY and (within[odd] >= 29 * DAY).any():
+        times[known] = (months * 30 * DAY + within)[known]
+        rows.calendar = "360_day"
+        rows.notes.append("the dates are those of a calendar of 360 days")
+        return np.zeros(len(times), bool)
+    # Tables of 31 days a month fill the spare ones with a code, which is negative or all nines.
+    for column in rows.columns:
+        spare = np.unique(column.values[odd & ~np.isnan(column.values)])
+        if len(spare) > 1 or any(
+            code >= 0 and not re.match(r"9\.?9\.?9", str(code)) for code in spare
+        ):
+
+            def error(row: int) -> InputError:
+                day = f"{np.datetime64(int(months[row]), 'M')}-{within[row] // DAY + 1}"
+                return _error(table, int(lines[row]), f"{day!r} is not a date. {_ADVICE}")
+
+            _blame(errors, rows.groups, odd & ~np.isnan(column.values), error)
+    rows.notes.append(f"skipped {odd.sum():,} rows without a value on days that their month lacks")
+    return odd
+
+
+def _group_numbers(cells: Cells, names: dict[str, int]) -> Groups:
+    found, index = distinct(
+        cells.values if is_text(cells.values) and not cells.values.null_count else cells.trimmed()
+    )
     # An accent is the same accent whether it is stored with its letter or after it.
-    found = [unicodedata.normalize("NFC", name) for name in encoded.dictionary.to_pylist()]
-    numbers = [names.setdefault(name or BLANK_GROUP, len(names)) for name in found]
-    if len(names) > MAX_GROUPS:
-        cause = f"--by makes more groups than the limit of {MAX_GROUPS:,} in one file"
-        raise InputError(cells.file, cause)
-    return np.asarray(np.array(numbers, np.int32)[encoded.indices.to_numpy()])
+    found = [unicodedata.normalize("NFC", name.strip(PADDING)) or BLANK_GROUP for name in found]
+    return np.array([names.setdefault(name, len(names)) for name in found], np.int32)[index]
+
+
+@dataclass
+class _Labels:
+    names: dict[str, int] = field(default_factory=dict)
+    parts: list[NDArray[np.int16]] = field(default_factory=list)
+
+    def add(self, cells: Cells) -> None:
+        if len(self.names) <= _MOST_SERIES:
+            self.parts.append(_group_numbers(cells, self.names).astype(np.int16))
+
+
+def _stacked(table: Table, labels: Mapping[int, _Labels], times: Times | None) -> list[str]:
+    for column, label in labels.items():
+        count, name = len(label.names), table.layout.names[column]
+        if not 1 < count <= min(_MOST_SERIES, sum(map(len, label.parts)) / 5):
+            continue
+        known = np.zeros(0, bool) if times is None else times != NO_TIME
+        if SERIES_NAME.fullmatch(name_key(name)) or (
+            times is not None
+            and known.sum() > 2 * count
+            and is_stacked(np.concatenate(label.parts)[known], times[known])
+        ):
+            option = name if re.fullmatch(r"[\w.-]+", name) else shown(name or str(column + 1))
+            return [
+                f"the rows of {count:,} series were pooled: give --by {option} for an answer each"
+            ]
+    return []
+
+
+def _peak_codes(cells: Cells) -> NDArray[np.int16]:
+    """A bit for each digit among a peak's codes."""
+    found, index = distinct(cells.trimmed())
+    digits = (set(re.findall(r"[1-9]", codes)) for codes in found)
+    return np.array([sum(1 << int(digit) for digit in each) for each in digits], np.int16)[index]

@@ -7,60 +7,130 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dxq.errors import Ambiguous, InputError
-from dxq.series import Series
+from dxq.series import Historic, Series, month_numbers
 from dxq.settings.tables import TableOptions
 from dxq.sources.base import Piece
+from dxq.sources.tables.checks import ceiling_note, counter_doubt, counter_steps
 from dxq.sources.tables.rows import NO_TIME
 from dxq.sources.text.cells import shown
 from dxq.sources.text.header import name_key
-from dxq.timeline import with_rate
+from dxq.timeline import spacing_text, time_text, with_rate, without_repeats
 
 COLUMNS = {
+    "file": str,
     "column": str,
     "time_column": str,
+    "spacing": str,
     "n_missing": int,
     "first_time": str,
     "last_time": str,
     "per_year": float,
 }
+_HISTORIC = 7
+_PEAK_CODES = {
+    3: "from a dam failure",
+    4: "only upper bounds",
+    6: "affected by regulation",
+    8: "only lower bounds",
+}
 _BEYOND_CHANCE = 20  # values that two files without times must share to be copies
 
 
 def join(unit: str, pieces: Sequence[Piece], options: TableOptions) -> Series:
-    notes = [note for piece in pieces for note in piece.facts["notes"]]
+    notes = [note for p in pieces for note in (*p.facts["notes"], *p.facts.get("codes", ()))]
     pieces = _without_copies(pieces, notes)
-    _check_alike(unit, pieces, options)
+    _check_alike(unit, pieces, options, notes)
     values = np.concatenate([piece.arrays["values"] for piece in pieces])
-    times = _times(pieces, notes)
-    if times is not None:
-        order = np.argsort(times, kind="stable")
+    first, times, order = pieces[0].facts, _times(pieces, notes), slice(None)
+    if times is not None and (times[1:] < times[:-1]).any():
+        order = np.argsort(times, kind="stable")  # type: ignore[assignment]
         values, times = values[order], times[order]
-    kept, first = ~np.isnan(values), pieces[0].facts
     series = Series(
         unit,
         values,
         times,
-        calendar="standard" if first["dated"] else "",
+        calendar=first["calendar"],
         units=options.units or max(piece.facts["units"] for piece in pieces),
         per_period=options.per_period,
         flags=("overlapping_files",) if times is not None and _overlap(pieces) else (),
         notes=tuple(dict.fromkeys(notes)),
     )
-    series = with_rate(series)
+    if all("peak_codes" in piece.arrays for piece in pieces):
+        codes = np.concatenate([piece.arrays["peak_codes"] for piece in pieces])
+        series = _with_peak_codes(series, codes[order])
+    series = with_rate(_without_counting(series, pieces[0], options.counter))
+    kept = ~np.isnan(series.values)
     attributes = {
+        "file": pieces[0].origin + f" and {len(pieces) - 1:,} more" * (len(pieces) > 1),
         "column": first["column"],
         "time_column": "" if times is None else first["time_column"],
-        "n_missing": int((~kept).sum()),
+        "spacing": spacing_text(series),
+        "n_missing": len(kept) - int(np.count_nonzero(kept)),
         "per_year": series.per_period,
     }
-    if times is not None and series.dated and kept.any():
-        start, end = (str(np.datetime64(int(time), "us"))[:19] for time in times[kept][[0, -1]])
+    if series.times is not None and series.dated and kept.any():
+        ends = series.times[[kept.argmax(), -1 - kept[::-1].argmax()]].tolist()
+        start, end = (time_text(time, series.calendar) for time in ends)
         attributes |= {"first_time": start, "last_time": end}
+    if note := ceiling_note(series.values):
+        series = series.noting(note)
     return replace(series, attributes=attributes)
+
+
+def _without_counting(series: Series, piece: Piece, counter: bool | None) -> Series:
+    """The level of a running total says only how long it has run."""
+    if counter:
+        series = without_repeats(series)
+        steps = counter_steps(series.values, series.times)
+        return (
+            replace(series, values=steps)
+            .take(slice(1, None))
+            .noting("the values are the steps of the counter")
+        )
+    doubt = 0 if counter is False else counter_doubt(series.values)
+    if doubt == 1 and series.dated:
+        steps = counter_steps(series.values, series.times)
+        steps = steps[~np.isnan(steps)]
+        cause = (
+            f"column {shown(piece.facts['column'])} keeps rising, as a cumulative counter does: "
+            f"give --counter to use its {len(steps):,} steps, the largest of which is "
+            f"{steps.max(initial=0):.10g}, or --no-counter to use the values as they are"
+        )
+        raise Ambiguous(piece.origin, cause)
+    advice = (
+        "the values mostly rise: if they are a cumulative counter, give --counter for its steps"
+    )
+    return series.noting(advice) if doubt else series
+
+
+def _with_peak_codes(series: Series, codes: NDArray[np.int16]) -> Series:
+    """A historic peak was recorded because it was large, and is no year like the others."""
+    known = ~np.isnan(series.values)
+    for digit, meaning in _PEAK_CODES.items():
+        if count := np.count_nonzero(known & (codes >> digit & 1 == 1)):
+            series = series.noting(f"{count:,} of the peaks are {meaning} (peak_cd {digit})")
+    is_historic = codes >> _HISTORIC & 1 == 1
+    peaks, gauged = known & is_historic, known & ~is_historic
+    if not peaks.any() or not gauged.any():
+        return series.take(~is_historic) if gauged.any() else series
+    note = f"historic floods (peak_cd 7) are not among the gauged years: {peaks.sum():,}"
+    if series.times is None or not series.dated:
+        return series.take(~is_historic).noting(f"{note} dropped, for lack of dates")
+    years = (month_numbers(series.times, series.calendar) + 3) // 12  # water years
+    # They stand for the ungauged years from the first of them to the record that follows the last.
+    later = years[gauged & (years > years[peaks].max())]
+    start, end = years[peaks].min(), later.min() if len(later) else years[peaks].max() + 1
+    inside = np.count_nonzero(gauged & (years >= start) & (years < end))
+    span = max(int(end - start - inside), int(peaks.sum()))
+    historic = Historic(tuple(series.values[peaks].tolist()), span)
+    series = replace(series.take(~is_historic), historic=historic)
+    return series.noting(f"{note}, taken for the largest of {span:,} ungauged years from {start}")
 
 
 def _without_copies(pieces: Sequence[Piece], notes: list[str]) -> list[Piece]:
     """The same table given twice, packed and unpacked for example, counts once."""
+    if len(pieces) == 1:
+        return list(pieces)
     seen: dict[int, Piece] = {}
     kept = []
     for piece in pieces:
@@ -74,16 +144,29 @@ def _without_copies(pieces: Sequence[Piece], notes: list[str]) -> list[Piece]:
     return kept
 
 
-def _check_alike(unit: str, pieces: Sequence[Piece], options: TableOptions) -> None:
+def _check_alike(
+    unit: str, pieces: Sequence[Piece], options: TableOptions, notes: list[str]
+) -> None:
     first = pieces[0]
+    if len(pieces) > 1 and first.facts["wide"] and options.by is None:
+        # Files of successive years are one record. Those of different places are not.
+        if any("times" not in piece.arrays for piece in pieces) or _contradict(pieces):
+            cause = (
+                f"it and {first.origin} both have a column {shown(unit)}, and are not one record"
+            )
+            raise InputError(
+                pieces[1].origin, f"{cause}: run them one at a time, or one --column at a time"
+            )
+        notes.append(f"the column was joined from {len(pieces):,} files")
     for piece in pieces[1:]:
-        if options.by is None:
+        if options.by is None and not piece.facts["wide"]:
             cause = f"it and {first.origin} would both be the unit {shown(unit)}"
             raise InputError(
                 piece.origin, f"{cause}: rename one, or run them into separate folders"
             )
         mine, theirs = piece.facts["column"], first.facts["column"]
-        if mine and theirs and name_key(mine) != name_key(theirs) and options.column is None:
+        named = piece.facts["named"] and first.facts["named"]
+        if named and name_key(mine) != name_key(theirs) and options.column is None:
             cause = f"its values are {shown(mine)} and those of {first.origin} are {shown(theirs)}"
             raise Ambiguous(piece.origin, f"{cause}: choose with --column, by name or position")
     if len(units := {piece.facts["units"] for piece in pieces} - {""}) > 1 and not options.units:
@@ -93,8 +176,10 @@ def _check_alike(unit: str, pieces: Sequence[Piece], options: TableOptions) -> N
 
 def _times(pieces: Sequence[Piece], notes: list[str]) -> NDArray[np.int64] | None:
     """Every row's time. A row with none stays behind the row above it."""
-    if len({("times" in piece.arrays, piece.facts["dated"]) for piece in pieces}) > 1:
-        notes.append("not all files have dates, so the rows were kept in file order")
+    if len({("times" in piece.arrays, piece.facts["calendar"]) for piece in pieces}) > 1:
+        notes.append(
+            "not all files have dates of one calendar, so the rows were kept in file order"
+        )
         return None
     if "times" not in pieces[0].arrays:
         return None
@@ -113,3 +198,11 @@ def _overlap(pieces: Sequence[Piece]) -> bool:
     distinct = np.concatenate([np.unique(piece.arrays["times"]) for piece in pieces])
     distinct = distinct[distinct != NO_TIME]
     return len(np.unique(distinct)) < len(distinct)
+
+
+def _contradict(pieces: Sequence[Piece]) -> bool:
+    """Whether the files have other values at many of the times that they share."""
+    times, values = (np.concatenate([p.arrays[key] for p in pieces]) for key in ("times", "values"))
+    order = np.argsort(times, kind="stable")
+    steps = np.diff(values[order])[np.diff(times[order]) == 0]
+    return bool(np.count_nonzero(np.abs(steps) > 0) > max(2, len(times) / 50))

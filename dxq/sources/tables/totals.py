@@ -1,6 +1,5 @@
 """Rows of a table that are not observations. A total would pass for the largest value."""
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -12,17 +11,13 @@ from numpy.typing import NDArray
 from dxq.sources.tables.table import FOOTNOTE, Table
 from dxq.sources.text.batches import Batch
 from dxq.sources.text.cells import Cells, Mask, as_mask, characters, shown
+from dxq.sources.text.header import is_summary
 
 Values = NDArray[np.float64]
 
 _MOST_ROWS = 12
 _TOTAL_WORDS = ("tota", "sum", "gesamt", "ergebnis", "somme")
 _TOTAL = r"totaa?l|\bsum\b|summe\b|gesamt|ergebnis|\bsomme\b"
-_SUMMARY = re.compile(
-    r"(?:(?:grand )?totals?|sum|summe|gesamt|somme|mean|average|avg|median|max(?:imum)?"
-    r"|min(?:imum)?|count|std|st ?dev)[:.]?",
-    re.IGNORECASE,
-)
 
 
 def label_columns(table: Table, value: int) -> list[int]:
@@ -48,7 +43,7 @@ def without_footer(batches: Iterator[Batch], labels: int, notes: list[str]) -> I
     end = len(held)
     while end > max(0, len(held) - _MOST_ROWS) and (label := _footer_label(columns, end - 1)):
         end -= 1
-        notes.append(f"passed over the closing row {shown(label)}")
+        notes.append(f"skipped the closing row {shown(label)}")
     yield Batch(tuple(cells.where(np.arange(len(held)) < end) for cells in held.columns))
 
 
@@ -61,8 +56,8 @@ def _footer_label(columns: Sequence[pa.Array], row: int) -> str:
     labels = next((labels for labels in columns if labels[row].as_py()), columns[0])
     label: str = labels[row].as_py()
     # A label that recurs is a name: Max may be a customer, and Total a company.
-    is_new = labels.index(label).as_py() == row
-    return label if is_new and (_SUMMARY.fullmatch(label) or FOOTNOTE.match(label)) else ""
+    is_new = labels.index(labels[row]).as_py() == row
+    return label if is_new and (is_summary([label]) or FOOTNOTE.match(label)) else ""
 
 
 def called_total(labels: Sequence[Cells], n_rows: int) -> Mask:
@@ -80,7 +75,7 @@ def without_undated_totals(batch: Batch, time: int, notes: list[str]) -> Batch:
     called = called_total([batch.columns[time]], len(batch))
     if not called.any():
         return batch
-    notes.append(f"passed over the totals in column {shown(batch.columns[time].name)}")
+    notes.append(f"skipped the totals in column {shown(batch.columns[time].name)}")
     return Batch(tuple(cells.where(~called) for cells in batch.columns))
 
 
@@ -90,7 +85,7 @@ def find_totals(values: Values, called: Mask) -> NDArray[np.intp]:
         rows = np.flatnonzero(called & (np.abs(values) > 0))  # 0 is the sum of no rows at all
         if len(rows) and _are_sums(values, rows).mean() < 0.5:
             rows = rows[:0]
-        others = np.delete(values, rows)
+        others = np.delete(values, rows) if len(rows) else values
         ends = np.setdiff1d([0, len(values) - 1], rows)
         return np.union1d(rows, [end for end in ends if _is_sum(values[end], others)]).astype(int)
 
@@ -108,6 +103,6 @@ def _are_sums(values: Values, rows: NDArray[np.intp]) -> Mask:
 
 def _is_sum(value: float, values: Values) -> bool:
     """Whether one of the values is the sum of the rest, in a way that chance does not explain."""
-    if np.count_nonzero(values > 0) <= 20 or np.count_nonzero(values >= value / 2) != 1:
+    if np.count_nonzero(values >= value / 2) != 1 or np.count_nonzero(values > 0) <= 20:
         return False
     return bool(abs(np.nansum(values) / value - 2) < 1e-6)

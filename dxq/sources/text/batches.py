@@ -32,7 +32,7 @@ from dxq.sources.text.cells import (
     to_numpy,
 )
 from dxq.sources.text.decoding import Block, Text, count_byte
-from dxq.sources.text.header import VALUES, kind_of, masked
+from dxq.sources.text.header import VALUES, is_units, kind_of, masked
 from dxq.sources.text.layout import Layout, fields, is_ragged, split_rows
 
 _UNCLOSED = "a quote opens in this row and is never closed"
@@ -83,17 +83,18 @@ class BlockParser:
     def _without_preambles(self, block: Block) -> Block:
         """Where downloads were joined, the lines above the table recur, with other numbers."""
         layout = self.layout
-        above = [line for line in layout.above[-200:] if line.strip() and line[0] != "#"]
-        if len(above) < 2 or not layout.shape:
+        above = [line for line in layout.above[-200:] if line.strip("# ")]
+        if not layout.shape or not above or (len(above) == 1 and above[0][0] != "#"):
             return block
-        if all(f"\n{line[:12]}".encode() not in block.data for line in (above[0], above[-1])):
+        starts = {line[:12].encode() for line in (above[0], above[-1])}
+        if not any(b"\n" + start in block.data or block.data.startswith(start) for start in starts):
             return block
         rows = {line: self._fields(line) for line in above}
         header = {_UNNUMBERED.sub("", line) for line in above if self._is_header(line)}
         notes = {
             masked(line)
             for line, row in rows.items()
-            if not (layout.shape.holds(row) or self._is_header(line))
+            if (is_units(row) or not layout.shape.holds(row)) and not self._is_header(line)
         }
         kept = (
             "" if masked(line) in notes or _UNNUMBERED.sub("", line) in header else line
@@ -306,6 +307,7 @@ def _open_row(block: Block, delimiter: str) -> Block | None:
     return rest if row and len(rest.data) <= _MAX_QUOTED_BYTES else None
 
 
+BINARY = "(binary)"
 _BATCH_ROWS = 1 << 17
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _NUMERIC = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_duration)
@@ -386,4 +388,4 @@ def _as_text(values: pa.Array) -> list[str]:
     try:
         return list(_simplified(values).cast(pa.string()).fill_null(scalar("")).to_pylist())
     except (pa.ArrowException, UnicodeError):  # binary data, which matters only if it is chosen
-        return ["binary"] * len(values)
+        return [BINARY] * len(values)

@@ -267,11 +267,11 @@ def _header_above(
 ) -> int | None:
     near = range(start - 1, -1, -1)
     headings = [i for i in near if _is_heading(rows[i], shape, names)]
-    labels = {
+    labels = {  # a row such as `A,oops` has words where a header has, and is damaged data
         (column, row[column])
         for row in rows[start : start + 200]
         for column, kind in enumerate(shape.kinds[: len(row)])
-        if kind == "word" and row[column]
+        if kind == "word" and row[column] and len(shape.typed) == 1
     }
     found = None
     for index in near:
@@ -285,7 +285,7 @@ def _header_above(
             continue
         is_data = shape.is_blank(row) or labels & set(enumerate(row))
         is_damaged = len(row) == len(shape.kinds) and "other" in shape_of(row)
-        if not (is_data or is_damaged or _is_rule(row) or is_units(row)):
+        if not (is_data or is_damaged or _is_rule(row) or (len(row) > 1 and is_units(row))):
             break
     return found if found is not None else next(iter(headings), None)
 

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -143,7 +143,8 @@ def find_layout(text: Text, options: TextOptions, names: Collection[str] = ()) -
             layout = _layout_of(lines, text.label, options, names)
             rows = layout.sample[-20:]
             typed = sum(_typed_size(row) for row in rows) / max(1, len("".join(map("".join, rows))))
-            if is_whole or (len(layout.sample) > window / 2 and typed > 0.15):
+            is_prose = typed < 0.4 and not layout.has_header
+            if is_whole or (len(layout.sample) > window / 2 and not is_prose):
                 break
     return layout
 
@@ -259,7 +260,7 @@ def _optional_columns(rows: Sequence[Row], shape: Shape, names: Row, delimiter: 
     short = [row for row in rows if len(row) < named]
     if len(short) == len(rows) and delimiter != "\t":
         # Unless a name is a unit, which has no column, the last columns are the ones left out.
-        has_unit = any(map(_UNIT_IN_NAME.search, names)) and len(shape.typed) > 2
+        has_unit = any(map(_UNIT_IN_NAME.search, names)) and shape.kinds.count("number") > 1
         return 0 if has_unit else named - width
     is_habit = len(short) > max(1, len(rows) / 50)
     if (delimiter == "\t" or is_habit) and all(row[-1] for row in rows):
@@ -291,18 +292,21 @@ def _typed_size(row: Row) -> int:
 
 
 def _find_delimiter(lines: Sequence[str]) -> str:
-    """The delimiter that leaves most numbers and dates in rows of one width."""
+    """The delimiter that leaves most numbers and dates in rows of one width, and least else."""
     tried = lines[:: -(len(lines) // _TRIED_LINES + 1)]
     present = [delimiter for delimiter in _DELIMITERS if any(delimiter in line for line in tried)]
     whole = (line for line in tried if _is_quantity(line) or not set(line.strip()) & set(present))
     scores: dict[str, float] = {}
     for delimiter in present:
-        sizes: Counter[int] = Counter()
+        sizes: dict[int, float] = defaultdict(float)
         for row in (fields(line, delimiter) for line in tried):
             if len(row) > 1:
-                sizes[len(row)] += _typed_size(row) + 0.01  # type: ignore[assignment]
+                sizes[len(row)] += (
+                    _typed_size(row) ** 2 / (1 + sum(len(c.strip()) for c in row[:50])) + 0.01
+                )
         if sizes:
-            [(width, scores[delimiter])] = sizes.most_common(1)
+            width = max(sizes, key=sizes.__getitem__)
+            scores[delimiter] = sizes[width]
             first = fields(lines[0], delimiter)
             if len(first) == width and not _typed_size(first):  # a header bears it out
                 scores[delimiter] *= 2

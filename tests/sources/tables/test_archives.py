@@ -1,5 +1,6 @@
 import random
 import zipfile
+from collections import Counter
 
 import pytest
 
@@ -26,7 +27,7 @@ def test_each_member_is_a_table(read_units, write, tmp_path, pack):
 
 
 @pytest.mark.parametrize("name", COMPANIONS)
-def test_notes_and_checksums_are_passed_over(read_units, write, name):
+def test_notes_and_checksums_are_skipped(read_units, write, name):
     with pytest.raises(NotData):
         read_units(write(COMPANIONS[name], name))
 
@@ -43,15 +44,18 @@ def test_an_error_page_saved_as_data_fails(read_units, write):
 
 @pytest.mark.parametrize("method", [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED])
 def test_a_damaged_zip_is_right_or_refused(read_units, write, method):
-    draw, whole = random.Random(0), zipped(TABLES, method)
+    draw, whole, outcomes = random.Random(0), zipped(TABLES, method), Counter()
     for _ in range(150):
         place = draw.randrange(len(whole))
         rest = draw.choice([b"", draw.randbytes(1) + whole[place + 1 :]])
         try:
             units = read_units(write(whole[:place] + rest, "a.zip"))
         except InputError:
+            outcomes["refused"] += 1
             continue
         read = [sample.values.tolist() for sample in units.values() if not isinstance(sample, str)]
-        assert read == [[1, 2], [3, 4]] or (
-            read in ([], [[1, 2]], [[3, 4]]) and len(units) > len(read)
-        )
+        errors = [message for message in units.values() if isinstance(message, str)]
+        assert read == [[1, 2], [3, 4]] or (read in ([], [[1, 2]], [[3, 4]]) and errors)
+        assert all("a.zip" in message for message in errors)
+        outcomes[len(read)] += 1
+    assert min(outcomes["refused"], outcomes[1], outcomes[2]) >= 5

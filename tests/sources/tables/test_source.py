@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from dxq.errors import Ambiguous, InputError
-from dxq.sources.tables import formats, rows
+from dxq.sources.tables import rows, table
 
 BODY = "".join(f"{value / 10}\n" for value in range(1, 200))
 
@@ -88,7 +88,7 @@ def test_several_numeric_columns_are_listed(sample_of, names):
         ("date,x\n", "no rows of data"),
         ("a,b\nc,d\ne,f\n", "no column holds numbers"),
         ("year,x\n2001,\n2002,inf\n", "line 3: 'inf' in column 'x' is not a finite number"),
-        ("x\n12 ms\n1 s\n", "line 2: '12 ms'"),
+        ("x\n12 ms\n1 kg\n", "line 3: '1 kg'"),
         (
             "date,x\n2020-01-01,1\n2020-01-02,1\nsoon,2\n2020-01-04,1",
             "line 4: 'soon' .* --time-column none",
@@ -225,7 +225,7 @@ def test_limits_are_enforced(read_units, write, monkeypatch, limit):
 
 
 def test_too_many_lines_are_refused_before_any_is_parsed(sample_of, monkeypatch):
-    monkeypatch.setattr(formats, "MAX_ROWS", 199)
+    monkeypatch.setattr(table, "MAX_ROWS", 199)
     assert len(sample_of(f"x\n{BODY}").values) == 199
     with pytest.raises(InputError, match="than the limit of"):
         sample_of(f"x\n1,2,3\n{BODY}")
@@ -237,7 +237,7 @@ def test_too_many_lines_are_refused_before_any_is_parsed(sample_of, monkeypatch)
 def test_an_id_is_no_value(sample_of, name):
     sample = sample_of(f"{name},Paid\n1900,2\n3,4\n1700,5\n")
     assert sample.values.tolist() == [2, 4, 5]
-    assert f"passed over {name!r}" in "; ".join(sample.notes)
+    assert f"skipped {name!r}" in "; ".join(sample.notes)
     assert "looks like an id" in "; ".join(sample_of(f"{name},kind\n1900,a\n3,b\n").notes)
 
 
@@ -260,7 +260,7 @@ def test_a_common_unit_or_currency_is_the_label(sample_of, cells, values, units)
     assert (sample.values.tolist(), sample.units) == (values, units)
 
 
-@pytest.mark.parametrize("odd", ["1.2 s", "900", "5 Ms"])
+@pytest.mark.parametrize("odd", ["1.2 kB", "900", "5 Ms"])
 def test_mixed_units_are_refused(sample_of, odd):
     with pytest.raises(InputError, match=f"line 4: '{odd}' .* not a number of ms"):
         sample_of(f"x\n3 ms\n4 ms\n{odd}\n5 ms\n")
@@ -270,7 +270,9 @@ def test_unread_dates_and_pooled_series_are_pointed_out(sample_of):
     assert "'month' could not be read" in "; ".join(
         sample_of("month,x\nJan-99,1\nFeb-99,2\n").notes
     )
-    text = "site,date,x\n" + "".join(f"{s},2020-01-0{d},1\n" for s in "AB" for d in range(1, 9))
+    text = "site,date,x\n" + "".join(
+        f"{s},2020-01-0{d},{ord(s)}\n" for s in "AB" for d in range(1, 9)
+    )
     assert "each time has 2 values" in "; ".join(sample_of(text).notes)
 
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from dxq.series import Series
-from dxq.timeline import rate_of
+from dxq.timeline import rate_of, with_rate
 
 DAYS = pd.date_range("2000-01-01", "2019-12-31")
 HOURS = pd.date_range("2019-01-01", "2019-12-31", freq="h")
@@ -54,7 +54,8 @@ def without_2005_to_2011(times):
     ],
 )
 def test_values_per_year_count_observed_time(times, per_year, tolerance):
-    assert rate_of(micros(times)).per_year == pytest.approx(per_year, rel=tolerance)
+    series = with_rate(Series("a", UNIFORM[np.arange(len(times)) % 999] - 0.5, micros(times)))
+    assert series.per_period == pytest.approx(per_year, rel=tolerance)
 
 
 def test_gaps_and_irregular_times_are_reported():
