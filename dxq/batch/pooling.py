@@ -13,6 +13,7 @@ from dxq.errors import InputError
 from dxq.selection.fitter import Fitter
 from dxq.series import Series
 from dxq.settings.running import Rerun
+from dxq.stats.pooling import MIN_UNITS
 from dxq.store import names
 from dxq.store.storage import digest
 
@@ -48,7 +49,8 @@ def learn(
     part: Callable[[Series], Series] | None = None,
 ) -> tuple[Pool, int]:
     """The pool, from `part` of each series if given, and the number of units behind it."""
-    if fitter.pools is False or len(intake.units) < 2:
+    may_be_annual = fitter.pools is None and intake.sampler.source.period == "year"
+    if not (fitter.pools or may_be_annual) or len(intake.units) < 2:
         return None, 0
     task, evidence = _Evidence(intake.sampler, fitter, part), dict[str, Any]()
 
@@ -78,19 +80,23 @@ def learn(
 def folder_pool(intake: Intake, fitter: Fitter, progress: Progress) -> Pool:
     """The folder's pool. Once there is one it stays, so that later runs shift no earlier answer.
 
-    A run that answers all the folder's units afresh learns it afresh.
+    A run on all the folder's units learns it afresh if it answers them afresh, or if the pool
+    comes from what was only a trial: a few units, or under half as many.
     """
     workspace = intake.workspace
     folder, manifest = workspace.folder, workspace.manifest
     stored = manifest.get("pool") or _stored_pool(intake) or {"prior": None, "units": 0}
     answered = manifest.parts().keys() - intake.failures.keys()
-    afresh = workspace.job[Rerun].force or workspace.is_archived
+    offered, now = stored.get("offered", stored["units"]), min(len(intake.units), _ENOUGH_UNITS)
+    was_trial = offered < now and (offered < MIN_UNITS or 2 * offered < now)
+    afresh = workspace.job[Rerun].force or workspace.is_archived or was_trial
     if not stored["prior"] or (afresh and answered <= intake.units.names):
         pool, units = learn(intake, fitter, progress)
         if pool != stored["prior"] and manifest.counts().get("ok"):
             check_replaceable(folder, manifest, names.PRIOR)
             workspace.keep_a_copy("the prior was learnt afresh")
-        stored = {"prior": pool, "units": units, "files_failed": len(intake.reading.failures)}
+        failed = len(intake.reading.failures)
+        stored = {"prior": pool, "units": units, "offered": now, "files_failed": failed}
     if fitter.pools or stored["prior"] or manifest.file(names.PRIOR):
         check_replaceable(folder, manifest, names.PRIOR)
         manifest.set("pool", stored)

@@ -275,14 +275,15 @@ def test_new_stations_do_not_shift_earlier_answers_until_forced(tmp_path):
     assert changed == {"robust", "calibrated"}
 
 
-def test_a_trial_on_a_few_stations_does_not_keep_the_sweep_from_pooling(tmp_path):
-    paths = make_stations(tmp_path / "in", range(21), years=4)
-    dxq.run("ghcn", paths=paths[:5], out=tmp_path / "out")
+@pytest.mark.parametrize(("tried", "count"), [(5, 21), (20, 41)])
+def test_a_sweep_after_a_trial_on_a_few_stations_equals_a_fresh_one(tried, count, tmp_path):
+    paths = make_stations(tmp_path / "in", range(count), years=4)
+    dxq.run("ghcn", paths=paths[:tried], out=tmp_path / "out")
     for out in ("out", "fresh"):
         dxq.run("ghcn", paths=paths, out=tmp_path / out)
-    assert record(tmp_path / "out")["prior"]["units"] == 21
+    assert record(tmp_path / "out")["prior"]["units"] == count
     assert_same_results(tmp_path / "out", tmp_path / "fresh")
-    assert len(summary(tmp_path / "out/earlier/1")) == 25
+    assert len(summary(tmp_path / "out/earlier/1")) == 5 * tried
 
 
 def write_groups(path, **sizes):
