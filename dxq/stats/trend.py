@@ -351,10 +351,12 @@ class Trend:
 
 
 def _move(kind: Any, levels: Any, change: Any) -> np.ndarray:
-    if np.all(kind == SHIFT):
-        return levels + change
-    scaled = levels * np.exp(np.clip(change, -200, 200))
-    return scaled if np.all(kind == SCALE) else np.where(kind == SCALE, scaled, levels + change)
+    if not isinstance(kind, str):
+        kinds = set(kind.ravel().tolist())
+        if len(kinds) != 1:
+            return np.where(kind == SCALE, _move(SCALE, levels, change), levels + change)
+        kind = kinds.pop()
+    return levels * np.exp(np.minimum(change, 200)) if kind == SCALE else levels + change
 
 
 def _interp(x: Any, known_x: np.ndarray, known_y: np.ndarray) -> np.ndarray:
