@@ -13,6 +13,8 @@ from dxq.settings.question import seconds_in, span_text
 Floats = NDArray[np.float64]
 
 MIN_YEARS = 10
+MAX_STEPS = 50_000_000
+_UNEVEN = "a duration needs evenly spaced times, each with one value"
 _COMPLETE = 0.8  # of a year's windows, for its extreme to count
 _BUNCHED = 0.82  # the largest peaks fall in under this share of the years that chance would give
 
@@ -74,17 +76,41 @@ def _spacing(series: Series) -> float:
     assert series.times is not None
     spacing = series.spacing()
     repeated = np.count_nonzero(np.diff(series.times) == 0) > 0.01 * len(series.times)
-    if not spacing or repeated or "irregular_times" in series.flags:
-        raise Unusable("a duration needs evenly spaced times, with a row for each dry spell too")
+    if not spacing or repeated:
+        raise Unusable(_UNEVEN)
     if spacing < 27 * DAY:
         return spacing
     return round(spacing / (30.4375 * DAY)) * 30.4375 * DAY  # months differ in length
+
+
+def _with_dry_spells(wet: Series) -> Series:
+    """A record that lists only its wet hours or days, with a zero for each of the others."""
+    assert wet.times is not None and wet.per_period
+    gaps = np.diff(wet.times)
+    step = int(gaps.min())
+    if not step or (gaps % step).any() or np.mean(gaps == step) < 0.1 or (wet.values <= 0).any():
+        raise Unusable(_UNEVEN)
+    places = (wet.times - wet.times[0]) // step
+    if places[-1] > MAX_STEPS:
+        raise Unusable(f"with its dry spells the record has over {MAX_STEPS:,} time steps")
+    values = np.zeros(places[-1] + 1)
+    values[places] = wet.values
+    for row in np.flatnonzero(gaps > 365 * DAY):  # no dry spell lasts so long
+        values[places[row] + 1 : places[row + 1]] = np.nan
+    years = np.count_nonzero(~np.isnan(wet.values)) / wet.per_period
+    times = wet.times[0] + step * np.arange(len(values))
+    whole = replace(wet, values=values, times=times, step=step, drop_zeros=True)
+    whole = whole.take(np.isin(month_numbers(times, wet.calendar) % 12 + 1, wet.season))
+    rate = np.count_nonzero(~np.isnan(whole.values)) / years
+    return replace(whole, per_period=rate).noting("times without a row were summed as zeros")
 
 
 def totals(series: Series, duration: str, aggregate: str) -> tuple[Series, int]:
     """The total of the window that ends at each time, and its size. One with a gap is NaN."""
     if series.skip or not len(series.values):
         raise Unusable(series.skip or "no usable values")
+    if "irregular_times" in series.flags:
+        series = _with_dry_spells(series)
     size = window_size(duration, _spacing(series))
     if size > len(series.values):
         raise Unusable(f"the record is shorter than {duration}")

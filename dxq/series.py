@@ -63,8 +63,8 @@ class Series:
 
     @property
     def holds_annual_maxima(self) -> bool:
-        """By its times, or as it has one value a year and is no longer than such records are."""
-        return self.annual or (self.per_period == 1 and len(self.values) <= _LONGEST_ANNUAL)
+        """One value a year, and few enough of them that the whole sample is needed."""
+        return (self.annual or self.per_period == 1) and len(self.values) <= _LONGEST_ANNUAL
 
     def take(self, rows: NDArray[Any] | slice) -> Self:
         """Some of the values, which stand for as much time each as before."""

@@ -75,7 +75,11 @@ def test_a_longer_sum_never_gets_a_lower_level():
     [
         (RAIN, "36h", "not a whole number of time steps"),
         (RAIN.values, "3d", "needs dates"),
-        (RAIN[RAIN > 0], "3d", "evenly spaced"),
+        (
+            RAIN.set_axis(DAYS + pd.to_timedelta(RNG.random(len(DAYS)) * 9, "D")),
+            "3d",
+            "evenly spaced",
+        ),
         (RAIN[:5], "7d", "shorter than 7d"),
         (RAIN.mask(np.arange(len(RAIN)) % 6 == 0), "7d", "has a gap"),
     ],
@@ -103,3 +107,9 @@ def test_the_seven_day_ten_year_low_flow_is_that_of_the_annual_minima():
     assert np.mean(minima < row.estimate) == pytest.approx(0.1, abs=0.05)
     # Its floods last for months, and each still counts once.
     assert calibrated(river, 10, duration="7d").n.item() in (59, 60)
+
+
+def test_a_record_of_wet_days_alone_gives_the_same_levels():
+    wet, whole = (calibrated(rain, 20, duration="3d") for rain in (RAIN[RAIN > 0], RAIN))
+    assert wet.estimate.item() == pytest.approx(whole.estimate.item(), rel=0.01)
+    assert "summed as zeros" in wet.message.item()

@@ -141,7 +141,8 @@ def test_a_trend_moves_the_level_and_without_it_the_drift_is_flagged():
         assert rows.slope.iloc[0] == pytest.approx(slope, rel=0.25)
         assert rows.estimate.diff().iloc[1] == pytest.approx(3, rel=0.25)
         assert 55 < rows.return_period_then.iloc[0] < rows.return_period_then.iloc[1]
-    assert "no value for 2050" in fits.levels(50, at=2050).message.item()
+    with pytest.raises(dxq.UsageError, match="no value for 2050"):
+        fits.levels(50, at=2050)
 
 
 def test_the_display_shows_levels_and_keeps_names_as_text():

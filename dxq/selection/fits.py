@@ -24,6 +24,7 @@ from dxq.model import TailFit, solve_together
 from dxq.selection import answers
 from dxq.selection.answers import Table
 from dxq.selection.arguments import as_items
+from dxq.selection.fitter import check_years
 from dxq.settings.base import validate
 from dxq.settings.question import Query, Question, seconds_in
 from dxq.store import schema
@@ -48,6 +49,7 @@ _RARITY = pa.schema(
 _KNOWN = {*schema.SUMMARY.names, *schema.DURATION.names, *schema.TREND.names, *FIT_COLUMNS}
 _QUIET_SECONDS = 2.0
 _SHOWN_UNITS = 10
+_NEXT = "Levels are calibrated. Ask with .levels(return_period=...) or .return_period(value)."
 
 
 @dataclass(frozen=True)
@@ -150,6 +152,7 @@ class Fits:
             )
         if fit is None:
             return []
+        check_years(fit.covariate, query.at)
         return [*schema.DURATION] * bool(fit.duration) + [*trend_fields] * bool(fit.trend)
 
     def _table(
@@ -177,44 +180,42 @@ class Fits:
     def __len__(self) -> int:
         return len(self._units)
 
-    def _glance(self) -> tuple[str, "pd.DataFrame"]:
+    def _glance(self) -> tuple[str, "pd.DataFrame", list[str]]:
+        """A title, the first units' levels, and the lines below them."""
         import pandas as pd
 
         counts = Counter(unit.head["status"] for unit in self._units)
         title = f"Fits of {len(self):,} unit{'s' * (len(self) != 1)}: "
         title += ", ".join(f"{count:,} {status}" for status, count in counts.items())
         if fit := self._first:
-            title += f"; {fit.tail} tail"
+            title += f"; {fit.tail} tail" + f", in {fit.units}" * bool(fit.units)
             title += ", pooled" * bool(fit.prior or (fit.annual or {}).get("pool"))
             title += f", with a trend in {fit.covariate.name}" if fit.covariate else ""
-        if len(self) > _SHOWN_UNITS:
-            title += f". The first {_SHOWN_UNITS}:"
-        rows = [
-            _glance_row(unit, fit)
-            for unit in self._units[:_SHOWN_UNITS]
-            for fit in unit.fits or (None,)
+        fits = [fit for unit in self._units[:_SHOWN_UNITS] for fit in unit.fits]
+        frame = pd.DataFrame(map(_glance_row, fits)).fillna("")
+        more = counts["ok"] - len({fit.unit for fit in fits})
+        lines = [f"... and {more:,} more"] * (more > 0)
+        notes = {note: fit.unit for fit in reversed(fits) for note in fit.notes}
+        lines += [f"note on {unit}: {note}" for note, unit in reversed(notes.items())][
+            :_SHOWN_UNITS
         ]
-        frame = pd.DataFrame(rows).fillna("")
-        used = [name for name in frame if (frame[name] != "").any()]
-        return title, frame[sorted(used, key=lambda name: name == "message")]
+        lacking = [unit.head for unit in self._units if not unit.fits][:_SHOWN_UNITS]
+        lines += [f"{head['status']} {head['unit']}: {head['message']}" for head in lacking]
+        return title, frame.loc[:, (frame != "").any()], [*lines, *[_NEXT] * bool(fits)]
 
     def __repr__(self) -> str:
-        title, frame = self._glance()
-        return f"{title}\n{frame.to_string(index=False)}\n{_NEXT}"
+        title, frame, lines = self._glance()
+        return "\n".join([title, *[frame.to_string(index=False)] * bool(len(frame)), *lines])
 
     def _repr_html_(self) -> str:
-        title, frame = self._glance()
-        table = frame.to_html(index=False, border=0)
-        return f"<div><p><b>{escape(title)}</b></p>{table}<p><small>{_NEXT}</small></p></div>"
+        title, frame, lines = self._glance()
+        table = frame.to_html(index=False, border=0) * bool(len(frame))
+        below = "<br>".join(map(escape, lines))
+        return f"<div><p><b>{escape(title)}</b></p>{table}<p><small>{below}</small></p></div>"
 
 
-_NEXT = "Levels are calibrated. Ask with .levels(return_period=...) or .return_period(value)."
-
-
-def _glance_row(unit: Unit, fit: TailFit | None) -> dict[str, str]:
-    row = {"unit": unit.head["unit"]}
-    if fit is None:
-        return row | {"message": f"{unit.head['status']}: {unit.head['message']}"}
+def _glance_row(fit: TailFit) -> dict[str, str]:
+    row = {"unit": fit.unit}
     row |= {"duration": fit.duration or "", "at": str(fit.year or ""), "n": f"{fit.n:,}"}
     row |= {"max": f"{fit.maximum:.5g}"} if fit.sign > 0 else {"min": f"{fit.minimum:.5g}"}
     asked = {f"{count}-{fit.period}": Question(return_period=(count,)) for count in (10, 100)}
@@ -225,7 +226,7 @@ def _glance_row(unit: Unit, fit: TailFit | None) -> dict[str, str]:
             continue
         is_beyond = "beyond_record" in table["flags"][1]
         row[name] = "record too short" if is_beyond else f"{table['estimate'][1]:.5g}"
-    return row | {"message": "; ".join(fit.notes)}
+    return row
 
 
 def _rarity(fit: TailFit, values: np.ndarray, years: Sequence[int]) -> Table:

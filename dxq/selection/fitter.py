@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from dxq import durations
-from dxq.errors import Unusable
+from dxq.errors import Unusable, UsageError
 from dxq.series import DAY, Series
 from dxq.settings.base import chosen
 from dxq.settings.job import Job
@@ -63,6 +63,7 @@ class Fitter:
             from dxq.selection.covariate import read_covariate
 
             object.__setattr__(self, "covariate", read_covariate(self.design.trend))
+        check_years(self.covariate, self.design.at)
 
     @classmethod
     def of(cls, job: Job) -> Self:
@@ -140,24 +141,29 @@ class Fitter:
         shape = shape_evidence(fit.top, fit.n, fit.clustering) if self.pool else None
         return _Evidence(shape, None, yearly) if self.pools else None
 
-    def learn(self, evidence: Sequence[Any]) -> dict[str, Any] | None:
-        """The pool, as JSON can hold it; None if the units are too few."""
+    def learn(self, evidence: Sequence[Any], weight: float = 1.0) -> dict[str, Any] | None:
+        """The pool, as JSON can hold it; None if the units are too few.
+
+        `weight` is the share of the units that count as independent: neighbours share storms.
+        """
         pools = {
-            duration: self._learn([each[duration] for each in evidence if duration in (each or ())])
+            duration: self._learn(
+                [each[duration] for each in evidence if duration in (each or ())], weight
+            )
             for duration in self.design.duration or [None]
         }
         if not any(pools.values()):
             return None
         return {"durations": pools} if self.design.duration else pools[None]
 
-    def _learn(self, evidence: Sequence[_Evidence]) -> dict[str, Any]:
+    def _learn(self, evidence: Sequence[_Evidence], weight: float) -> dict[str, Any]:
         from dxq.stats.annual import learn_annual_pool
         from dxq.stats.pooling import learn_prior
 
         shapes, annual, yearly = (
             [each[kind] for each in evidence if each[kind] is not None] for kind in range(3)
         )
-        prior = learn_prior(shapes)
+        prior = learn_prior(shapes, weight)
         pool = {**(asdict(prior) if prior else {}), "annual": annual and learn_annual_pool(annual)}
         if self.covariate:
             pool["trend"] = trend.learn_trend(yearly, self.covariate)
@@ -224,11 +230,8 @@ class Fitter:
                 facts: dict[str, Any] = {}
                 if self.covariate:
                     windows, facts = self._without_trend(windows, own and own.get("trend"))
-                elif drift := self._drift(windows, own, is_first=not found):
-                    series = series.noting(
-                        trend.describe_drift(drift, series.units), flags=("drift",)
-                    )
-                    windows = replace(windows, notes=series.notes, flags=series.flags)
+                elif drift := self._drift(windows, own):
+                    windows = windows.noting(drift, flags=("drift",))
                 if duration:
                     facts |= {"duration": duration, "growth": self._growth(series)}
                 found.append(
@@ -276,13 +279,21 @@ class Fitter:
             raise Unusable("a value is infinite; remove such values or mark them as missing")
         return trend.yearly_extremes(series.values, series.years(), self._sign, series.units)
 
-    def _drift(self, series: Series, pool: "Pool", is_first: bool) -> Mapping[str, Any] | None:
-        """The drift of all the units if they were pooled, else this one's."""
-        if not is_first or "drift" in series.flags:
-            return None
+    def _drift(
+        self,
+        series: Series,
+        pool: "Pool",
+    ) -> str:
+        """A note on the drift of all the units if they were pooled, else of this one."""
         if pool:
-            return pool.get("drift")
-        return trend.drift([self._yearly(series)]) if _may_drift(series) else None
+            drift = pool.get("drift")
+        else:
+            drift = trend.drift([self._yearly(series)]) if _may_drift(series) else None
+        return (
+            "taken together, " * bool(pool) + trend.describe_drift(drift, series.units)
+            if drift
+            else ""
+        )
 
     def _without_trend(
         self, series: Series, pool: "Pool", yearly: trend.Extremes | None = None
@@ -314,6 +325,15 @@ class Fitter:
         years = years[np.isin(years, fit.covariate.years or years)].tolist()
         levels = [fit.sign * float(fit.at(year).levels(t).calibrated[0]) for year in years]
         return {"trend_years": years, "trend_levels": levels}
+
+
+def check_years(covariate: trend.Covariate | None, years: Sequence[int]) -> None:
+    """Refuse years that no unit could be answered for."""
+    try:
+        if covariate and years:
+            covariate.at(years)
+    except Unusable as reason:
+        raise UsageError(str(reason)) from None
 
 
 def _may_drift(series: Series) -> bool:
