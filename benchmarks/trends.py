@@ -3,7 +3,7 @@
     python benchmarks/trends.py simulated        synthetic trends of known size, through dxq.fit
     python benchmarks/trends.py drift            how often synthetic sweeps get the flag
     python benchmarks/trends.py stations DATA    forward in time at real stations
-    python benchmarks/trends.py DATA             all three, with only the last period at stations
+    python benchmarks/trends.py DATA             all three, on fewer samples and one period
 
 DATA holds ghcn/temperature, ghcn/backtest and climate/global_temperature.csv.
 """
@@ -55,7 +55,7 @@ def simulated(sweeps: int) -> None:
     )
     for name, (law, per_year, kind, slopes) in MODELS.items():
         t, since = 1 / (PERIOD * per_year), (YEARS - AHEAD).repeat(per_year)
-        units = SWEEP * sweeps * (4 if per_year == 1 else 1)
+        units = SWEEP * sweeps * (2 if per_year == 1 else 1)
         steady = law.rvs((units, since.size), random_state=np.random.default_rng(2))
         chances = np.geomspace(0.9, 1e-12, 4000)
         grid = law.isf(chances)

@@ -240,8 +240,10 @@ def summarise(scores: Iterable[Score]) -> Iterator[Row]:
             if paired := [score for score in group if score.row["unit"] in baseline]:
                 losses = _losses(paired, size)
                 others = _losses([baseline[score.row["unit"]] for score in paired], size)
-                ratio = ratio_of_sums(losses, others, [score.years for score in paired])
-                total["relative_loss"], total["relative_loss_se"] = ratio
+                ratio, error = ratio_of_sums(losses, others, [score.years for score in paired])
+                # One unit's years say nothing of the luck that its level had in training.
+                error = error if len(paired) > 1 else math.nan
+                total |= {"relative_loss": ratio, "relative_loss_se": error}
             yield total
 
 

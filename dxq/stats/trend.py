@@ -435,8 +435,10 @@ class View:
 def _alone(lines: _Lines) -> tuple[np.ndarray, np.ndarray]:
     """Slopes and their variances. One that may well be noise is drawn towards zero."""
     variance = lines.variance * np.maximum(_persistence(lines.residuals, lines.known), 1.0)
-    belief = _belief(lines.slope, variance)
-    return belief * lines.slope, variance * (1 + belief) / 2
+    # A lone slope is far noisier than a pool's, so it costs more to believe a false one.
+    belief = _belief(lines.slope, 1.5 * variance)
+    either_way = belief * (1 - belief) * lines.slope**2
+    return belief * lines.slope, variance * (1 + belief) / 2 + either_way
 
 
 def _in_pool(lines: _Lines, pool: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
