@@ -31,17 +31,24 @@ class Rate:
     gaps: int = 0
 
 
-def with_rate(series: Series) -> Series:
-    """The series without repeated rows, with its values per year and what is in doubt of them."""
+def with_rate(series: Series, named_peak: bool = False) -> Series:
+    """The series without repeated rows, with its values per year and what is in doubt of them.
+
+    If `named_peak`, values that never share a year are annual maxima, however far apart.
+    """
     series = without_repeats(series)
     if series.per_period or series.times is None or not series.dated:
         is_annual = series.per_period == 1 and series.period == "year"
         return replace(series, annual=True) if is_annual else series
     seen = ~np.isnan(series.values)
     times, year = series.times[seen], year_days(series.calendar) * DAY
-    if span := _years_spanned_by_annual(times, series.calendar):
+    span, is_sure = _years_spanned_by_annual(times, series.calendar)
+    if is_sure or (span and named_peak):
         absent = span - len(times)
-        note = f"the values were taken for one a year, and {absent:,} years without one for gaps"
+        note = (
+            f"the values were taken for one a year, and {absent:,} years without one for gaps: "
+            f"if they are all the events of those years, give --per-period {len(times) / span:.2g}"
+        )
         series = replace(series, per_period=1.0, annual=True)
         return series.noting(note, flags=("gaps",)) if absent > _NOTABLE_GAPS * span else series
     rate = rate_of(times, year)
@@ -50,6 +57,8 @@ def with_rate(series: Series) -> Series:
     if not rate.regular and len(series.times) > len(times):
         rate = rate_of(series.times, year) or rate  # missing values may be all that breaks the grid
     note = _doubt(rate)
+    if span:
+        note = "no two values share a year: if they are annual maxima, give --per-period 1"
     absent = rate.gap_share - (1 - seen.mean())  # rows that are not there, unlike missing values
     if rate.regular and rate.gaps >= _MANY_GAPS and absent > 0.15 and series.values[seen].min() > 0:
         events = rate_of(times, year, events=True) or rate
@@ -87,7 +96,7 @@ def without_repeats(series: Series) -> Series:
         return series
     spacings = np.diff(times)[~tied]
     if not len(spacings) or not (
-        _is_even(spacings) or _years_spanned_by_annual(np.unique(times), series.calendar)
+        _is_even(spacings) or _years_spanned_by_annual(np.unique(times), series.calendar)[1]
     ):
         return series
     order = np.lexsort((series.values, times))  # a missing value comes after those of its time
@@ -135,7 +144,7 @@ def spacing_text(series: Series) -> str:
         return "one a year" if series.annual else "irregular"
     if series.times is None or not series.dated:
         return ""
-    spacings = np.diff(series.times[:2000])
+    spacings = np.diff(series.times[~np.isnan(series.values)][:2000])
     if not len(spacings := np.sort(spacings[spacings > 0])):
         return ""
     usual = int(spacings[len(spacings) // 2])
@@ -223,27 +232,28 @@ def _longest_pause(spacings: NDArray[np.float64]) -> float:
     return longest
 
 
-def _years_spanned_by_annual(times: Times, calendar: str) -> int | None:
-    """Annual maxima have one value in a year, or in a water year, where events would have two.
+def _years_spanned_by_annual(times: Times, calendar: str) -> tuple[int, bool]:
+    """The years spanned if no two values share a year or water year, and whether chance is out.
 
-    Any number of years may be absent. A flood at the turn of the year may be on its wrong side.
+    Events would share some. Any number of years may be absent, and a flood at the turn of the
+    year may be on its wrong side.
     """
     if len(times) < 2 or len(times) > 1.1 * (times[-1] - times[0]) / YEAR + 3:
-        return None
+        return 0, False
     months = month_numbers(times, calendar)
-    found = []
-    for start in range(12):
-        steps = np.diff((months - start) // 12)
-        shared, successive = np.count_nonzero(steps == 0), np.count_nonzero(steps == 1)
-        is_plain = len(set(months % 12)) == 1 or len(steps) >= 8
-        needed = min(_BEYOND_CHANCE, (0.3 if len(set(months % 12)) == 1 else 0.7) * len(steps))
-        if (
-            shared <= successive // 20
-            and successive >= needed
-            and (is_plain or successive == len(steps) > 3)
-        ):
-            found.append((shared, int(steps.sum()) + 1))
-    return min(found)[1] if found else None
+    steps = np.diff((months - np.arange(12)[:, None]) // 12)
+    best = steps[np.count_nonzero(steps == 0, axis=1).argmin()]
+    shared, successive, span = int(np.sum(best == 0)), int(np.sum(best == 1)), int(best.sum()) + 1
+    if len(set(months % 12)) == 1:  # only the years are given
+        if not shared:
+            return span, successive > 0 or len(set(best)) > 2
+        # The peak of a water year may fall in the calendar year before it.
+        lags = months // 12 - np.arange(len(months))
+        fits = (np.maximum.accumulate(lags) - lags).max() <= 1 and len(times) > 0.8 * span
+        return (span, True) if fits and successive >= _BEYOND_CHANCE else (0, False)
+    if shared > successive // 20 or len(times) < 5:
+        return 0, False
+    return span, successive >= min(_BEYOND_CHANCE, max(4, 0.7 * len(best)))
 
 
 def _values_per_time(times: Times, distinct: Times) -> float:

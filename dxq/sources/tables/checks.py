@@ -95,7 +95,7 @@ def _judged(code: float, count: int, others: Values, counts: NDArray[np.intp]) -
         elif _looks_coded(code):
             nines = "999" in f"{code:f}".replace(".", "") or code == 99
             is_apart = beyond > (2 if nines else 5) * spread > 0 and (
-                count > 1 or beyond > 100 * spread
+                count > 1 or beyond > (5 if code < 0 else 100) * spread
             )
         else:
             is_apart = count > 2 and len(others) >= 20 and beyond > 2 * spread
@@ -112,17 +112,20 @@ def _judged(code: float, count: int, others: Values, counts: NDArray[np.intp]) -
     return Code(code) if count >= (3 if code in _TELLING else 10) * int(neighbours.max()) else None
 
 
-def ceiling_note(values: Values) -> str:
-    """A largest value that recurs far above the rest may be a code, or a true limit."""
-    high = np.fmax.reduce(values)
-    if (count := np.count_nonzero(values == high)) < 3 or len(rest := values[values < high]) < 100:
-        return ""
-    if not high - rest.max() > 3 * np.ptp(rest) > 0:
-        return ""
-    return (
-        f"the largest value, {high:.15g}, occurs {count:,} times, far above all others: "
-        "it was kept, and is either a limit of the measurement or a code (see --missing)"
-    )
+def limit_note(values: Values) -> str:
+    """A largest or smallest value that recurs far from the rest may be a code, or a true limit."""
+    for name, end in (("largest", np.fmax), ("smallest", np.fmin)) if len(values) > 100 else ():
+        is_limit = values == (limit := end.reduce(values))
+        if (count := np.count_nonzero(is_limit)) < 2:
+            continue
+        rest = values[~is_limit & ~np.isnan(values)]
+        factor = 3 if count > 2 else 100
+        if len(rest) >= 100 and abs(limit - end.reduce(rest)) > factor * np.ptp(rest) > 0:
+            return (
+                f"the {name} value, {limit:.15g}, occurs {count:,} times, far from all others: "
+                "it was kept, and is either a limit of the measurement or a code (see --missing)"
+            )
+    return ""
 
 
 def counter_doubt(values: Values) -> float:

@@ -27,7 +27,11 @@ PARTS = {
     "day": ("day|dy|da|dd?|dom|dayofmonth|tag|jour|d[ií]a|giorno|dag|день|日", 1, 31),
     "doy": ("doy|dayofyear|jday|yday|julian(day|date)?|jd|daynum(ber)?|ddd|day|tag", 1, 366.999),
     "week": ("week|wk|woche|kw|semaine|semana", 1, 53),
-    "hour": ("hour|hr|hh?|he|hourending|time|stunde|std|heure|hora|ora|uur|час|時|时", 0, 24),
+    "hour": (
+        "hour|hr|hh?|he|hourending|time|zeit|uhrzeit|stunde|std|heure|hora|ora|uur|час|時|时",
+        0,
+        24,
+    ),
     "hhmm": ("hhmm|hrmn|hourmin(ute)?|hour|time|zeit|uhrzeit|hora|heure", 0, 2400),
     "minute": ("minutes?|min|mi|mn|mm|minuto|分", 0, 60),
     "second": ("seconds?|sec|ss|sekunde|秒", 0, 60),
@@ -47,7 +51,7 @@ _TIME_NAME = re.compile(r"time|zeit|unix|created|^(?:ts|t|start|when|day|period|
 _OTHER_DATE = re.compile("^dob$|birth|incept|expir|effective|renew")  # not that of the event
 _COUNTER_NAME = re.compile(r"t|ts|time|timestamp|day|week|month|year|hour|second|step|period")
 _INDEX_NAME = re.compile(r"|unnamed:0|indexlevel0|index|rownames")
-_ROW_NUMBER_NAME = re.compile(r"no|nr|#|row|obs|i|idx|x|record")
+_ROW_NUMBER_NAME = re.compile(r"no|nr|#|row|obs|i|idx|x|record|rank")
 # Matched against words with spaces between, for `paid` is no id, and `sunspot number` is a value.
 _ID_NAME = re.compile(
     r"(.* )?(id|uid|code|cd|ref|zip|postcode|flags?)|id .*|qn( \d+)?"
@@ -193,6 +197,8 @@ def _is_index(table: Table, column: int) -> bool:
 
 def _is_id(table: Table, column: int) -> bool:
     words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\s._-]+", " ", table.layout.names[column]).strip().lower()
+    if re.fullmatch(r"q .*|.*qual.*", words):  # a grade, unless it is a discharge
+        return all(len(cell) < 2 for cell in table.sample(column))
     if not _ID_NAME.fullmatch(words):
         return False
     return words.endswith(" cd") or not (table.numbers(column) % 1).any()
@@ -301,8 +307,11 @@ def _best_parts(
                 steady = len(set(table.sample(column))) <= 4
                 if part in ("clock", "month", "day", "doy") or more_count > count or steady:
                     return more
-            elif more_count > max(best_count, 0.9 * rows) and _runs(table, more, part):
-                best, best_count = more, more_count
+            elif more_count >= max(best_count, 0.9 * rows) and _runs(table, more, part):
+                is_date = "month" in more and "day" in more and part in ("month", "day")
+                is_zero = set(table.sample(column)) <= {"00", "0" * (part == "second")}
+                if more_count > best_count or (best is parts and (is_date or is_zero)):
+                    best, best_count = more, more_count
     return best
 
 
@@ -317,6 +326,10 @@ def _runs(table: Table, parts: Parts, part: str) -> bool:
         return False
     if not len(numbers):
         return True  # months by name
+    if part in ("month", "day") and "month" in parts and "day" in parts:
+        days = table.numbers(parts["day"])
+        if len(days) >= _ENOUGH_ROWS and days.max() >= 24:
+            return True  # the dates of annual peaks are in no order within their years
     steps = np.diff(numbers)
     steps = steps[steps != 0]
     is_last = list(parts)[-1] == part
@@ -326,7 +339,7 @@ def _runs(table: Table, parts: Parts, part: str) -> bool:
     if part == "month":
         spans = numbers.max() == 12
     in_order = len(steps) < 3 or max((steps > 0).mean(), (steps < 0).mean()) >= 0.7
-    return bool(in_order and (spans or not is_last or part == "doy"))
+    return bool(in_order and (spans or not is_last or part == "doy" or not numbers.any()))
 
 
 def _is_named(table: Table, column: int, part: str) -> bool:

@@ -172,7 +172,14 @@ def read_rows(table: Table, roles: Roles, options: TableOptions) -> Rows:
         if beyond is not None:
             void = _settle_calendar(table, rows, beyond, times.errors)
     for each in rows.columns:
-        each.errors = times.errors | each.errors
+        for group, error in times.errors.items():
+            if (
+                (other := each.errors.setdefault(group, error)) is not error
+                and other.line
+                and other.line == error.line
+            ):
+                cause = "neither a time nor a value: if another table begins here, save it apart"
+                each.errors[group] = InputError(table.file, cause, error.line)
     notes[:0] = [
         *table.notes,
         *table.layout.notes,

@@ -1,5 +1,6 @@
 """One unit's pieces, joined into a series."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -10,7 +11,7 @@ from dxq.errors import Ambiguous, InputError
 from dxq.series import Historic, Series, month_numbers
 from dxq.settings.tables import TableOptions
 from dxq.sources.base import Piece
-from dxq.sources.tables.checks import ceiling_note, counter_doubt, counter_steps
+from dxq.sources.tables.checks import counter_doubt, counter_steps, limit_note
 from dxq.sources.tables.rows import NO_TIME
 from dxq.sources.text.cells import shown
 from dxq.sources.text.header import name_key
@@ -26,6 +27,7 @@ COLUMNS = {
     "last_time": str,
     "per_year": float,
 }
+_PEAK_NAME = re.compile("peak|max|annual|scheitel|höchst|crue|^hq", re.IGNORECASE)
 _HISTORIC = 7
 _PEAK_CODES = {
     3: "from a dam failure",
@@ -58,7 +60,8 @@ def join(unit: str, pieces: Sequence[Piece], options: TableOptions) -> Series:
     if all("peak_codes" in piece.arrays for piece in pieces):
         codes = np.concatenate([piece.arrays["peak_codes"] for piece in pieces])
         series = _with_peak_codes(series, codes[order])
-    series = with_rate(_without_counting(series, pieces[0], options.counter))
+    is_peak = bool(_PEAK_NAME.search(first["column"]))
+    series = with_rate(_without_counting(series, pieces[0], options.counter), is_peak)
     kept = ~np.isnan(series.values)
     attributes = {
         "file": pieces[0].origin + f" and {len(pieces) - 1:,} more" * (len(pieces) > 1),
@@ -72,7 +75,7 @@ def join(unit: str, pieces: Sequence[Piece], options: TableOptions) -> Series:
         ends = series.times[[kept.argmax(), -1 - kept[::-1].argmax()]].tolist()
         start, end = (time_text(time, series.calendar) for time in ends)
         attributes |= {"first_time": start, "last_time": end}
-    if note := ceiling_note(series.values):
+    if note := limit_note(series.values):
         series = series.noting(note)
     return replace(series, attributes=attributes)
 

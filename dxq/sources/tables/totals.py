@@ -64,7 +64,8 @@ def called_total(labels: Sequence[Cells], n_rows: int) -> Mask:
     """The rows with a label such as Subtotal or `Fire Total`, which may yet be a name."""
     called = np.zeros(n_rows, bool)
     for cells in labels:
-        text = characters(cells.values).tobytes().lower()
+        data = characters(cells.values)
+        text = data.tobytes().lower() if data.max(initial=0) >= ord("A") else b""
         if any(word.encode() in text for word in _TOTAL_WORDS):  # far quicker than cell by cell
             called |= as_mask(pc.match_substring_regex(cells.values, _TOTAL, ignore_case=True))
     return called

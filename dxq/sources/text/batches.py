@@ -192,6 +192,8 @@ class BlockParser:
         cause = f"expected {expected} fields and found {found}: {shown(text)}"
         if line <= self.layout.skip_lines + 20:
             cause += ". If the table begins further down, give --skip-rows"
+        elif not re.search(r"\d", text):
+            cause += ". If it is a remark, begin it with #"
         return InputError(self.file, cause, line)
 
     def _idle_rows(self, block: Block, first: pa.Array, lines: NDArray[np.int64]) -> list[int]:

@@ -116,6 +116,7 @@ class Shape:
     """The kinds of a table's columns, against which a row is judged."""
 
     kinds: tuple[str, ...]
+    by_year: bool = False  # the first column counts the years
 
     @cached_property
     def typed(self) -> list[int]:
@@ -123,7 +124,7 @@ class Shape:
 
     @cached_property
     def time(self) -> int | None:
-        return self.kinds.index("time") if "time" in self.kinds else None
+        return self.kinds.index("time") if "time" in self.kinds else 0 if self.by_year else None
 
     def _agreeing(self, found: Sequence[str], also: str = "") -> int:
         return sum(c < len(found) and found[c] in (self.kinds[c], also) for c in self.typed)
@@ -142,6 +143,8 @@ class Shape:
             return False
         if self.time is not None:
             when = found[self.time] if self.time < len(found) else "word"
+            if self.kinds[self.time] == "number" and when == "number":
+                return bool(re.match(r"\s*\d{4}\b", row[0])) and 2 * len(row) > len(self.kinds)
             if when in ("time", "word") or is_summary(row):
                 return when == "time"
             return len(row) == len(self.kinds)
@@ -187,8 +190,10 @@ def find_table(rows: Sequence[Row], names: Collection[str], at_top: bool) -> Fou
         return Found(Shape(("word",) * width), top + 1, top)
     width = usual_width([rows[index] for index in run])
     body = [rows[index] for index in run[-200:] if len(rows[index]) == width]
-    shape = Shape(tuple(k.replace("quantity", "number") for k in column_kinds(body, width)))
-    start = _first_row(rows, run[0], shape, names)
+    kinds = tuple(kind.replace("quantity", "number") for kind in column_kinds(body, width))
+    shape = Shape(kinds, width > 1 and _are_years([row[0].strip() for row in body]))
+    first = next((i for i in run if not shape.by_year or shape.holds(rows[i])), run[0])
+    start = _first_row(rows, first, shape, names)
     for top in (start, start - 1) if start else (0,):
         expected = is_named(rows[top], names) and len(rows[top]) >= width - 1
         if _has_numbers_for_names(rows[top], shape, body[-1]) or (
@@ -203,6 +208,12 @@ def find_table(rows: Sequence[Row], names: Collection[str], at_top: bool) -> Fou
     while start and shape.is_blank(rows[start - 1]):
         start -= 1
     return Found(shape, start)
+
+
+def _are_years(cells: list[str]) -> bool:
+    years = [cell for cell in cells if len(cell) == 4 and "1600" <= cell < "2200"]
+    is_ordered = sorted(years) in (years, years[::-1])
+    return len(years) >= max(5, 0.9 * len(cells)) and is_ordered
 
 
 def usual_width(rows: Sequence[Row]) -> int:
@@ -279,7 +290,17 @@ def _header_above(
         if index in headings:
             return index
         if shape.is_names(row) and not labels & set(enumerate(row)):
-            if not is_units(row) and not shape.is_blank(row):
+            above = rows[index - 1] if index and shape.time is not None else ()
+            is_second = (
+                len(above) == len(row)
+                and shape.is_names(above)
+                and (
+                    index - 1 in headings
+                    or index - 2 in headings
+                    or (all(above[1:]) and not all(row[1:]))
+                )
+            )
+            if not (is_units(row) or shape.is_blank(row) or is_second):
                 return index
             found = index
             continue
@@ -332,7 +353,8 @@ def _is_rule(row: Row) -> bool:
 
 
 def _is_subtitle(row: Row, shape: Shape) -> bool:
-    return len(row) != len(shape.kinds) and set(shape_of(row)) <= {"word", "missing"}
+    is_apart = len(row) != len(shape.kinds) or (shape.time is not None and shape.is_names(row))
+    return is_apart and set(shape_of(row)) <= {"word", "missing"}
 
 
 def is_units(row: Row) -> bool:

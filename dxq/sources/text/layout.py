@@ -32,7 +32,8 @@ ONE_COLUMN = "\x1f"  # the delimiter of a file that has none
 MAX_COLUMNS = 20_000
 
 _DELIMITERS = "\t;|, "  # the earlier wins a tie
-_WINDOWS = (1_000, 50_000)  # lines in which the table is sought; the second if the first is notes
+_WINDOWS = (400, 4_000, 50_000)  # lines in which the table is sought, until enough of it is seen
+_SAMPLE_ROWS = 1_000
 _CLOSING_LINES = 1_000
 _TRIED_LINES = 40  # with each delimiter
 _UNIT_IN_NAME = re.compile(r"[(\[]([^()\[\]]{1,16})[)\]]\s*$")
@@ -144,7 +145,7 @@ def find_layout(text: Text, options: TextOptions, names: Collection[str] = ()) -
             rows = layout.sample[-20:]
             typed = sum(_typed_size(row) for row in rows) / max(1, len("".join(map("".join, rows))))
             is_prose = typed < 0.4 and not layout.has_header
-            if is_whole or (len(layout.sample) > window / 2 and not is_prose):
+            if is_whole or (len(layout.sample) >= min(window / 2, 500) and not is_prose):
                 break
     return layout
 
@@ -177,7 +178,7 @@ def _layout_of(
     found = find_table(rows, names, at_top)
     width = len(found.shape.kinds)
     end = len(lines) - Layout(delimiter, (), shape=found.shape).closing(lines)
-    data = [row for start, _, row in spans[found.start :] if start < end]
+    data = [row for start, _, row in spans[found.start :][:_SAMPLE_ROWS] if start < end]
     if found.header is None:
         skip = top = spans[found.start][0]
         titles, units = _commented_header(lines[:skip], delimiter, width, names)
@@ -189,6 +190,9 @@ def _layout_of(
             titles = titles if len(titles) == width else spaced
         titles, units = _fitted(titles, data, found.shape, quoted, notes)
         units = units if found.units is None else rows[found.units]
+        is_title = len(titles) not in set(map(len, data)) and not is_named(titles, names)
+        if delimiter == " " and data and is_title and len(titles) > width:
+            titles, top = (), skip  # the words of a sentence
     if note := _skipped(spans, found, top, offset):
         notes.append(note)
     columns = tuple(name.strip(PADDING) for name in titles)
@@ -363,6 +367,8 @@ def _fitted(
 ) -> tuple[Row, Row]:
     """The header at the width of the data, where the difference has a known cause, and units."""
     width = len(shape.kinds)
+    if len(header) == width + 1 and header[0] in ("%", ";", "//", "!", "*"):
+        header = header[1:]  # the mark of a comment
     body = [row for row in rows if len(row) == width]
     if not body:
         return header, ()

@@ -34,6 +34,12 @@ def find_kind(numbers: NDArray[Any], name: str, coarse: bool) -> str:
         allowed = in_range and (coarse or digits not in (6, 10))
         if allowed and to_times(numbers, kind)[1].mean() >= 0.9:
             return kind
+    if (
+        coarse
+        and 1_600_000 < low <= high < 2_200_000
+        and to_times(numbers, "yyyyddd")[1].mean() > 0.9
+    ):
+        return "yyyyddd"
     if low >= 367 and high < 80_000 and (_DATE_NAME.search(name) or _like_serials(numbers)):
         return "spreadsheet"
     return next((kind for kind, least in _UNIX.items() if middle >= least), "count")
@@ -51,8 +57,12 @@ def to_times(numbers: NDArray[Any], kind: str) -> tuple[NDArray[np.int64], Mask]
     """Microseconds since 1970, and which of them are valid. A `count` is taken as seconds."""
     if kind in _PACKED:
         return _unpack(numbers, _PACKED[kind])
+    if kind == "yyyyddd":
+        start, valid = to_times(numbers // 1000, "year")
+        valid &= (numbers % 1000 >= 1) & (numbers % 1000 <= 366)
+        return start + np.where(valid, numbers % 1000 - 1, 0).astype(np.int64) * DAY, valid
     if kind == "year":
-        valid = (numbers >= 1) & (numbers < 9999)
+        valid = (numbers >= 1000) & (numbers < 9999)
         numbers = np.where(valid, numbers, 1970)
         years = np.floor(numbers).astype(np.int64)
         start, end = (month_start((years + more - 1970) * 12) for more in (0, 1))

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
 
@@ -124,10 +123,13 @@ def _day(parts: list[str], lenient: bool = False) -> int | None:
         number += 2000 if 2000 + number <= date.today().year else 1900
     if lenient and len(year) == 4 and not int(day):
         month, day = str(int(month) or 1), "1"
-    for beyond in range(4 if lenient and int(day) <= 31 else 1):
-        with suppress(ValueError):
-            found = date(number, int(month), int(day) - beyond)
-            return found.toordinal() - _EPOCH + beyond * BEYOND
+    for beyond in range(4 if lenient and 28 < int(day) <= 31 and int(month) <= 12 else 1):
+        try:
+            return (
+                date(number, int(month), int(day) - beyond).toordinal() - _EPOCH + beyond * BEYOND
+            )
+        except ValueError:
+            continue
     return None
 
 
@@ -214,12 +216,45 @@ class TimeReader:
         if self._kind in ("", "spelled") and (stamps := _clean_stamps(values)) is not None:
             self._kind = "spelled"
             return _from_arrow(cells, stamps)
+        if self._kind in ("", "spelled") and (stamps := self._year_last(values)) is not None:
+            self._kind = "spelled"
+            return _from_arrow(cells, stamps)
         text = cells.plain()
         missing, numeric = is_missing(text), matches(text, _NUMBER)
         if self._kind == "spelled" or (not self._kind and 2 * numeric.sum() < (~missing).sum()):
             return self._from_words(cells, text, missing)
         digits = replaced(with_byte(text, b",", b"."), ~numeric, None)
         return self._from_numbers(cells, _clean_numbers(digits), ~numeric & ~missing)
+
+    def _year_last(self, values: pa.Array) -> pa.Array | None:
+        """The fast path for 31.01.2024 or 01/31/2024, with or without a clock, made ISO 8601."""
+        first = (values[0].as_py() or "") if is_text(values) and len(values) else ""
+        if not re.match(r"\d\d([./])\d\d\1\d{4}", first) or self._order == "ymd":
+            return None
+        width = len(first.encode())
+        if values.null_count or (lengths(values) != width).any():
+            return None
+        text, found = characters(values).reshape(-1, width), {}
+        if (text[:, [2, 5]] != text[0, 2]).any():
+            return None
+        for order in (
+            [self._order] if self._order else ["dmy"] if "." in first[:3] else ["dmy", "mdy"]
+        ):
+            day, month = (0, 3) if order == "dmy" else (3, 0)
+            iso = text.take(
+                [6, 7, 8, 9, 2, month, month + 1, 5, day, day + 1, *range(10, width)], 1
+            )
+            iso[:, [4, 7]] = ord("-")
+            bounds = np.arange(0, iso.size + 1, width, dtype=np.int32)
+            buffers = [None, pa.py_buffer(bounds), pa.py_buffer(iso)]
+            if (
+                stamps := _clean_stamps(pa.Array.from_buffers(pa.string(), len(iso), buffers))
+            ) is not None:
+                found[order] = stamps
+        if len(found) != 1:
+            return None
+        [(self._order, stamps)] = found.items()
+        return stamps
 
     def _from_numbers(self, cells: Cells, numbers: pa.Array, bad: Mask) -> Times:
         absent = as_mask(numbers.is_null(nan_is_null=True))
@@ -230,8 +265,15 @@ class TimeReader:
                 if self._kind == "spreadsheet":
                     self.notes.append(f"column {shown(cells.name)} was read as spreadsheet dates")
             times, valid = serials.to_times(values, self._kind)
+            beyond = np.zeros(len(cells), np.int64)
+            if self._coarse and self._kind.startswith("yyyymmdd") and not (valid | absent).all():
+                day = 10 ** (len(self._kind) - 8)
+                for days in (3, 2, 1):  # the fewest that give a date
+                    earlier, exists = serials.to_times(values - days * day, self._kind)
+                    found = exists & ~valid & (values // day % 100 <= 31)
+                    times[found], beyond[found] = earlier[found], days
         zoned = np.full(len(cells), self._kind.startswith(("unix", "count")))
-        return Times(cells, times, absent & ~bad, bad | ~(valid | absent), "a time", zoned)
+        return Times(cells, times, absent & ~bad, bad | ~(valid | absent), "a time", zoned, beyond)
 
     def _from_words(self, cells: Cells, text: pa.Array, missing: Mask) -> Times:
         first = text.slice(int(missing.argmin()), 1).to_pylist()

@@ -18,6 +18,7 @@ MONTHS = pd.date_range("1950-03", periods=len(X), freq="MS")
 PEAKS = pd.date_range("1620-10", periods=len(X), freq="YS-OCT", unit="s") + pd.to_timedelta(
     RANDOM.integers(0, 365, len(X)), unit="D"
 ).as_unit("s")
+YEARS = pd.date_range("1620", periods=len(X), freq="YS", unit="s")
 PER_YEAR = {id(DAYS): 365.25, id(HOURS): 8766, id(MONTHS): 12, id(PEAKS): 1}
 
 
@@ -174,7 +175,7 @@ FORMS = {
         "Rok;Przepływ\n",
         "{t:%Y};{c}",
         "Źródło: zmyślone\n",
-        pd.date_range("1620", periods=400, freq="YS", unit="s"),
+        YEARS,
     ),
     "australia": (
         "Product code,Bureau of Meteorology station number,Year,Month,Day,Rainfall (mm),Quality\n",
@@ -209,6 +210,24 @@ FORMS = {
     "names with spaces": ("Date          Sea level\n", "{t:%F}    {x}", "", DAYS),
     "hour without minutes": ("time,x\n", "{t:%d.%m.%Y %H},{x}", "", HOURS),
     "intervals": ("MTU,Load\n", "{t:%d.%m.%Y %H:%M} - {t:%d.%m.%Y %H}:59,{x}", "", HOURS),
+    "to the second": ("", "{t:%Y %m %d %H %M %S} {x}", "", HOURS),
+    "peaks without a header": ("", "{t:%Y,%m,%d},{x}", "", PEAKS),
+    "year and day in one": ("date,x\n", "{t:%Y%j},{x}", "", DAYS),
+    "names above long units": (
+        "Date,Q\n(local),cubic feet\n",
+        "{t:%F},{x}",
+        "",
+        DAYS,
+        {"column": "Q"},
+    ),
+    "a sentence above": ("Daily flows of some river\n", "{t:%F} {x}", "", DAYS),
+    "other comments": ("% made up\n% year month x\n", "{t:%Y  %m}  {x}", "", MONTHS),
+    "keys and figures about years": (
+        "Area,120.5\n400,2\n",
+        "{t:%Y},{x}",
+        "\nFit\nQ100,55\n",
+        YEARS,
+    ),
     "parts given": ("a,b,c,x\n", "{t:%-d,%Y,%-m},{x}", "", DAYS, {"time_column": "b,c,a"}),
     "grafana": ('sep=,\n"Time","p99"\n', "{t:%s}000,{x} ms", "", HOURS),
     "a long preamble": (
@@ -263,7 +282,8 @@ def test_reading_loads_no_heavy_library(write):
     script = (
         "import sys; from dxq.sources.tables.source import *\n"
         "source = TableSource(TableOptions())\n"
-        "for path in sys.argv[1:]: source.merge('u', list(source.read(InputFile(path, 9), 1)), ())\n"
+        "for path in sys.argv[1:]:\n"
+        " source.merge('u', list(source.read(InputFile(path, 9), 1)), ())\n"
         "print({'pandas', 'numba', 'scipy', 'pyarrow.parquet'} & set(sys.modules))"
     )
     done = subprocess.run([sys.executable, "-c", script, *paths], capture_output=True, text=True)
@@ -423,6 +443,17 @@ def test_only_values_that_rise_from_zero_make_absent_rows_dry(sample_of):
 def test_annual_maxima_are_one_a_year_however_broken(sample_of, years):
     series = sample_of(rows("{t:%F},{x}", PEAKS[years]))
     assert (series.per_period, series.annual) == (1, True)
+
+
+def test_a_sparse_record_is_annual_by_its_name_or_else_pointed_out(sample_of):
+    text = rows("{t:%F},{x}", PEAKS[np.r_[0:90:5, 91, 99]])
+    assert sample_of(f"date,peak flow\n{text}").per_period == 1
+    assert "give --per-period 1" in said(sample_of(f"date,loss\n{text}"))
+
+
+def test_a_second_table_of_the_same_shape_is_not_pooled(sample_of):
+    with pytest.raises(InputError, match=r"line 403: .* another table begins"):
+        sample_of(column(*X) + "\ndate,stage\n" + rows("{t:%F},{y}"))
 
 
 @pytest.mark.parametrize("per_year", [0.5, 1, 3])
