@@ -123,7 +123,9 @@ def _find(paths: Sequence[str], out: str, skipped: list[str]) -> list[GridFile]:
 
 
 def _expand(url: str, out: str, skipped: list[str]) -> Iterator[GridFile]:
-    filesystem, root = fsspec.core.url_to_fs(url) if "://" in url else (fsspec.filesystem("file"), url)
+    filesystem, root = (
+        fsspec.core.url_to_fs(url) if "://" in url else (fsspec.filesystem("file"), url)
+    )
     filesystem.invalidate_cache()
     # What fsspec strips off, the protocol and perhaps a host, goes back on each path found.
     before = url.partition(root)[0]
@@ -179,7 +181,9 @@ def _netcdf(filesystem: Any, path: str, url: str, named: bool) -> GridFile | Non
             return None
         advice = {b"GRIB": "GRIB: convert it to NetCDF", b"PK": "a zip archive: unpack it"}
         advice |= {b"\x1f\x8b": "gzipped: unpack it", b"BZh": "bzipped: unpack it"}
-        what = next((f"; it is {text}" for mark, text in advice.items() if head.startswith(mark)), "")
+        what = next(
+            (f"; it is {text}" for mark, text in advice.items() if head.startswith(mark)), ""
+        )
         raise InputError(redact(url), f"not NetCDF or Zarr{what}" if head else "the file is empty")
     is_classic = head.startswith(b"CDF")
     # A server that ignores ranges has sent more than was asked for.
@@ -234,7 +238,9 @@ def _time_axes(dataset: xr.Dataset, name: str) -> dict[str, str]:
     return axes
 
 
-def _time_dimension(dataset: xr.Dataset, name: str, given: str | None, label: str, flag: str) -> str:
+def _time_dimension(
+    dataset: xr.Dataset, name: str, given: str | None, label: str, flag: str
+) -> str:
     dims = [str(dim) for dim in dataset.variables[name].dims]
     if given:
         if given in dims:
@@ -247,7 +253,9 @@ def _time_dimension(dataset: xr.Dataset, name: str, given: str | None, label: st
         return found[0]
     if not found and "time" in dataset.variables and not dataset.variables["time"].ndim:
         return "time"  # a file for each time step
-    raise UsageError(f"{label}: say with {flag} which of {name}'s dimensions is time: {', '.join(dims)}")
+    raise UsageError(
+        f"{label}: say with {flag} which of {name}'s dimensions is time: {', '.join(dims)}"
+    )
 
 
 def _choose_variable(dataset: xr.Dataset, options: GridOptions, label: str) -> str:
@@ -285,7 +293,9 @@ def _grid(dataset: xr.Dataset, name: str, dim: str, label: str) -> Grid:
     return Grid(name, attrs, sizes, frame, times, calendar, variable.encoding)
 
 
-def _frame(dataset: xr.Dataset, sizes: Mapping[str, int], dim: str, mappings: list[str]) -> xr.Dataset:
+def _frame(
+    dataset: xr.Dataset, sizes: Mapping[str, int], dim: str, mappings: list[str]
+) -> xr.Dataset:
     """All that says where the cells are."""
     variables = dataset.variables
     coords = {
@@ -336,7 +346,9 @@ def _count_from(numbers: NDArray[Any], units: str, calendar: str) -> NDArray[Any
     if months := {"month": 1, "year": 12}.get(unit.lower().removesuffix("s")):
         # Meant as calendar months, whatever their length.
         start = cftime.num2date(0, f"days since {origin}", calendar)
-        years, month = np.divmod(np.floor(numbers * months + 1e-6).astype(int) + start.month - 1, 12)
+        years, month = np.divmod(
+            np.floor(numbers * months + 1e-6).astype(int) + start.month - 1, 12
+        )
         day = min(start.day, 28)
         dates = [
             start.replace(year=start.year + int(y), month=int(m) + 1, day=day)
@@ -346,12 +358,17 @@ def _count_from(numbers: NDArray[Any], units: str, calendar: str) -> NDArray[Any
     if unit.lower() == "nanoseconds":
         numbers, units = numbers // 1000, f"microseconds since {origin}"
     first = int(numbers[0])
-    zero, one = cftime.date2num(cftime.num2date([first, first + 1], units, calendar), _EPOCH, calendar)
+    zero, one = cftime.date2num(
+        cftime.num2date([first, first + 1], units, calendar), _EPOCH, calendar
+    )
     if numbers.dtype.kind in "iu":
         return zero + (numbers.astype(np.int64) - first) * (one - zero)
     # An hour is no exact fraction of a day.
     grain = SECOND if one - zero > SECOND else 1
-    return zero + np.rint((numbers.astype(float) - first) * ((one - zero) / grain)).astype(np.int64) * grain
+    return (
+        zero
+        + np.rint((numbers.astype(float) - first) * ((one - zero) / grain)).astype(np.int64) * grain
+    )
 
 
 def date_text(time: int, calendar: str) -> str:
@@ -382,7 +399,9 @@ def _chunks(file: GridFile, variable: xr.Variable) -> tuple[int, ...]:
 def _encoding(variable: xr.Variable) -> Encoding:
     stored = variable.encoding
     kind = np.dtype(stored["dtype"])
-    declared = [stored[key] for key in ("_FillValue", "missing_value") if stored.get(key) is not None]
+    declared = [
+        stored[key] for key in ("_FillValue", "missing_value") if stored.get(key) is not None
+    ]
     fills = [fill for each in declared for fill in np.ravel(each).tolist() if fill == fill]
     if "_FillValue" not in stored and kind.str[1:] in _DEFAULT_FILLS:
         fills.append(_DEFAULT_FILLS[kind.str[1:]])
@@ -438,7 +457,9 @@ def _join(parts: list[tuple[Grid, GridFile]]) -> tuple[Grid, tuple[GridFile, ...
     first, files, start = dated[0][1], [], 0
     for (earlier, _, other), (times, _, file) in itertools.pairwise(dated):
         if times[0] <= earlier[-1]:
-            since, until = (date_text(t, first.calendar) for t in (times[0], min(earlier[-1], times[-1])))
+            since, until = (
+                date_text(t, first.calendar) for t in (times[0], min(earlier[-1], times[-1]))
+            )
             cause = f"overlaps {other.label} from {since} to {until}; give each time once"
             raise InputError(file.label, f"{cause}, and ensemble members along a dimension")
     for times, grid, file in dated:
@@ -451,9 +472,13 @@ def _join(parts: list[tuple[Grid, GridFile]]) -> tuple[Grid, tuple[GridFile, ...
     for step, file in steps:
         if not 0.8 < step / steps[0][0] < 1.25:
             hours = [f"{each / 3600 / SECOND:g} h" for each in (step, steps[0][0])]
-            raise InputError(file.label, f"its time step is {hours[0]}, but {hours[1]} in {steps[0][1].label}")
+            raise InputError(
+                file.label, f"its time step is {hours[0]}, but {hours[1]} in {steps[0][1].label}"
+            )
     gaps = np.diff(times)
     if gaps.size and gaps.max() > 2.5 * np.median(gaps):
         since, until = (date_text(t, first.calendar) for t in times[gaps.argmax() :][:2])
-        notes.append(f"the time axis has gaps, which count as not observed; the longest is from {since} to {until}")
+        notes.append(
+            f"the time axis has gaps, which count as not observed; the longest is from {since} to {until}"
+        )
     return replace(first, times=times), tuple(files), notes

@@ -254,7 +254,9 @@ class Layout:
                 continue
             # If time varies fastest there is nothing to transpose, and one read is best.
             is_last = file.axes[0] == len(box)
-            size = file.stop - file.start if is_last else -(-strip // file.chunks[0]) * file.chunks[0]
+            size = (
+                file.stop - file.start if is_last else -(-strip // file.chunks[0]) * file.chunks[0]
+            )
             with file.blamed(), ExitStack() as stack:
                 array = file.array(self.variable, stack)
                 for edge in range(file.start, file.stop, size):
@@ -303,7 +305,9 @@ def _sides(box: Box) -> tuple[int, ...]:
 
 def _slice(file: GridFile, array: Any, span: slice, box: Box) -> Values:
     """Decoded values, as `[time, cells]`."""
-    cuts = {axis: cut for axis, cut in zip(file.axes, (span, *box), strict=True) if axis is not None}
+    cuts = {
+        axis: cut for axis, cut in zip(file.axes, (span, *box), strict=True) if axis is not None
+    }
     values = file.encoding.decode(np.asarray(array[tuple(cuts[i] for i in sorted(cuts))]))
     return values.transpose(list(cuts)).reshape(span.stop - span.start, -1)
 

@@ -27,21 +27,32 @@ _CODES = 255  # values that a layer tells apart; the next code is for none
 _SHADES = 7
 _PLACES = 65_535
 _TARGETS = {"duration": "Duration", "at": "Year", "return_period": "Return period", "p": "p"}
-_AXES = {"longitude": ("lon", "longitude", "degrees_east"), "latitude": ("lat", "latitude", "degrees_north")}
+_AXES = {
+    "longitude": ("lon", "longitude", "degrees_east"),
+    "latitude": ("lat", "latitude", "degrees_north"),
+}
 
 
 def open_levels(folder: ResultFolder) -> xr.Dataset:
     """The folder's levels.nc, in memory."""
     try:
         stored = io.BytesIO(folder.read_bytes("levels.nc"))
-        return xr.load_dataset(stored, engine="h5netcdf", decode_times=False, decode_timedelta=False)
+        return xr.load_dataset(
+            stored, engine="h5netcdf", decode_times=False, decode_timedelta=False
+        )
     except FileNotFoundError:
-        raise UsageError(f"{folder.label} has no levels.nc: its run did not finish; repeat it") from None
+        raise UsageError(
+            f"{folder.label} has no levels.nc: its run did not finish; repeat it"
+        ) from None
     except (OSError, ValueError, KeyError, RuntimeError):
-        raise InputError(f"{folder.label}/levels.nc", "damaged; repeat the run to remake it") from None
+        raise InputError(
+            f"{folder.label}/levels.nc", "damaged; repeat the run to remake it"
+        ) from None
 
 
-def content(folder: ResultFolder, record: Mapping[str, Any], units: Sequence[str]) -> dict[str, Any]:
+def content(
+    folder: ResultFolder, record: Mapping[str, Any], units: Sequence[str]
+) -> dict[str, Any]:
     levels = open_levels(folder)
     level = levels["calibrated"]
     x, y, on_earth = _positions(levels)
@@ -108,7 +119,10 @@ def _positions(levels: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray, bool]:
         if each.dtype.kind in "fiu" and np.isfinite(each).any()
         if {str(key).lower(), each.attrs.get("standard_name"), each.attrs.get("units")} & {*words}
     }
-    if on_earth := len(found) == 2 and len({*found["longitude"].dims, *found["latitude"].dims}) <= 2:
+    if (
+        on_earth := len(found) == 2
+        and len({*found["longitude"].dims, *found["latitude"].dims}) <= 2
+    ):
         y, x = xr.broadcast(found["latitude"], found["longitude"])
         if on_earth := bool(((np.abs(y) <= 90) & np.isfinite(x)).any()):
             return x, y, on_earth
@@ -131,7 +145,9 @@ def _labels(levels: xr.Dataset, x: xr.DataArray, stride: int) -> list[str]:
     """The names of stations, if there are few."""
     if x.ndim != 1 or stride > 1 or x.size > 5000:
         return []
-    named = (each for each in levels.coords.values() if each.dims == x.dims and each.dtype.kind in "OSU")
+    named = (
+        each for each in levels.coords.values() if each.dims == x.dims and each.dtype.kind in "OSU"
+    )
     return [_text(name) for name in next(named, levels[x.dims[0]]).values.tolist()]
 
 
@@ -142,7 +158,9 @@ def _text(value: Any) -> str:
 
 
 def _choices(levels: xr.Dataset, dim: str) -> list[str]:
-    return [_text(each) + " years" * (dim == "return_period") for each in levels[dim].values.tolist()]
+    return [
+        _text(each) + " years" * (dim == "return_period") for each in levels[dim].values.tolist()
+    ]
 
 
 def _patches(values: NDArray[Any], stride: int, fill: Any) -> NDArray[Any]:
@@ -158,7 +176,9 @@ def _patches(values: NDArray[Any], stride: int, fill: Any) -> NDArray[Any]:
 def _most_extreme(values: Floats, stride: int) -> NDArray[np.intp]:
     """The cell that stands for each patch, so that thinning hides no hot spot."""
     best = _patches(np.nan_to_num(values, nan=-np.inf), stride, -np.inf).argmax(axis=1)
-    return _patches(np.arange(values.size).reshape(values.shape), stride, 0)[np.arange(len(best)), best]
+    return _patches(np.arange(values.size).reshape(values.shape), stride, 0)[
+        np.arange(len(best)), best
+    ]
 
 
 def _pooled(flags: NDArray[Any], stride: int) -> NDArray[Any]:
@@ -200,19 +220,35 @@ def _flagged(
     for place, kind in enumerate(kinds[:_CODES].tolist()):
         raised = [word for bit, word in enumerate(words) if kind >> bit & 1]
         texts.append(statuses[-kind] if kind < 0 else ", ".join(raised) or "no flags")
-        colours.append(f"skip-{place % 3}" if kind < 0 else f"flag-{place % 6}" if kind else "sound")
+        colours.append(
+            f"skip-{place % 3}" if kind < 0 else f"flag-{place % 6}" if kind else "sound"
+        )
     codes = np.where(placed, np.minimum(codes, _CODES - 1), _CODES)
     return codes, {"texts": texts, "colours": colours}
 
 
 def _tiles(grid: Mapping[str, Any]) -> list[Tile]:
     answered, row = grid["statuses"].get("ok", 0), grid["targets"][-1]
-    tiles = [Tile("Answered", f"{answered:,}", f"of {count(sum(grid['statuses'].values()), grid['noun'])}")]
+    tiles = [
+        Tile(
+            "Answered", f"{answered:,}", f"of {count(sum(grid['statuses'].values()), grid['noun'])}"
+        )
+    ]
     for name in ("lowest", "median", "highest"):
-        tiles.append(Tile(f"{name.capitalize()} level", format_quantity(row[name], ""), f"{grid['units']}, {row['target']}".lstrip(", ")))
+        tiles.append(
+            Tile(
+                f"{name.capitalize()} level",
+                format_quantity(row[name], ""),
+                f"{grid['units']}, {row['target']}".lstrip(", "),
+            )
+        )
     return tiles
 
 
 def _problems(grid: Mapping[str, Any]) -> list[tuple[str, int, str, str]]:
-    skipped = [("skipped", n, word, CELL_STATUSES[word]) for word, n in grid["statuses"].items() if word != "ok"]
+    skipped = [
+        ("skipped", n, word, CELL_STATUSES[word])
+        for word, n in grid["statuses"].items()
+        if word != "ok"
+    ]
     return skipped + [("flagged", n, word, FLAGS[word]) for word, n in grid["flags"].items()]
