@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from dxq.errors import InputError, UsageError
 from dxq.grids.reading import MAX_WHOLE_BYTES, Encoding, GridFile, Layout
 from dxq.redact import redact
-from dxq.series import SECOND, Times
+from dxq.series import SECOND, Series, Times
 from dxq.settings.grid import GridOptions
 from dxq.store import names
 from dxq.store.storage import locate
@@ -55,7 +55,12 @@ class Grid:
     frame: xr.Dataset  # their coordinates, with bounds and the projection
     times: Times | None
     calendar: str  # "" if the times are no dates
-    encoding: Mapping[str, Any]
+    valid: tuple[float, float]  # values outside this range are missing
+
+    def axis(self, steps: int) -> Series:
+        """The series that every cell is, but for its values."""
+        units = str(self.attrs.get("units", ""))
+        return Series("series", np.ones(steps), self.times, self.calendar, units=units)
 
 
 def open_grid(
@@ -80,6 +85,9 @@ def open_grid(
     if not parts:
         raise absent[0]
     grid, files, notes = _join(parts)
+    if np.isfinite(grid.valid).any():
+        low, high = grid.valid
+        notes.append(f"values outside {low:.6g} to {high:.6g}, the file's valid range, are missing")
     if skipped:
         more = f" and {len(skipped) - 1:,} more" if len(skipped) > 1 else ""
         notes.append(f"skipped, as holding no {grid.name}: {skipped[0]}{more}")
@@ -290,7 +298,23 @@ def _grid(dataset: xr.Dataset, name: str, dim: str, label: str) -> Grid:
     along = dataset.variables.get(_time_axes(dataset, name).get(dim, dim))
     times, calendar = (None, "") if along is None else _times(along, dim, label)
     frame = _frame(dataset, sizes, dim, str(mapping or "").replace(":", " ").split())
-    return Grid(name, attrs, sizes, frame, times, calendar, variable.encoding)
+    return Grid(name, attrs, sizes, frame, times, calendar, _valid_range(variable))
+
+
+def _valid_range(variable: xr.Variable) -> tuple[float, float]:
+    """CF states it in packed numbers, but some archives give floats in the variable's units."""
+    attrs, stored = variable.attrs, variable.encoding
+    ends = [attrs.get("valid_min"), attrs.get("valid_max")]
+    if np.size(attrs.get("valid_range")) == 2:
+        ends = list(attrs["valid_range"])
+    scale, limits = float(stored.get("scale_factor", 1)), [-math.inf, math.inf]
+    for side, end in zip((-1, 1), ends, strict=True):
+        if (kind := np.asarray(end).dtype.kind) in "iu" and "_Unsigned" not in stored:
+            limit = (float(end) + side / 2 * ("scale_factor" in stored)) * scale
+            limits[side * scale > 0] = limit + float(stored.get("add_offset", 0))
+        elif kind == "f":
+            limits[side > 0] = float(end) + side * 1e-6 * abs(float(end))
+    return limits[0], limits[1]
 
 
 def _frame(

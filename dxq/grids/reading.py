@@ -312,6 +312,15 @@ def _slice(file: GridFile, array: Any, span: slice, box: Box) -> Values:
     return values.transpose(list(cuts)).reshape(span.stop - span.start, -1)
 
 
+def transposed(rows: NDArray[Any]) -> Values:
+    """A view of an array by cell and time, as floats that lie in that order."""
+    dtype = np.result_type(rows.dtype, np.float32)
+    if rows.strides[1] == rows.itemsize:
+        return rows.astype(dtype, copy=False)
+    _transpose(rows.T, values := np.empty(rows.shape, dtype))
+    return values
+
+
 def _transpose(source: Values, target: Values) -> None:
     """In strips, which is three times as fast as NumPy's own copy."""
     step = len(source) if source.flags.f_contiguous else 128

@@ -33,27 +33,23 @@ _AXES = {
 }
 
 
-def open_levels(folder: ResultFolder) -> xr.Dataset:
-    """The folder's levels.nc, in memory."""
+def read_netcdf(folder: ResultFolder, name: str) -> xr.Dataset:
+    """One of the folder's NetCDF files, in memory."""
     try:
-        stored = io.BytesIO(folder.read_bytes("levels.nc"))
-        return xr.load_dataset(
-            stored, engine="h5netcdf", decode_times=False, decode_timedelta=False
-        )
+        stored = io.BytesIO(folder.read_bytes(name))
+        return xr.load_dataset(stored, engine="h5netcdf", decode_times=False, decode_timedelta=False)
     except FileNotFoundError:
-        raise UsageError(
-            f"{folder.label} has no levels.nc: its run did not finish; repeat it"
-        ) from None
+        raise UsageError(f"{folder.label} has no {name}: repeat its run") from None
     except (OSError, ValueError, KeyError, RuntimeError):
-        raise InputError(
-            f"{folder.label}/levels.nc", "damaged; repeat the run to remake it"
-        ) from None
+        raise InputError(f"{folder.label}/{name}", "damaged; repeat the run to remake it") from None
 
 
 def content(
     folder: ResultFolder, record: Mapping[str, Any], units: Sequence[str]
 ) -> dict[str, Any]:
-    levels = open_levels(folder)
+    if "grid" not in record:
+        raise UsageError(f"{folder.label} has no map yet: repeat its run")
+    levels = read_netcdf(folder, "levels.nc")
     level = levels["calibrated"]
     x, y, on_earth = _positions(levels)
     picked = [str(dim) for dim in level.dims if dim not in x.dims]

@@ -1,0 +1,410 @@
+"""`dxq grid`, and `dxq query` and `dxq export` on its result folder."""
+
+import io
+import math
+import shutil
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import cached_property
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dxq.batch.api import Run
+from dxq.batch.progress import Progress
+from dxq.batch.workspace import Workspace, open_workspace
+from dxq.engine.bag import map_bag_or_stop
+from dxq.engine.cluster import Engine, connect
+from dxq.engine.preflight import check_workers
+from dxq.errors import UsageError, WriteError
+from dxq.grids.asking import CELL_FLAGS, Asker, Floats
+from dxq.grids.fitting import POOLED_CELLS, BlockFitter, Columns, Pool, group, pack, spread
+from dxq.grids.reading import Block, Layout, Slab
+from dxq.selection.fitter import Fitter
+from dxq.series import month_numbers
+from dxq.settings.base import chosen
+from dxq.settings.grid import GridOptions
+from dxq.settings.job import Job
+from dxq.settings.question import Query, Question, Season
+from dxq.settings.running import Cluster, Inputs, Output, Rerun
+from dxq.stats import trend
+from dxq.store import names
+from dxq.store.flags import CELL_STATUSES
+from dxq.store.folder import ResultFolder
+from dxq.store.storage import digest, locate
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import pyarrow as pa
+    import xarray as xr
+
+    from dxq.grids.api import Header
+    from dxq.grids.opening import Grid
+
+LEVELS_FILE = "levels.nc"
+MAX_TABLE_ROWS = 20_000_000
+
+_LIBRARIES = ("xarray", "netCDF4", "h5netcdf", "h5py", "cftime", "zarr")
+_PRELOAD = ("dxq.grids.command", "dxq.model", "h5py")
+_SLABS = f"{names.STATE}/slabs"
+_DRIFT_CELLS = 100
+
+
+def missing_libraries() -> list[str]:
+    return [name for name in _LIBRARIES if find_spec(name) is None]
+
+
+def require_libraries() -> None:
+    if missing := missing_libraries():
+        raise UsageError(f"grids need {', '.join(missing)}: pip install 'dxq[grid]'")
+
+
+@dataclass(frozen=True)
+class GridRun(Run):
+    """A run, or a query with its `answers`."""
+
+    answers: Sequence["xr.Dataset"] = ()
+
+    @property
+    def summary(self) -> "pd.DataFrame":
+        """A row for each cell and target."""
+        table = _joined(self.answers) if self.answers else level_table(ResultFolder(self.out))
+        return table.to_pandas()
+
+
+@dataclass(frozen=True)
+class _Work:
+    """The three kinds of task, and all that a worker needs for them."""
+
+    layout: Layout
+    fitter: BlockFitter
+    question: Question
+    folder: ResultFolder
+    source: str  # a digest of the input and of the plan to read it
+    pool: Pool = None
+
+    @cached_property
+    def asker(self) -> Asker:
+        return Asker.of(self.fitter)
+
+    @property
+    def scratch(self) -> str:
+        return f"{_SLABS}/{self.source}"
+
+    def part(self, block: Block) -> str:
+        return f"fits/{self.source}-{block.number}.npz"
+
+    def _among(self, block: Block, most: int) -> NDArray[np.bool_]:
+        shape = self.layout.shape
+        return np.isin(block.cells(shape), spread(math.prod(shape), most))
+
+    def transpose(self, slab: Slab) -> None:
+        self.layout.transpose(slab, self.folder, self.scratch)
+
+    def evidence(self, block: Block) -> list[Any]:
+        if not (rows := self._among(block, POOLED_CELLS)).any():
+            return []
+        return self.fitter.evidence(self.layout.values(block, self.folder, self.scratch)[rows])
+
+    def fit(self, block: Block) -> tuple[str, Floats, Columns]:
+        values = self.layout.values(block, self.folder, self.scratch)
+        fits = self.fitter.fit(values, self.pool, self.asker.deepest(self.question))
+        answers = self.asker.levels(fits, self.question, self.asker.years(self.fitter.fitter.design.at))
+        if self.fitter.options.selectors:
+            selected = self.fitter.selected(values, self.pool, answers.shape[2:])
+            answers = np.concatenate([answers, selected], axis=1)
+        drift = self.fitter.drift_evidence(values[self._among(block, _DRIFT_CELLS)])
+        more = {f"drift/{key}": column for key, column in drift.items()}
+        data = pack(fits, cells=block.cells(self.layout.shape), answers=answers, **more)
+        return self.folder.write_bytes(self.part(block), data), answers, drift
+
+
+def run_grid(job: Job, progress: Progress, synthetic: bool = False) -> Run:
+    require_libraries()
+    from dxq.grids.api import Header
+    from dxq.grids.opening import open_grid
+
+    options, own = job[GridOptions], Fitter.of(job)
+    grid, layout, notes = open_grid(job[Inputs].paths, options, locate(job[Output].out))
+    grid, layout = _within_years(grid, layout, job[Season])
+    fitter = BlockFitter.of(own, options, grid.axis(layout.steps[1] - layout.steps[0]), grid.valid)
+    header = Header.of(grid, fitter)
+    question = header.asker.checked(own.question)
+    fitter = replace(fitter, fitter=replace(own, question=question))
+    identity = {**own.identity, **chosen(options), "variable": grid.name}
+    with open_workspace(job, identity) as workspace, ExitStack() as stack:
+        stamps = [(file.label, file.stamp or uuid.uuid4().hex) for file in layout.files]
+        source = digest([stamps, layout.steps, layout.block_bytes])
+        work = _Work(layout, fitter, question, workspace.folder, source)
+        workspace.record |= {"synthetic": True} if synthetic else {}
+        for note in (*notes, *fitter.axis.notes):
+            workspace.note(note)
+        _Run(workspace, progress, stack, work, header).finish()
+    if not workspace.record["counts"]["ok"]:
+        [(word, count), *_] = sorted(workspace.record["grid"]["statuses"].items(), key=lambda each: -each[1])
+        raise UsageError(f"no cell has an answer; {count:,} are {word}: {CELL_STATUSES[word]}")
+    return GridRun(workspace.folder.url)
+
+
+def _within_years(grid: "Grid", layout: Layout, season: Season) -> tuple["Grid", Layout]:
+    """So that the other years are never read."""
+    if grid.times is None or not season.years:
+        return grid, layout
+    first, last = season.year_span
+    years = month_numbers(grid.times, grid.calendar) // 12
+    start, stop = np.searchsorted(years, [first, last + 1]).tolist()
+    if start == stop:
+        raise UsageError(f"--years {season.years} lies outside the record, {years[0]}-{years[-1]}")
+    return replace(grid, times=grid.times[start:stop]), replace(layout, steps=(start, stop))
+
+
+class _Run:
+    """Does what the manifest does not show to be done."""
+
+    def __init__(self, workspace: Workspace, progress: Progress, stack: ExitStack, work: _Work, header: "Header") -> None:
+        self.workspace, self.progress, self.stack = workspace, progress, stack
+        self.work, self.header, self.blocks = work, header, work.layout.blocks()
+        self.folder, self.manifest = workspace.folder, workspace.manifest
+        self.at = header.asker.years(work.fitter.fitter.design.at)
+        targets = header.shape(self.at, len(work.question.p or work.question.return_period))
+        fields = len(header.asker.level_fields) + len(work.fitter.options.selectors)
+        self.answers = np.empty((header.cells, fields, *targets))
+        self.drift: dict[int, Columns] = {}
+
+    @cached_property
+    def engine(self) -> Engine:
+        layout = self.work.layout
+        tasks = max(len(self.blocks), len(layout.slabs()))
+        engine = self.stack.enter_context(connect(self.workspace.job[Cluster], tasks, _PRELOAD, small=tasks == 1))
+        check_workers(engine, [self.folder.path(self.workspace.marker), layout.files[0].url])
+        return engine
+
+    def _map(self, stage: str, task: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
+        if not items:
+            return
+        with self.workspace.timed(stage), self.progress.stage(stage, len(items)) as advance:
+            for done in map_bag_or_stop(self.engine, task, ([item] for item in items), lambda _: stage):
+                yield done
+                self.manifest.checkpoint()
+                advance(1)
+
+    def finish(self) -> None:
+        self.workspace.begin()
+        if self.workspace.job[Rerun].force:
+            self.manifest.forget_results()
+        missing = [block for block in self.blocks if not self._take_stored(block)]
+        self._transpose({block.region for block in (missing if self._learnt else self.blocks)})
+        self._learn()
+        for block, (checksum, answers, drift) in self._map("fitting", self.work.fit, missing):
+            self.manifest.add_file(self.work.part(block), checksum)
+            self._take(block, answers, drift)
+        self.stack.close()
+        with self.workspace.timed("writing"):
+            self._write(is_changed=bool(missing))
+        self.workspace.record["grid"] |= {"blocks": len(self.blocks), "up_to_date": len(self.blocks) - len(missing)}
+
+    def _is_written(self, name: str, made_from: Any = None) -> bool:
+        return self.manifest.file(name) == (self.folder.checksum(name), made_from)
+
+    def _take_stored(self, block: Block) -> bool:
+        if is_stored := self._is_written(name := self.work.part(block)):
+            arrays = np.load(io.BytesIO(self.folder.read_bytes(name)))
+            self._take(block, arrays["answers"], group(arrays, "drift/"))
+        return is_stored
+
+    def _take(self, block: Block, answers: Floats, drift: Columns) -> None:
+        self.answers[block.cells(self.work.layout.shape)] = answers
+        if drift and drift["years"].size:
+            self.drift[block.number] = drift
+
+    def _transpose(self, regions: set[int]) -> None:
+        work = self.work
+        for name in self.folder.listing(_SLABS):
+            if name != work.source or self.workspace.job[Rerun].force:
+                self.folder.remove(f"{_SLABS}/{name}")
+        present, every = set(self.folder.listing(work.scratch)), work.layout.slabs()
+        slabs = [slab for slab in every if slab.region in regions and slab.name not in present]
+        needed = work.layout.nbytes * len(slabs) / max(len(every), 1)
+        if self.folder.is_local and needed > (free := shutil.disk_usage(self.folder.url).free):
+            raise WriteError(
+                f"the input is chunked by time, and reordering it takes {needed / 1e9:,.1f} GB for "
+                f"a while, but {self.folder.label} has {free / 1e9:,.1f} GB: use another --out"
+            )
+        for _ in self._map("transposing", work.transpose, slabs):
+            pass  # a slab's file appears whole, and holds its own checksums
+
+    @property
+    def _learnt(self) -> Any:
+        """The pool, or its absence, if that is settled."""
+        if not self.work.fitter.pools or self.header.cells == 1:
+            return {"pool": None, "cells": 0}
+        return self.manifest.get(f"pool {self.work.source}")
+
+    def _learn(self) -> None:
+        if not self._learnt:
+            found = self._map("pooling", self.work.evidence, self.blocks)
+            evidence = [each for _, told in sorted(found, key=lambda done: done[0].number) for each in told]
+            self.manifest.set(f"pool {self.work.source}", self.work.fitter.learn(evidence))
+        learnt = self._learnt
+        self.work = replace(self.work, pool=learnt["pool"])
+        if learnt["cells"]:
+            self.header = replace(self.header, pool=learnt)
+            self.workspace.record["prior"] = learnt["pool"] and {**learnt["pool"], "units": learnt["cells"]}
+            worth = f"the {learnt['cells']:,} cells sampled share their extremes, and count as {learnt['effective']:,.0f}"
+            self.workspace.note(f"pooled: {worth}" if learnt["pool"] else f"not pooled: {worth}, too few")
+
+    def _write(self, is_changed: bool) -> None:
+        from dxq.grids.api import HEADER, netcdf_bytes
+
+        header, work = self.header, self.work
+        answers = self.answers.reshape(*header.sizes.values(), *self.answers.shape[1:])
+        levels = header.levels(answers, work.question, self.at, work.fitter.options.selectors)
+        levels.attrs["dxq_paths"] = ", ".join(self.workspace.record["paths"])
+        parts = [work.part(block) for block in self.blocks]
+        for name, make in ((HEADER, lambda: header.to_netcdf(parts)), (LEVELS_FILE, lambda: netcdf_bytes(levels))):
+            if is_changed or not self._is_written(name, work.source):
+                self.manifest.add_file(name, self.folder.write_bytes(name, make()), work.source)
+        for name in {f"fits/{name}" for name in self.folder.listing("fits") if name.endswith(".npz")} - {*parts}:
+            self.folder.remove(name)
+            self.manifest.remove_file(name)
+        self.folder.remove(_SLABS)
+        record = self.workspace.record
+        record["grid"] = overview(levels)
+        answered = int((levels["status"] == 0).any([dim for dim in ["duration"] if dim in levels.dims]).sum())
+        record["counts"] = {"ok": answered, "skipped": header.cells - answered}
+        yearly = [trend.Extremes(**{**each, "sign": work.fitter.sign}) for each in self.drift.values()]
+        if yearly and (drift := trend.drift(yearly)):
+            self.workspace.note(trend.describe_drift(drift, work.fitter.axis.units))
+
+
+def overview(answers: "xr.Dataset") -> dict[str, Any]:
+    """The range of each map, and the counts of statuses and flags, as JSON can hold them."""
+    main = answers["calibrated" if "calibrated" in answers else "return_period"]
+    status = answers["status"]
+    axes = [str(dim) for dim in main.dims if dim == "duration" or dim not in status.dims]
+    values, rows = main.transpose(*axes, ...).values, []
+    for place in np.ndindex(*(main.sizes[axis] for axis in axes)):
+        labels = {axis: answers[axis].values[i].item() for axis, i in zip(axes, place, strict=True)}
+        known = np.sort(values[place][~np.isnan(values[place])])
+        ranks = {"lowest": 0, "median": known.size // 2, "highest": -1}
+        figures = {key: float(known[rank]) if known.size else None for key, rank in ranks.items()}
+        rows.append({"target": ", ".join(_target_text(*each) for each in labels.items()), **figures})
+    statuses = np.bincount(status.values.ravel(), minlength=len(CELL_STATUSES)).tolist()
+    flags = np.zeros(1, int)
+    if "flags" in answers:
+        flags = np.bitwise_or.reduce(answers["flags"].values.reshape(len(rows), -1))
+    raised = {flag: int(np.count_nonzero(flags >> bit & 1)) for bit, flag in enumerate(CELL_FLAGS)}
+    return {
+        "of": main.attrs.get("source_variable", main.name),
+        "units": main.attrs.get("units", ""),
+        "sizes": {dim: size for dim, size in status.sizes.items() if dim != "duration"},
+        "noun": "fit" if "duration" in status.dims else "cell",
+        "targets": rows,
+        "statuses": {word: n for word, n in zip(CELL_STATUSES, statuses, strict=True) if n},
+        "flags": {flag: n for flag, n in raised.items() if n},
+    }
+
+
+def _target_text(axis: str, label: Any) -> str:
+    forms = {"return_period": "{:g} years", "p": "p = {:.12g}", "at": "in {}", "value": "{:g}"}
+    return forms.get(axis, "{}").format(label)
+
+
+def query_grid(job: Job) -> Run:
+    require_libraries()
+    import xarray as xr
+
+    from dxq.batch.query import _write
+    from dxq.grids.api import load_grid, netcdf_bytes, write_file
+
+    query, fits = job[Query], load_grid(job[Output].out)
+    places: Mapping[str, Any] = {}
+    if query.unit:
+        sizes = fits.header.sizes
+        fits.wanted = np.concatenate([_find_cells(fits.header, unit) for unit in query.unit])
+        indices = np.unravel_index(fits.wanted, tuple(sizes.values()))
+        places = {dim: xr.Variable("cell", each) for dim, each in zip(sizes, indices, strict=True)}
+    answers = []
+    if query.p or query.return_period or not query.value:
+        answers.append(fits.levels(query.return_period, p=query.p, at=query.at, level=query.level))
+    if query.value:
+        answers.append(fits.return_period(query.value, at=query.at))
+    answers = [each.isel(places) for each in answers]
+    if query.to and query.to.lower().endswith(".nc"):
+        if len(answers) > 1:
+            raise UsageError("one NetCDF file holds levels or return periods: ask for each in turn")
+        write_file(query.to, netcdf_bytes(answers[0]))
+    elif query.to:
+        _write(_joined(answers), query.to)
+    return GridRun(locate(job[Output].out), answers=answers)
+
+
+def _find_cells(header: "Header", unit: str) -> NDArray[np.intp]:
+    """Those with this name, or those nearest to a place such as `lat=40.4,lon=-3.7`."""
+    import xarray as xr
+
+    frame, distance = header.frame.variables, xr.Variable((), 0.0)
+    named = [str(key) for key, each in frame.items() if each.dtype.kind in "OSU" and each.ndim == 1]
+    pairs = [part.partition("=")[::2] for part in unit.split(",")] if "=" in unit else [((*named, "")[0], unit)]
+    for key, text in pairs:
+        if (key := key.strip()) not in frame and key not in header.sizes:
+            known = ", ".join(dict.fromkeys([*header.sizes, *map(str, header.frame.coords)]))
+            raise UsageError(f"--unit {unit}: name a cell as in lat=40.4,lon=-3.7, from {known}")
+        along = frame[key] if key in frame else xr.Variable(key, np.arange(header.sizes[key]))
+        if along.dtype.kind in "OSU":
+            distance = distance + along.copy(data=np.where(along.values.astype(str) == text, 0, np.inf)).to_base_variable()
+            continue
+        try:
+            offset = along.to_base_variable() - float(text)
+        except (ValueError, TypeError):
+            raise UsageError(f"--unit {unit}: {text!r} is not a number") from None
+        if "lon" in key.lower():
+            offset = (offset + 180) % 360 - 180
+        steps = [float(abs(along[{dim: slice(1, None)}] - along[{dim: slice(-1)}]).max()) for dim in along.dims if along.sizes[dim] > 1]
+        if float(abs(offset).min()) > max(steps, default=0.0):
+            raise UsageError(f"--unit {unit} lies outside the grid")
+        distance = distance + offset**2
+    distances = np.nan_to_num(distance.set_dims(header.sizes).values.ravel(), nan=np.inf, posinf=np.inf)
+    if np.isinf(distances.min()):
+        raise UsageError(f"--unit {unit} names no cell")
+    return np.flatnonzero(distances == distances.min())
+
+
+def to_frame(answers: "xr.Dataset") -> "pd.DataFrame":
+    """A row for each cell and target, with statuses and flags in words."""
+    main = answers["calibrated" if "calibrated" in answers else "return_period"]
+    if main.size > MAX_TABLE_ROWS:
+        raise UsageError(f"the table would have {main.size:,} rows, over {MAX_TABLE_ROWS:,}: use NetCDF")
+    fields = [name for name, each in answers.data_vars.items() if set(answers["status"].dims) <= set(each.dims)]
+    order = sorted(main.dims, key=lambda dim: dim == "duration" or dim not in answers["status"].dims)
+    frame = answers[[name for name in fields if "long_name" in answers[name].attrs]].to_dataframe(order).reset_index()
+    for name in {"status", "flags", "trend"} & set(fields):
+        words = answers[name].attrs["flag_meanings"].split()
+        texts = {
+            code: ",".join(word for bit, word in enumerate(words) if code >> bit & 1) if name == "flags" else words[code]
+            for code in frame[name].unique().tolist()
+        }
+        frame[name] = frame[name].map(texts)
+    places = [name for name in frame if name not in fields and (name != "cell" or name in answers.coords)]
+    frame = frame[[*places, *(name for name in frame if name in fields)]]
+    units = answers["calibrated" if "calibrated" in answers else "value"].attrs.get("units", "")
+    return frame.assign(units=units)
+
+
+def _joined(answers: Sequence["xr.Dataset"]) -> "pa.Table":
+    import pyarrow as pa
+
+    tables = [pa.Table.from_pandas(to_frame(each), preserve_index=False) for each in answers]
+    return pa.concat_tables(tables, promote_options="default").replace_schema_metadata()
+
+
+def level_table(folder: ResultFolder) -> "pa.Table":
+    """The folder's levels.nc as a table."""
+    require_libraries()
+    from dxq.report.page.grid import read_netcdf
+
+    return _joined([read_netcdf(folder, LEVELS_FILE)])
