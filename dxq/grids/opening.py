@@ -304,6 +304,8 @@ def _grid(dataset: xr.Dataset, name: str, dim: str, label: str) -> Grid:
 def _valid_range(variable: xr.Variable) -> tuple[float, float]:
     """CF states it in packed numbers, but some archives give floats in the variable's units."""
     attrs, stored = variable.attrs, variable.encoding
+    if "dtype" not in stored:  # an array that was computed, perhaps in other units
+        return -math.inf, math.inf
     ends = [attrs.get("valid_min"), attrs.get("valid_max")]
     if np.size(attrs.get("valid_range")) == 2:
         ends = list(attrs["valid_range"])

@@ -63,6 +63,20 @@ FLAGS = {
     "the observed time.",
     "gaps": "Over a tenth of the span is gaps, which do not count as observed time.",
     "overlapping_files": "Two files hold the same times for this unit, and all their values count.",
+    "too_common": "A grid cell has no level for this target: the cell has too few values a year, "
+    "or the target lies below the largest values, which are all that its stored fit keeps.",
+}
+
+# The `status` of a cell in levels.nc is its place here, so new ones go last.
+CELL_STATUSES = {
+    "ok": "The cell has an answer.",
+    "empty": "Every value is missing, as where the sea is masked.",
+    "dry": "Every value is zero.",
+    "constant": "All values are equal, so there is no tail to fit.",
+    "too_few": "There are fewer usable values than --min-size.",
+    "infinite": "A value is infinite, or beyond ±1e100.",
+    "no_trend": "A trend needs 10 nearly complete years, or a slope pooled from other cells.",
+    "not_fitted": "No fit could be made; dxq.fit on the cell's own series says why.",
 }
 
 
