@@ -42,7 +42,10 @@ def _show_overview(grid: Mapping[str, Any], title: str) -> None:
     sizes = " × ".join(f"{dim} {size:,}" for dim, size in grid["sizes"].items()) or "one cell"
     say(f"{title}, in {grid['units'] or 'units that the input does not name'}, over {sizes}")
     header = ("target", "lowest", "median", "highest")
-    rows = ([row["target"], *(format_number(row[key]) for key in header[1:])] for row in grid["targets"][:_MOST_ROWS])
+    rows = (
+        [row["target"], *(format_number(row[key]) for key in header[1:])]
+        for row in grid["targets"][:_MOST_ROWS]
+    )
     console().print(make_table(header, rows, ("target",), "median"))
     for word, number in grid["statuses"].items():
         why = "" if word == "ok" else f": {CELL_STATUSES[word]}"
@@ -60,14 +63,21 @@ def _show_query(query: Query, done: GridRun) -> None:
         is_levels = "calibrated" in answers
         if answers["calibrated" if is_levels else "return_period"].size > _MOST_ROWS:
             grid = overview(answers)
-            _show_overview(grid, f"Calibrated levels of {grid['of']}" if is_levels else "Return periods")
+            _show_overview(
+                grid, f"Calibrated levels of {grid['of']}" if is_levels else "Return periods"
+            )
             say("For every cell add --to FILE.nc or FILE.csv; for one, --unit lat=40.4,lon=-3.7")
             continue
         frame = to_frame(answers)
         say(f"{'Levels' if is_levels else 'Values'} in {frame['units'][0] or 'unnamed units'}")
         frame = frame.drop(columns=list(_NOT_SHOWN), errors="ignore")
         rows = (
-            [format_number(cell, 10 if name == "p" else 5) if isinstance(cell, float) else str(cell) for name, cell in row.items()]
+            [
+                format_number(cell, 10 if name == "p" else 5)
+                if isinstance(cell, float)
+                else str(cell)
+                for name, cell in row.items()
+            ]
             for row in frame.to_dict("records")
         )
         bold = "calibrated" if is_levels else "return_period"

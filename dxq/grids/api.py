@@ -79,8 +79,12 @@ class Header:
         taken = {*_LONG_NAMES, *fitter.options.selectors, *fitter.named}
         clashes = taken.intersection({*grid.sizes, *map(str, grid.frame.variables)})
         renamed = {name: f"source_{name}" for name in clashes}
-        attrs = {key: str(grid.attrs[key]) for key in ("units", "grid_mapping") if key in grid.attrs}
-        if not set(attrs.get("grid_mapping", "").replace(":", " ").split()) <= {*grid.frame.variables}:
+        attrs = {
+            key: str(grid.attrs[key]) for key in ("units", "grid_mapping") if key in grid.attrs
+        }
+        if not set(attrs.get("grid_mapping", "").replace(":", " ").split()) <= {
+            *grid.frame.variables
+        }:
             del attrs["grid_mapping"]
         attrs["source_variable"] = grid.name
         attrs["source_long_name"] = str(grid.attrs.get("long_name", grid.name))
@@ -88,7 +92,11 @@ class Header:
         own = fitter.fitter
         for group in (own.question, own.design, own.season, fitter.options):
             settings |= storable(group)
-        settings |= {"variable": grid.name, "pool": own.pool, "trend": own.covariate and redact(own.covariate.name)}
+        settings |= {
+            "variable": grid.name,
+            "pool": own.pool,
+            "trend": own.covariate and redact(own.covariate.name),
+        }
         frame = grid.frame.rename({key: new for key, new in renamed.items() if key in grid.frame})
         sizes = {renamed.get(dim, dim): size for dim, size in grid.sizes.items()}
         return cls(Asker.of(fitter), sizes, frame, attrs, settings)
@@ -103,7 +111,9 @@ class Header:
             raise UsageError(f"cells times targets are {count:,}, and the limit is {MAX_ANSWERS:,}")
         return shape
 
-    def levels(self, answers: Any, question: Question, at: Sequence[int], more: Sequence[str] = ()) -> xr.Dataset:
+    def levels(
+        self, answers: Any, question: Question, at: Sequence[int], more: Sequence[str] = ()
+    ) -> xr.Dataset:
         axis = "p" if question.p else "return_period"
         asked = question.model_dump(mode="json", include={"p", "return_period", "level"})
         header = replace(self, settings={**self.settings, **asked, "at": list(at)})
@@ -113,7 +123,9 @@ class Header:
             levels[end].attrs["coverage"] = question.level
         return levels
 
-    def dataset(self, answers: Any, fields: Sequence[str], at: Sequence[int], targets: Mapping[str, Any]) -> xr.Dataset:
+    def dataset(
+        self, answers: Any, fields: Sequence[str], at: Sequence[int], targets: Mapping[str, Any]
+    ) -> xr.Dataset:
         """`answers` lie over the cells' dimensions, then field, duration, year and target."""
         axes = {"duration": self.asker.durations, "at": at, **targets}
         whole = xr.Variable([*self.sizes, *_ANSWER_DIMS], answers)
@@ -124,11 +136,15 @@ class Header:
                 result.coords[name] = (name, np.array(labels, kind), self._attrs(name))
         for row, name in enumerate(fields):
             is_per_cell = name in (*self.asker.cell_fields, "shape")
-            kept = [axis for axis in axes if len(axes[axis]) and (axis == "duration" or not is_per_cell)]
+            kept = [
+                axis for axis in axes if len(axes[axis]) and (axis == "duration" or not is_per_cell)
+            ]
             cuts = [slice(None) if axis in kept else 0 for axis in (*axes, None)[:3]]
             own = xr.Variable([*self.sizes, *kept], whole[(..., row, *cuts)].data)
             own = own.transpose(*kept, ...).astype(_TYPES.get(name, "f8"), copy=False)
-            own.attrs = self._attrs(name) | {k: v for k, v in self.variable.items() if k == "grid_mapping"}
+            own.attrs = self._attrs(name) | {
+                k: v for k, v in self.variable.items() if k == "grid_mapping"
+            }
             result[name] = own
         settings = {key: value for key, value in self.settings.items() if value not in (None, [])}
         result.attrs = {
@@ -136,7 +152,10 @@ class Header:
             "title": f"Extremes of {self.variable['source_long_name']}",
             "source": f"dxq {__version__}, method {METHOD_VERSION}",
             "history": f"Fitted by dxq {__version__}; the dxq_ attributes give the settings",
-            **{f"dxq_{key}": value if isinstance(value, str) else json.dumps(value) for key, value in settings.items()},
+            **{
+                f"dxq_{key}": value if isinstance(value, str) else json.dumps(value)
+                for key, value in settings.items()
+            },
             **({"dxq_pooled": json.dumps(self.pool)} if self.pool else {}),
         }
         return result
@@ -148,9 +167,13 @@ class Header:
             if name != "value":
                 attrs["ancillary_variables"] = "status flags n"
             if self.asker.durations:
-                attrs["comment"] = f"of the {self.settings['aggregate']} of the stored values over each duration"
+                attrs["comment"] = (
+                    f"of the {self.settings['aggregate']} of the stored values over each duration"
+                )
         elif name in _TYPES and name != "n":
-            words = {"status": CELL_STATUSES, "flags": CELL_FLAGS, "trend": ("shift", "scale")}[name]
+            words = {"status": CELL_STATUSES, "flags": CELL_FLAGS, "trend": ("shift", "scale")}[
+                name
+            ]
             codes = np.arange(len(words), dtype=_TYPES[name])
             attrs |= {"flag_masks": 1 << codes} if name == "flags" else {"flag_values": codes}
             attrs["flag_meanings"] = " ".join(words)
@@ -167,7 +190,11 @@ class Header:
 def netcdf_bytes(dataset: xr.Dataset) -> bytes:
     """By way of a file, for the library's image in memory cannot be opened to append."""
     bounds = {each.attrs.get("bounds") for each in dataset.variables.values()}
-    unfilled = {name: {"_FillValue": None} for name in dataset.variables if name in dataset.coords or name in bounds}
+    unfilled = {
+        name: {"_FillValue": None}
+        for name in dataset.variables
+        if name in dataset.coords or name in bounds
+    }
     with tempfile.TemporaryDirectory(prefix="dxq-") as folder:
         dataset.to_netcdf(path := os.path.join(folder, "a.nc"), engine="netcdf4", encoding=unfilled)
         with open(path, "rb") as file:
@@ -196,15 +223,28 @@ class GridFits:
         sizes = ", ".join(f"{dim}: {size}" for dim, size in self.header.sizes.items())
         return f"<dxq fits of {self.header.variable['source_variable']} ({sizes})>"
 
-    def levels(self, return_period: Any = None, *, p: Any = None, at: Any = None, level: float = 0.9) -> xr.Dataset:
+    def levels(
+        self, return_period: Any = None, *, p: Any = None, at: Any = None, level: float = 0.9
+    ) -> xr.Dataset:
         """`calibrated`, `robust`, `lower` and `upper` at each target: by default 10 and 100 years.
 
         `at` gives the years, for fits with a trend, and `level` the coverage of the interval.
         """
-        query, asker = _query(return_period=return_period, p=p, at=at, level=level), self.header.asker
+        query, asker = (
+            _query(return_period=return_period, p=p, at=at, level=level),
+            self.header.asker,
+        )
         question, years = asker.checked(query.question("year")), asker.years(query.at)
-        shape = (len(asker.level_fields), *self.header.shape(years, len(question.p or question.return_period)))
-        answers = self._answers(partial(_ask_levels, asker, question, years), shape, np.zeros(1), asker.deepest(question))
+        shape = (
+            len(asker.level_fields),
+            *self.header.shape(years, len(question.p or question.return_period)),
+        )
+        answers = self._answers(
+            partial(_ask_levels, asker, question, years),
+            shape,
+            np.zeros(1),
+            asker.deepest(question),
+        )
         return self.header.levels(answers, question, years)
 
     def return_period(self, value: Any, *, at: Any = None) -> xr.Dataset:
@@ -213,21 +253,32 @@ class GridFits:
         if is_field := isinstance(value, xr.DataArray) and value.ndim > 0:
             try:
                 xr.align(value, self.header.frame, join="exact")
-                values = value.variable.set_dims(sizes).transpose(*sizes).values.astype(float)[..., None]
+                values = (
+                    value.variable.set_dims(sizes).transpose(*sizes).values.astype(float)[..., None]
+                )
             except ValueError:
-                raise UsageError(f"the values must lie on the grid's own {', '.join(sizes)}") from None
+                raise UsageError(
+                    f"the values must lie on the grid's own {', '.join(sizes)}"
+                ) from None
         elif not (values := np.array(_query(value=value).value)).size:
             raise UsageError("give at least one value")
         years = asker.years(_query(at=at).at)
         shape = (len(asker.rarity_fields), *self.header.shape(years, values.shape[-1]))
         answers = self._answers(partial(asker.rarities, at=years), shape, values, 0.0)
-        return self.header.dataset(answers, asker.rarity_fields, years, {"value": () if is_field else values})
+        return self.header.dataset(
+            answers, asker.rarity_fields, years, {"value": () if is_field else values}
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file, which `dxq.load` opens."""
         if not (path := os.fspath(path)).lower().endswith(".nc"):
-            raise UsageError(f"the fits of a grid are saved as NetCDF: end the name in .nc, not {path}")
-        parts = {f"dxq_part_{i}": (f"dxq_bytes_{i}", np.frombuffer(data, np.uint8)) for i, data in enumerate(self._parts())}
+            raise UsageError(
+                f"the fits of a grid are saved as NetCDF: end the name in .nc, not {path}"
+            )
+        parts = {
+            f"dxq_part_{i}": (f"dxq_bytes_{i}", np.frombuffer(data, np.uint8))
+            for i, data in enumerate(self._parts())
+        }
         write_file(path, self.header.to_netcdf(list(parts), **parts))
 
     def _answers(self, ask: Ask, shape: tuple[int, ...], values: Floats, t: float) -> Any:
@@ -237,15 +288,27 @@ class GridFits:
         raise NotImplementedError
 
 
-def _ask_levels(asker: Asker, question: Question, at: Sequence[int], fits: list[BlockFit], _: Floats) -> Floats:
+def _ask_levels(
+    asker: Asker, question: Question, at: Sequence[int], fits: list[BlockFit], _: Floats
+) -> Floats:
     return asker.levels(fits, question, at)
 
 
 def _query(**given: Any) -> Query:
     from dxq.selection.arguments import as_items
 
-    plain = {key: each.values.tolist() if isinstance(each, xr.DataArray) else each for key, each in given.items()}
-    return validate(Query, {key: each if key == "level" else as_items(each) for key, each in plain.items() if each is not None})
+    plain = {
+        key: each.values.tolist() if isinstance(each, xr.DataArray) else each
+        for key, each in given.items()
+    }
+    return validate(
+        Query,
+        {
+            key: each if key == "level" else as_items(each)
+            for key, each in plain.items()
+            if each is not None
+        },
+    )
 
 
 def _by_cell(values: Floats, shape: Iterable[int]) -> Floats:
@@ -274,7 +337,9 @@ def _answer_chunk(
 ) -> Floats:
     rows, values = _rows(chunk), _by_cell(values, chunk.shape[:-1])
     runs = _runs(*rows.shape)
-    found = np.concatenate([ask(_fit_rows(fitter, pool.item(), t, rows[run]), values[run]) for run in runs])
+    found = np.concatenate(
+        [ask(_fit_rows(fitter, pool.item(), t, rows[run]), values[run]) for run in runs]
+    )
     return found.reshape(*chunk.shape[:-1], *found.shape[1:])
 
 
@@ -308,7 +373,13 @@ class _ArrayFits(GridFits):
             asked = xr.Variable([*dims, "dxq_value"][-values.ndim :], values)
             function = partial(_answer_chunk, self._fitter, ask, t)
             sizes = dict(zip(_ANSWER_DIMS, shape, strict=True))
-            return _apply(function, [self._array, asked, self._pool], [[time], ["dxq_value"], []], sizes, float).data
+            return _apply(
+                function,
+                [self._array, asked, self._pool],
+                [[time], ["dxq_value"], []],
+                sizes,
+                float,
+            ).data
         steps, by_cell = len(self._fitter.chosen.values), _by_cell(values, self._array.shape[:-1])
         fits = self._kept if top_size(steps, t) == top_size(steps, 0) else self._fit(t)
         found = _in_threads(lambda each: ask(each[1], by_cell[each[0]]), fits)
@@ -319,7 +390,9 @@ class _ArrayFits(GridFits):
         return (pack(fits, cells=cells[run]) for run, fits in self._kept or self._fit(0.0))
 
 
-def _apply(function: Any, inputs: list[xr.Variable], core: list[Any], sizes: dict[str, int], dtype: type) -> Any:
+def _apply(
+    function: Any, inputs: list[xr.Variable], core: list[Any], sizes: dict[str, int], dtype: type
+) -> Any:
     return xr.apply_ufunc(
         function,
         *inputs,
@@ -339,7 +412,9 @@ def fit_array(data: xr.DataArray, dim: str | None = None, **options: Any) -> Gri
     if data.dtype.kind not in "fiub":
         raise UsageError(f"the array must hold numbers, not {data.dtype}")
     if undecoded := {"scale_factor", "add_offset", "_FillValue"} & data.attrs.keys():
-        raise UsageError(f"the array still has its {min(undecoded)}: apply it with xarray.decode_cf")
+        raise UsageError(
+            f"the array still has its {min(undecoded)}: apply it with xarray.decode_cf"
+        )
     grid, dim = describe_array(data, dim)
     array = data.variable.transpose(..., dim)
     if grid.times is not None and (np.diff(grid.times) < 0).any():
@@ -350,7 +425,9 @@ def fit_array(data: xr.DataArray, dim: str | None = None, **options: Any) -> Gri
     except InputError as error:
         raise UsageError(str(error)) from None
     own = _fitter(options, options.pop("trend", None))
-    fitter = BlockFitter.of(own, validate(GridOptions, options), grid.axis(array.shape[-1]), grid.valid)
+    fitter = BlockFitter.of(
+        own, validate(GridOptions, options), grid.axis(array.shape[-1]), grid.valid
+    )
     if array.chunks and len(array.chunks[-1]) > 1:
         array = array.chunk({dim: -1} | dict.fromkeys(grid.sizes, "auto"))
     return _ArrayFits(Header.of(grid, fitter), fitter, array if array.chunks else array.compute())
@@ -359,7 +436,9 @@ def fit_array(data: xr.DataArray, dim: str | None = None, **options: Any) -> Gri
 class StoredFits(GridFits):
     """In a result folder, or a saved file."""
 
-    def __init__(self, header: Header, parts: Sequence[str], read: Callable[[str], bytes], label: str) -> None:
+    def __init__(
+        self, header: Header, parts: Sequence[str], read: Callable[[str], bytes], label: str
+    ) -> None:
         super().__init__(header)
         self._names, self._read, self._label = parts, read, label
         self.wanted: NDArray[np.intp] | None = None  # if given, only these cells need answers

@@ -137,7 +137,10 @@ class Asker:
         t = self.tail_probabilities(question, columns["per_period"][:, None])
         kept = (n <= top.shape[1]) | ((np.sqrt((n + 1) * t) + 4) ** 2 <= top.shape[1] + 1)
         steady = cells.levels(np.where(kept & (t < 1), t, np.nan), question.level)
-        found = {name: np.full((len(n), len(at) or 1, t.shape[1]), np.nan) for name in (*LEVELS, *self.named)}
+        found = {
+            name: np.full((len(n), len(at) or 1, t.shape[1]), np.nan)
+            for name in (*LEVELS, *self.named)
+        }
         levels = _Levels(*(getattr(steady, name) for name in LEVELS))
         # The mean and the most extreme value, by cell and year.
         anchors = np.stack([columns["sketch"].mean(axis=1, dtype=float), top[:, 0]], axis=1)
@@ -167,13 +170,16 @@ class Asker:
         calibrated, robust = found["calibrated"], found["robust"]
         with np.errstate(all="ignore"):
             multiples = ((1 - 1e-9) / (n * t))[:, None]
-            in_doubt = (calibrated - mean > 1.5 * (robust - mean)) | (n < 0.9 * columns["per_period"][:, None])[:, None]
+            in_doubt = (calibrated - mean > 1.5 * (robust - mean)) | (
+                n < 0.9 * columns["per_period"][:, None]
+            )[:, None]
             raised = {
                 "beyond_record": (multiples > 100) | ((multiples > 4) & in_doubt),
                 "far_beyond_max": calibrated > mean + 3 * (most - mean),
                 "few_excesses": (count < 10) & ~annual,
                 "capped": capped,
-                "lone_extreme": top[:, 0] - top[:, 1 % top.shape[1]] > 20 * (top[:, 1 % top.shape[1]] - least),
+                "lone_extreme": top[:, 0] - top[:, 1 % top.shape[1]]
+                > 20 * (top[:, 1 % top.shape[1]] - least),
                 "below_zero": (sign < 0) & (top[:, :1, None] <= 0) & (found["upper"] > 0),
                 "small_sample": (columns["n"] < 100) & ~annual,
                 "declustered": declustered,
@@ -195,7 +201,9 @@ class Asker:
         for fit in fits:
             cells, turned = _Cells(self, fit), self.sign * values
             views = cells.views(at)
-            t = np.stack([cells.chances(view.residual(turned) if view else turned) for view in views], 1)
+            t = np.stack(
+                [cells.chances(view.residual(turned) if view else turned) for view in views], 1
+            )
             share = np.ones((len(t), 1, 1))
             for cell, own in fit.own.items():
                 known, share[cell] = ~np.isnan(values[cell]), own.peak_share
@@ -207,11 +215,15 @@ class Asker:
             found.append({"return_period": periods, "p": 1 - np.minimum(t / share, 1)})
         return self._stacked(fits, found, self.rarity_fields)
 
-    def _stacked(self, fits: Sequence[BlockFit], found: list[Columns], fields: Sequence[str]) -> Floats:
+    def _stacked(
+        self, fits: Sequence[BlockFit], found: list[Columns], fields: Sequence[str]
+    ) -> Floats:
         cells, *targets = found[0][fields[0]].shape
         answers = np.empty((cells, len(fields), len(fits), *targets))
         for place, (fit, own) in enumerate(zip(fits, found, strict=True)):
-            columns = fit.columns | {"per_year": np.where(fit.columns["n"] > 0, fit.columns["per_period"], np.nan)}
+            columns = fit.columns | {
+                "per_year": np.where(fit.columns["n"] > 0, fit.columns["per_period"], np.nan)
+            }
             if self.covariate:
                 columns |= {"slope_se": columns["error"], "trend": columns["kind"] == "scale"}
             for row, name in enumerate(fields):
@@ -245,7 +257,9 @@ class _Cells:
         self.prior = None if np.isnan(shape) else Prior(shape, width)
 
     def _for_all(self, some: NDArray[Any]) -> NDArray[Any]:
-        whole = np.full((len(self.plain), *some.shape[1:]), np.nan if some.dtype.kind == "f" else 0, some.dtype)
+        whole = np.full(
+            (len(self.plain), *some.shape[1:]), np.nan if some.dtype.kind == "f" else 0, some.dtype
+        )
         whole[self.plain] = some
         return whole
 

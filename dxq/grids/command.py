@@ -113,7 +113,9 @@ class _Work:
     def fit(self, block: Block) -> tuple[str, Floats, Columns]:
         values = self.layout.values(block, self.folder, self.scratch)
         fits = self.fitter.fit(values, self.pool, self.asker.deepest(self.question))
-        answers = self.asker.levels(fits, self.question, self.asker.years(self.fitter.fitter.design.at))
+        answers = self.asker.levels(
+            fits, self.question, self.asker.years(self.fitter.fitter.design.at)
+        )
         if self.fitter.options.selectors:
             selected = self.fitter.selected(values, self.pool, answers.shape[2:])
             answers = np.concatenate([answers, selected], axis=1)
@@ -145,7 +147,9 @@ def run_grid(job: Job, progress: Progress, synthetic: bool = False) -> Run:
             workspace.note(note)
         _Run(workspace, progress, stack, work, header).finish()
     if not workspace.record["counts"]["ok"]:
-        [(word, count), *_] = sorted(workspace.record["grid"]["statuses"].items(), key=lambda each: -each[1])
+        [(word, count), *_] = sorted(
+            workspace.record["grid"]["statuses"].items(), key=lambda each: -each[1]
+        )
         raise UsageError(f"no cell has an answer; {count:,} are {word}: {CELL_STATUSES[word]}")
     return GridRun(workspace.folder.url)
 
@@ -165,7 +169,14 @@ def _within_years(grid: "Grid", layout: Layout, season: Season) -> tuple["Grid",
 class _Run:
     """Does what the manifest does not show to be done."""
 
-    def __init__(self, workspace: Workspace, progress: Progress, stack: ExitStack, work: _Work, header: "Header") -> None:
+    def __init__(
+        self,
+        workspace: Workspace,
+        progress: Progress,
+        stack: ExitStack,
+        work: _Work,
+        header: "Header",
+    ) -> None:
         self.workspace, self.progress, self.stack = workspace, progress, stack
         self.work, self.header, self.blocks = work, header, work.layout.blocks()
         self.folder, self.manifest = workspace.folder, workspace.manifest
@@ -179,15 +190,21 @@ class _Run:
     def engine(self) -> Engine:
         layout = self.work.layout
         tasks = max(len(self.blocks), len(layout.slabs()))
-        engine = self.stack.enter_context(connect(self.workspace.job[Cluster], tasks, _PRELOAD, small=tasks == 1))
+        engine = self.stack.enter_context(
+            connect(self.workspace.job[Cluster], tasks, _PRELOAD, small=tasks == 1)
+        )
         check_workers(engine, [self.folder.path(self.workspace.marker), layout.files[0].url])
         return engine
 
-    def _map(self, stage: str, task: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
+    def _map(
+        self, stage: str, task: Callable[[Any], Any], items: Sequence[Any]
+    ) -> Iterator[tuple[Any, Any]]:
         if not items:
             return
         with self.workspace.timed(stage), self.progress.stage(stage, len(items)) as advance:
-            for done in map_bag_or_stop(self.engine, task, ([item] for item in items), lambda _: stage):
+            for done in map_bag_or_stop(
+                self.engine, task, ([item] for item in items), lambda _: stage
+            ):
                 yield done
                 self.manifest.checkpoint()
                 advance(1)
@@ -205,7 +222,10 @@ class _Run:
         self.stack.close()
         with self.workspace.timed("writing"):
             self._write(is_changed=bool(missing))
-        self.workspace.record["grid"] |= {"blocks": len(self.blocks), "up_to_date": len(self.blocks) - len(missing)}
+        self.workspace.record["grid"] |= {
+            "blocks": len(self.blocks),
+            "up_to_date": len(self.blocks) - len(missing),
+        }
 
     def _is_written(self, name: str, made_from: Any = None) -> bool:
         return self.manifest.file(name) == (self.folder.checksum(name), made_from)
@@ -247,15 +267,22 @@ class _Run:
     def _learn(self) -> None:
         if not self._learnt:
             found = self._map("pooling", self.work.evidence, self.blocks)
-            evidence = [each for _, told in sorted(found, key=lambda done: done[0].number) for each in told]
+            evidence = [
+                each for _, told in sorted(found, key=lambda done: done[0].number) for each in told
+            ]
             self.manifest.set(f"pool {self.work.source}", self.work.fitter.learn(evidence))
         learnt = self._learnt
         self.work = replace(self.work, pool=learnt["pool"])
         if learnt["cells"]:
             self.header = replace(self.header, pool=learnt)
-            self.workspace.record["prior"] = learnt["pool"] and {**learnt["pool"], "units": learnt["cells"]}
+            self.workspace.record["prior"] = learnt["pool"] and {
+                **learnt["pool"],
+                "units": learnt["cells"],
+            }
             worth = f"the {learnt['cells']:,} cells sampled share their extremes, and count as {learnt['effective']:,.0f}"
-            self.workspace.note(f"pooled: {worth}" if learnt["pool"] else f"not pooled: {worth}, too few")
+            self.workspace.note(
+                f"pooled: {worth}" if learnt["pool"] else f"not pooled: {worth}, too few"
+            )
 
     def _write(self, is_changed: bool) -> None:
         from dxq.grids.api import HEADER, netcdf_bytes
@@ -265,18 +292,27 @@ class _Run:
         levels = header.levels(answers, work.question, self.at, work.fitter.options.selectors)
         levels.attrs["dxq_paths"] = ", ".join(self.workspace.record["paths"])
         parts = [work.part(block) for block in self.blocks]
-        for name, make in ((HEADER, lambda: header.to_netcdf(parts)), (LEVELS_FILE, lambda: netcdf_bytes(levels))):
+        for name, make in (
+            (HEADER, lambda: header.to_netcdf(parts)),
+            (LEVELS_FILE, lambda: netcdf_bytes(levels)),
+        ):
             if is_changed or not self._is_written(name, work.source):
                 self.manifest.add_file(name, self.folder.write_bytes(name, make()), work.source)
-        for name in {f"fits/{name}" for name in self.folder.listing("fits") if name.endswith(".npz")} - {*parts}:
+        for name in {
+            f"fits/{name}" for name in self.folder.listing("fits") if name.endswith(".npz")
+        } - {*parts}:
             self.folder.remove(name)
             self.manifest.remove_file(name)
         self.folder.remove(_SLABS)
         record = self.workspace.record
         record["grid"] = overview(levels)
-        answered = int((levels["status"] == 0).any([dim for dim in ["duration"] if dim in levels.dims]).sum())
+        answered = int(
+            (levels["status"] == 0).any([dim for dim in ["duration"] if dim in levels.dims]).sum()
+        )
         record["counts"] = {"ok": answered, "skipped": header.cells - answered}
-        yearly = [trend.Extremes(**{**each, "sign": work.fitter.sign}) for each in self.drift.values()]
+        yearly = [
+            trend.Extremes(**{**each, "sign": work.fitter.sign}) for each in self.drift.values()
+        ]
         if yearly and (drift := trend.drift(yearly)):
             self.workspace.note(trend.describe_drift(drift, work.fitter.axis.units))
 
@@ -292,7 +328,9 @@ def overview(answers: "xr.Dataset") -> dict[str, Any]:
         known = np.sort(values[place][~np.isnan(values[place])])
         ranks = {"lowest": 0, "median": known.size // 2, "highest": -1}
         figures = {key: float(known[rank]) if known.size else None for key, rank in ranks.items()}
-        rows.append({"target": ", ".join(_target_text(*each) for each in labels.items()), **figures})
+        rows.append(
+            {"target": ", ".join(_target_text(*each) for each in labels.items()), **figures}
+        )
     statuses = np.bincount(status.values.ravel(), minlength=len(CELL_STATUSES)).tolist()
     flags = np.zeros(1, int)
     if "flags" in answers:
@@ -349,14 +387,23 @@ def _find_cells(header: "Header", unit: str) -> NDArray[np.intp]:
 
     frame, distance = header.frame.variables, xr.Variable((), 0.0)
     named = [str(key) for key, each in frame.items() if each.dtype.kind in "OSU" and each.ndim == 1]
-    pairs = [part.partition("=")[::2] for part in unit.split(",")] if "=" in unit else [((*named, "")[0], unit)]
+    pairs = (
+        [part.partition("=")[::2] for part in unit.split(",")]
+        if "=" in unit
+        else [((*named, "")[0], unit)]
+    )
     for key, text in pairs:
         if (key := key.strip()) not in frame and key not in header.sizes:
             known = ", ".join(dict.fromkeys([*header.sizes, *map(str, header.frame.coords)]))
             raise UsageError(f"--unit {unit}: name a cell as in lat=40.4,lon=-3.7, from {known}")
         along = frame[key] if key in frame else xr.Variable(key, np.arange(header.sizes[key]))
         if along.dtype.kind in "OSU":
-            distance = distance + along.copy(data=np.where(along.values.astype(str) == text, 0, np.inf)).to_base_variable()
+            distance = (
+                distance
+                + along.copy(
+                    data=np.where(along.values.astype(str) == text, 0, np.inf)
+                ).to_base_variable()
+            )
             continue
         try:
             offset = along.to_base_variable() - float(text)
@@ -364,11 +411,17 @@ def _find_cells(header: "Header", unit: str) -> NDArray[np.intp]:
             raise UsageError(f"--unit {unit}: {text!r} is not a number") from None
         if "lon" in key.lower():
             offset = (offset + 180) % 360 - 180
-        steps = [float(abs(along[{dim: slice(1, None)}] - along[{dim: slice(-1)}]).max()) for dim in along.dims if along.sizes[dim] > 1]
+        steps = [
+            float(abs(along[{dim: slice(1, None)}] - along[{dim: slice(-1)}]).max())
+            for dim in along.dims
+            if along.sizes[dim] > 1
+        ]
         if float(abs(offset).min()) > max(steps, default=0.0):
             raise UsageError(f"--unit {unit} lies outside the grid")
         distance = distance + offset**2
-    distances = np.nan_to_num(distance.set_dims(header.sizes).values.ravel(), nan=np.inf, posinf=np.inf)
+    distances = np.nan_to_num(
+        distance.set_dims(header.sizes).values.ravel(), nan=np.inf, posinf=np.inf
+    )
     if np.isinf(distances.min()):
         raise UsageError(f"--unit {unit} names no cell")
     return np.flatnonzero(distances == distances.min())
@@ -378,18 +431,34 @@ def to_frame(answers: "xr.Dataset") -> "pd.DataFrame":
     """A row for each cell and target, with statuses and flags in words."""
     main = answers["calibrated" if "calibrated" in answers else "return_period"]
     if main.size > MAX_TABLE_ROWS:
-        raise UsageError(f"the table would have {main.size:,} rows, over {MAX_TABLE_ROWS:,}: use NetCDF")
-    fields = [name for name, each in answers.data_vars.items() if set(answers["status"].dims) <= set(each.dims)]
-    order = sorted(main.dims, key=lambda dim: dim == "duration" or dim not in answers["status"].dims)
-    frame = answers[[name for name in fields if "long_name" in answers[name].attrs]].to_dataframe(order).reset_index()
+        raise UsageError(
+            f"the table would have {main.size:,} rows, over {MAX_TABLE_ROWS:,}: use NetCDF"
+        )
+    fields = [
+        name
+        for name, each in answers.data_vars.items()
+        if set(answers["status"].dims) <= set(each.dims)
+    ]
+    order = sorted(
+        main.dims, key=lambda dim: dim == "duration" or dim not in answers["status"].dims
+    )
+    frame = (
+        answers[[name for name in fields if "long_name" in answers[name].attrs]]
+        .to_dataframe(order)
+        .reset_index()
+    )
     for name in {"status", "flags", "trend"} & set(fields):
         words = answers[name].attrs["flag_meanings"].split()
         texts = {
-            code: ",".join(word for bit, word in enumerate(words) if code >> bit & 1) if name == "flags" else words[code]
+            code: ",".join(word for bit, word in enumerate(words) if code >> bit & 1)
+            if name == "flags"
+            else words[code]
             for code in frame[name].unique().tolist()
         }
         frame[name] = frame[name].map(texts)
-    places = [name for name in frame if name not in fields and (name != "cell" or name in answers.coords)]
+    places = [
+        name for name in frame if name not in fields and (name != "cell" or name in answers.coords)
+    ]
     frame = frame[[*places, *(name for name in frame if name in fields)]]
     units = answers["calibrated" if "calibrated" in answers else "value"].attrs.get("units", "")
     return frame.assign(units=units)

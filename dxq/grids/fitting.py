@@ -66,7 +66,9 @@ class BlockFitter:
     valid: tuple[float, float] = (-math.inf, math.inf)
 
     @classmethod
-    def of(cls, fitter: Fitter, options: GridOptions, axis: Series, valid: tuple[float, float]) -> Self:
+    def of(
+        cls, fitter: Fitter, options: GridOptions, axis: Series, valid: tuple[float, float]
+    ) -> Self:
         """Refuses at once what no cell could answer."""
         axis = replace(axis, per_period=options.per_period, drop_zeros=options.zeros == "drop")
         made = cls(fitter, options, with_rate(axis), valid)
@@ -133,8 +135,15 @@ class BlockFitter:
             pieces.append([self._fit(some, duration, pool, t) for duration in spans])
         return [
             BlockFit(
-                {key: np.concatenate([fit.columns[key] for fit in fits]) for key in fits[0].columns},
-                {s + i: own for s, fit in zip(starts, fits, strict=True) for i, own in fit.own.items()},
+                {
+                    key: np.concatenate([fit.columns[key] for fit in fits])
+                    for key in fits[0].columns
+                },
+                {
+                    s + i: own
+                    for s, fit in zip(starts, fits, strict=True)
+                    for i, own in fit.own.items()
+                },
             )
             for fits in zip(*pieces, strict=True)
         ]
@@ -157,7 +166,12 @@ class BlockFitter:
         own_pool = (pool["durations"][duration] if pool and duration else pool) or {}
         low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
         status = np.select(
-            [np.isnan(high), np.fmax(high, -low).astype(float) > _LARGEST, (low == 0) & (high == 0), low == high],
+            [
+                np.isnan(high),
+                np.fmax(high, -low).astype(float) > _LARGEST,
+                (low == 0) & (high == 0),
+                low == high,
+            ],
             [STATUS[word] for word in ("empty", "infinite", "dry", "constant")],
         )
         if (status == STATUS["infinite"]).any():
@@ -175,7 +189,9 @@ class BlockFitter:
         observed = _count(~np.isnan(values))
         if size > 1:
             values = np.where(durations.window_peaks(self.sign * values, size), values, np.nan)
-        tops = summarise(values, self.sign, axis.drop_zeros, t * len(axis.values) / max(observed.max(), 1))
+        tops = summarise(
+            values, self.sign, axis.drop_zeros, t * len(axis.values) / max(observed.max(), 1)
+        )
         columns |= {
             "status": status,
             "top": tops.top,
@@ -183,7 +199,9 @@ class BlockFitter:
             "clustering": tops.extremal_index,
             "per_period": (axis.per_period or np.nan) * (tops.n / np.maximum(observed, 1)),
             "coverage": observed / np.count_nonzero(~np.isnan(axis.values)),
-            "prior": np.tile([own_pool.get(key, np.nan) for key in ("shape", "width")], (len(values), 1)),
+            "prior": np.tile(
+                [own_pool.get(key, np.nan) for key in ("shape", "width")], (len(values), 1)
+            ),
             "sketch": self._sketch(values),
         }
         alone = self._has_off_season(whole, columns["coverage"])
@@ -201,7 +219,11 @@ class BlockFitter:
         places = np.cumsum(np.minimum(np.diff(self.chosen.steps(), prepend=0), 2))
         aggregate = self.fitter.design.aggregate
         if size == 1 or places[-1] + 1 == len(places):
-            return values if size == 1 else durations.window_totals(values.astype(float), size, aggregate)
+            return (
+                values
+                if size == 1
+                else durations.window_totals(values.astype(float), size, aggregate)
+            )
         spaced = np.full((len(values), places[-1] + 1), np.nan)
         spaced[:, places] = values
         return durations.window_totals(spaced, size, aggregate).take(places, axis=1)
@@ -258,7 +280,9 @@ class BlockFitter:
         try:
             [fit] = replace(self.fitter, design=design).fit(self.series(values), pool)
         except Unusable as reason:
-            columns["status"][cell] = STATUS["too_few" if "too few" in str(reason) else "not_fitted"]
+            columns["status"][cell] = STATUS[
+                "too_few" if "too few" in str(reason) else "not_fitted"
+            ]
             return None
         columns["n"][cell], columns["per_period"][cell] = fit.n, fit.per_period or np.nan
         columns["top"][cell, :2] = fit.top[:2]
@@ -293,7 +317,12 @@ class BlockFitter:
 
     def drift_evidence(self, values: Values) -> Columns:
         """The yearly extremes of a few cells, unless a trend is fitted or the record is short."""
-        if not len(values) or self.fitter.covariate or not self.chosen.dated or np.ptp(self._years) < 20:
+        if (
+            not len(values)
+            or self.fitter.covariate
+            or not self.chosen.dated
+            or np.ptp(self._years) < 20
+        ):
             return {}
         values = self._in_season(self.clean(values))
         found = self.yearly(np.where(np.isfinite(values), values, np.nan))
@@ -311,7 +340,9 @@ class BlockFitter:
                 for levels, selector in zip(cell, self.options.selectors, strict=True):
                     for level, duration in zip(levels, spans, strict=True):
                         with suppress(ValueError):  # it has no level for this duration
-                            level[:] = estimates[(names == selector) & (lengths == duration)].reshape(level.shape)
+                            level[:] = estimates[
+                                (names == selector) & (lengths == duration)
+                            ].reshape(level.shape)
         return found
 
 
@@ -330,7 +361,9 @@ def effective_count(extremes: NDArray[np.float64]) -> float:
     known = np.isfinite(extremes)
     ranks = np.where(known, extremes, np.inf)
     ranks = (ranks[:, :, None] > ranks[:, None]).sum(axis=2, dtype=float) * known
-    ranks -= known * ranks.sum(axis=1, keepdims=True) / np.maximum(known.sum(axis=1, keepdims=True), 1)
+    ranks -= (
+        known * ranks.sum(axis=1, keepdims=True) / np.maximum(known.sum(axis=1, keepdims=True), 1)
+    )
     lengths = np.linalg.norm(ranks, axis=1)
     scores = ranks[lengths > 0] / lengths[lengths > 0, None]
     count, chance = len(scores), 1 / max(known.any(axis=0).sum() - 1, 2)

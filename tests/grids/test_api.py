@@ -62,10 +62,15 @@ def test_a_cell_has_the_numbers_of_its_series(cells, options, asked):
         close = {"rtol": 2e-3 if "p" in asked else 1e-6, "atol": 1e-9}
         for selector, chosen in rows.groupby("selector"):
             for name, column in {selector: "estimate", "lower": "lower", "upper": "upper"}.items():
-                np.testing.assert_allclose(own[name].values.ravel(), chosen[column].astype(float), **close)
+                np.testing.assert_allclose(
+                    own[name].values.ravel(), chosen[column].astype(float), **close
+                )
         assert set(own.n.values.ravel()) == set(rows.n)
         expected = alone.return_period([45.0, 80.0], at=at).return_period.to_numpy(float)
-        found, rare = rarities.return_period.isel(lon=place).values.ravel(), (expected > 1) & (expected < 1e6)
+        found, rare = (
+            rarities.return_period.isel(lon=place).values.ravel(),
+            (expected > 1) & (expected < 1e6),
+        )
         np.testing.assert_allclose(found[rare], expected[rare], rtol=1e-3)
 
 
@@ -85,7 +90,16 @@ def test_a_cell_without_an_answer_gets_a_status_and_costs_no_other():
     array[:, 0], array[:, 1], array[:, 2], array[50:, 3], array[9, 4] = np.nan, 0, 7, np.nan, np.inf
     array[:, 5] = 9.969209968386869e36
     levels = dxq.fit(array).levels(10)
-    assert words(levels.status) == ["empty", "dry", "constant", "too_few", "infinite", "empty", "ok", "ok"]
+    assert words(levels.status) == [
+        "empty",
+        "dry",
+        "constant",
+        "too_few",
+        "infinite",
+        "empty",
+        "ok",
+        "ok",
+    ]
     assert levels.calibrated[0, :6].isnull().all() and not levels.flags[0, :6].any()
     xr.testing.assert_equal(levels.isel(lon=[6, 7]), dxq.fit(whole).levels(10).isel(lon=[6, 7]))
 
@@ -139,7 +153,9 @@ def test_a_year_has_its_calendars_days(calendar, days):
 def test_copies_of_a_cell_count_as_one():
     random = np.random.default_rng(3)
     assert effective_count(random.normal(size=(300, 40))) > 200
-    assert effective_count(random.normal(size=(10, 40)).repeat(30, axis=0)) == pytest.approx(10, rel=0.3)
+    assert effective_count(random.normal(size=(10, 40)).repeat(30, axis=0)) == pytest.approx(
+        10, rel=0.3
+    )
     copies = xr.concat([cube(1, 1, years=10)[:, 0, 0]] * 30, "x")
     xr.testing.assert_equal(dxq.fit(copies, pool=True).levels(100), dxq.fit(copies).levels(100))
 

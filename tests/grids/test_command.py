@@ -131,7 +131,9 @@ def test_a_rerun_redoes_only_what_is_damaged_or_changed(rain, files, tmp_path, s
     assert written_at(out, "fits").keys() & before.keys() == {"grid.nc"}
 
 
-def test_a_stopped_transposition_goes_on_without_reading_again(files, tmp_path, small_blocks, monkeypatch):
+def test_a_stopped_transposition_goes_on_without_reading_again(
+    files, tmp_path, small_blocks, monkeypatch
+):
     read, real = [], Layout.read
 
     def stop_once(layout, box, start, stop):
@@ -168,17 +170,25 @@ def test_query_and_export_need_no_input(rain, files, tmp_path, small_blocks, cap
     levels = grid(shutil.copytree(files, tmp_path / "in"), out := tmp_path / "out")
     shutil.rmtree(tmp_path / "in")
     dxq.run("query", out=out, return_period="100y", to=tmp_path / "asked.nc")
-    xr.testing.assert_allclose(xr.load_dataset(tmp_path / "asked.nc"), levels.sel(return_period=[100]))
+    xr.testing.assert_allclose(
+        xr.load_dataset(tmp_path / "asked.nc"), levels.sel(return_period=[100])
+    )
     cell = levels.isel(lat=2, lon=1, return_period=1)
-    [row] = dxq.run("query", out=out, value=cell.calibrated.item(), unit="lat=41,lon=353.5").summary.itertuples()
+    [row] = dxq.run(
+        "query", out=out, value=cell.calibrated.item(), unit="lat=41,lon=353.5"
+    ).summary.itertuples()
     assert (row.lat, row.lon, row.status) == (cell.lat, cell.lon, "ok")
     assert row.return_period == pytest.approx(100, rel=1e-4)
     for unit, message in {"lat=80,lon=0": "outside the grid", "Paris": "name a cell as in"}.items():
         with pytest.raises(dxq.UsageError, match=message):
             dxq.run("query", out=out, unit=unit)
     dxq.run("export", out=out, to="-")
-    table = pd.read_csv(io.StringIO(capsys.readouterr().out)).set_index(["lat", "lon", "return_period"])
-    np.testing.assert_allclose(table.calibrated.to_xarray().transpose(*levels.calibrated.dims), levels.calibrated)
+    table = pd.read_csv(io.StringIO(capsys.readouterr().out)).set_index(
+        ["lat", "lon", "return_period"]
+    )
+    np.testing.assert_allclose(
+        table.calibrated.to_xarray().transpose(*levels.calibrated.dims), levels.calibrated
+    )
     assert table.status[:6].tolist() == ["empty", "empty", "dry", "dry", "ok", "ok"]
 
 
@@ -200,7 +210,9 @@ def test_real_model_output(shared, tmp_path):
     heat = grid(places, tmp_path / "heat", variable="tasmax", trend="time", at=[2000, 2090])
     rise = heat.calibrated.diff("at")
     assert heat.calibrated.units == "K" and ((rise > 2) & (rise < 12)).all()
-    [row] = dxq.run("query", out=tmp_path / "heat", unit="Amos", return_period=10, at=2000).summary.itertuples()
+    [row] = dxq.run(
+        "query", out=tmp_path / "heat", unit="Amos", return_period=10, at=2000
+    ).summary.itertuples()
     assert row.calibrated == pytest.approx(heat.calibrated.sel(location="Amos")[0, 0].item())
     grid(places, tmp_path / "steady", variable="tasmax")
     assert "drift" in json.dumps(record(tmp_path / "steady")["notes"])
@@ -208,5 +220,7 @@ def test_real_model_output(shared, tmp_path):
     snow = grid(folder / "canesm5_snowfall_1991-2010.nc", tmp_path / "snow", return_period=1)
     falls = xr.load_dataarray(folder / "canesm5_snowfall_1991-2010.nc")
     assert (falls > snow.calibrated).sum("time").mean() == pytest.approx(20, rel=0.15)
-    rain = grid(folder / "hadgem2_rain_360day_2095.nc", tmp_path / "rain", variable="pr", return_period=2)
+    rain = grid(
+        folder / "hadgem2_rain_360day_2095.nc", tmp_path / "rain", variable="pr", return_period=2
+    )
     assert (rain.per_year.max(), rain.calibrated.units) == (360, "mm s-1")

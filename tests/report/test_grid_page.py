@@ -25,7 +25,7 @@ def mapped(array, home, **options):
 def middle(page, view, layer):
     """The tip and the colour in the middle of the map, once it shows this view and layer."""
     expect(page.locator("#grid-map")).to_have_attribute("data-drawn", f"{view} {layer}")
-    page.hover("canvas", position={"x": 1, "y": 1})
+    page.mouse.move(0, 0)
     page.hover("canvas")
     pixel = "c => [...c.getContext('2d').getImageData(c.width / 2, c.height / 2, 1, 1).data]"
     return page.inner_text("#tip"), page.locator("canvas").evaluate(pixel)
@@ -39,16 +39,24 @@ def test_the_pickers_and_layers_show_what_levels_nc_holds(show, tmp_path):
     page, cell = show(folder), levels.isel(lat=1, lon=2)
     assert MARKUP in page.inner_text("header h1") and "empty" in page.inner_text("#problems")
     tip, colour = middle(page, 0, 0)
-    assert tip.startswith(f"{format_number(cell.calibrated[0, 0].item())} mm") and "lat 40, lon -4.5" in tip
+    assert (
+        tip.startswith(f"{format_number(cell.calibrated[0, 0].item())} mm")
+        and "lat 40, lon -4.5" in tip
+    )
     assert colour == [0x44, 0x01, 0x54, 255]
     page.get_by_label("Duration").select_option("2d")
     page.get_by_label("Return period").select_option("10 years")
     page.get_by_text("Width of the 90% interval").click()
-    assert f"interval {format_number((cell.upper - cell.lower)[1, 1].item())} wide" in middle(page, 3, 1)[0]
+    assert (
+        f"interval {format_number((cell.upper - cell.lower)[1, 1].item())} wide"
+        in middle(page, 3, 1)[0]
+    )
     page.get_by_role("button", name="Flags").click()
     tip, flagged = middle(page, 3, 2)
     assert "gaps" in tip and flagged != colour
-    assert {"empty", "gaps", "no flags"} <= set(page.locator("#grid-map .legend li").all_inner_texts())
+    assert {"empty", "gaps", "no flags"} <= set(
+        page.locator("#grid-map .legend li").all_inner_texts()
+    )
 
 
 @pytest.mark.parametrize("places", [True, False])
@@ -70,4 +78,6 @@ def test_a_million_cells_make_a_small_page_that_keeps_its_hot_spot(show, tmp_pat
     assert len(folder.read_bytes("report.html")) < 1_500_000
     assert re.search(r"most extreme of \d+ cells", page.inner_text("#grid-map"))
     assert "mm" in middle(page, 0, 0)[0]
-    assert "≈ 777" in page.evaluate("JSON.parse(document.getElementById('data').textContent).grid.layers[0][0].texts")
+    assert "≈ 777" in page.evaluate(
+        "JSON.parse(document.getElementById('data').textContent).grid.layers[0][0].texts"
+    )

@@ -37,7 +37,9 @@ def read_netcdf(folder: ResultFolder, name: str) -> xr.Dataset:
     """One of the folder's NetCDF files, in memory."""
     try:
         stored = io.BytesIO(folder.read_bytes(name))
-        return xr.load_dataset(stored, engine="h5netcdf", decode_times=False, decode_timedelta=False)
+        return xr.load_dataset(
+            stored, engine="h5netcdf", decode_times=False, decode_timedelta=False
+        )
     except FileNotFoundError:
         raise UsageError(f"{folder.label} has no {name}: repeat its run") from None
     except (OSError, ValueError, KeyError, RuntimeError):
