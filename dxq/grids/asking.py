@@ -210,8 +210,16 @@ class Asker:
                 for place, then in enumerate([own.at(year) for year in at] or [own]):
                     if known.any():
                         t[cell, place, known] = then.tail_probability(values[cell, known])
+            rate = fit.columns["per_period"][:, None, None]
             with np.errstate(divide="ignore"):
-                periods = 1 / (fit.columns["per_period"][:, None, None] * t)
+                periods = 1 / (rate * t)
+                if found:  # in the order that `levels` gives the durations
+                    shorter = found[-1]["return_period"]
+                    growth = self.sign * fit.columns["growth"][:, None, None]
+                    crosses = np.where(growth > 0, shorter < periods, shorter > periods) & (
+                        growth != 0
+                    )
+                    periods, t = np.where(crosses, [shorter, 1 / (rate * shorter)], [periods, t])
             found.append({"return_period": periods, "p": 1 - np.minimum(t / share, 1)})
         return self._stacked(fits, found, self.rarity_fields)
 

@@ -109,8 +109,10 @@ def test_codes_and_the_valid_range_are_missing_and_zeros_can_be_dropped(tmp_path
 
 def test_the_papers_selectors_are_an_option(tmp_path):
     (array := cube(1, 2)).to_netcdf(tmp_path / "in.nc")
-    levels = grid(tmp_path / "in.nc", tmp_path / "out", p=[0.99, 0.9999], selectors="qs,cv1")
-    rows = dxq.select(array[:, 0, 1].values, p=[0.99, 0.9999]).summary
+    levels = grid(
+        tmp_path / "in.nc", tmp_path / "out", p=[0.99, 0.9999], selectors="qs,cv1", folds="blocked"
+    )
+    rows = dxq.select(array[:, 0, 1].values, p=[0.99, 0.9999], folds="blocked").summary
     for name in ("qs", "cv1"):
         np.testing.assert_allclose(levels[name][:, 0, 1], rows[rows.selector == name].estimate)
 

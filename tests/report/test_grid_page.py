@@ -27,7 +27,11 @@ def middle(page, view, layer):
     expect(page.locator("#grid-map")).to_have_attribute("data-drawn", f"{view} {layer}")
     page.mouse.move(0, 0)
     page.hover("canvas")
-    pixel = "c => [...c.getContext('2d').getImageData(c.width / 2, c.height / 2, 1, 1).data]"
+    pixel = """canvas => {
+        const pen = new OffscreenCanvas(1, 1).getContext('2d');
+        pen.drawImage(canvas, -(canvas.width >> 1), -(canvas.height >> 1));
+        return [...pen.getImageData(0, 0, 1, 1).data];
+    }"""
     return page.inner_text("#tip"), page.locator("canvas").evaluate(pixel)
 
 
@@ -54,9 +58,8 @@ def test_the_pickers_and_layers_show_what_levels_nc_holds(show, tmp_path):
     page.get_by_role("button", name="Flags").click()
     tip, flagged = middle(page, 3, 2)
     assert "gaps" in tip and flagged != colour
-    assert {"empty", "gaps", "no flags"} <= set(
-        page.locator("#grid-map .legend li").all_inner_texts()
-    )
+    legend = page.locator("#grid-map .legend li").all_inner_texts()
+    assert {"empty", "no flags", tip.splitlines()[2]} <= set(legend)
 
 
 @pytest.mark.parametrize("places", [True, False])
