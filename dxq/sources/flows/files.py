@@ -13,15 +13,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
+from numpy.typing import ArrayLike
 from pydantic import TypeAdapter
 
 from dxq.errors import InputError, NotData
 from dxq.settings.flows import FlowOptions
 from dxq.sources.base import InputFile, Piece
-from dxq.sources.flows.days import Day, busy_seconds, day_of, observed_spans
+from dxq.sources.flows.days import Day, busy_seconds, day_of, observed_spans, union
 from dxq.sources.flows.formats import choose_columns
 from dxq.sources.flows.general import Spelling, find_spelling
-from dxq.sources.flows.layout import Layout, recognise
+from dxq.sources.flows.layout import Layout, one_record_to_a_line, recognise
 from dxq.sources.flows.pieces import (
     BYTES,
     FLOWS,
@@ -33,8 +34,14 @@ from dxq.sources.flows.pieces import (
     digest,
     make_piece,
 )
-from dxq.sources.flows.reader import BlockReader, Findings, NeedsOrder, read_ranges, suits_ranges
-from dxq.sources.flows.scanner import Scanner
+from dxq.sources.flows.reader import (
+    BlockReader,
+    Findings,
+    NeedsOrder,
+    read_in_order,
+    read_ranges,
+    suits_ranges,
+)
 from dxq.sources.flows.tally import Tally
 from dxq.sources.streams import Chunks, chunk_stream, open_stored, open_stream, reading
 from dxq.sources.text.decoding import Text, count_byte
@@ -51,6 +58,7 @@ _BINARY_LOGS = {
 }
 
 MAX_DAYS = 4_000
+_TOO_MANY_DAYS = f"the flows fall on more than {MAX_DAYS:,} days: split the file"
 
 
 def read_file(file: InputFile, options: FlowOptions, threads: int) -> Iterator[Piece]:
@@ -62,9 +70,11 @@ def read_file(file: InputFile, options: FlowOptions, threads: int) -> Iterator[P
                 raise InputError(file.label, f"this is {remedy}")
         if start.startswith(_PARQUET):
             return _read_parquet(file, options)
-        text = Text(stream, file.label, options.encoding)
+        stored = Text(stream, file.label, options.encoding)
+        text = one_record_to_a_line(stored)
         layout = recognise(text, options)
-        return _read_text(file, options, text, layout, threads if suits_ranges(file, text) else 0)
+        in_place = text is stored and suits_ranges(file, text)
+        return _read_text(file, options, text, layout, threads * in_place)
 
 
 def _read_parquet(file: InputFile, options: FlowOptions) -> Iterator[Piece]:
@@ -90,21 +100,18 @@ def _read_text(
     def new_reader(layout: Layout) -> BlockReader:
         return BlockReader(file.label, layout, spelling, options, tally)
 
+    def closing(tail: bytes) -> tuple[int, list[str]]:
+        return layout.closing(text.head, tail, options)
+
     if not range_threads:
-        findings = _read_in_order(text, new_reader(layout))
+        findings = read_in_order(text, new_reader(layout), closing)
     else:
         try:
-            findings = read_ranges(file, layout, new_reader, range_threads)
+            findings = read_ranges(file, layout, new_reader, closing, range_threads)
         except NeedsOrder:
             return _read_text(file, options, text, layout, 0)
+    findings.notes = findings.notes + layout.columns.caveats(options)
     return cut_into_days(file, tally.finish(), findings, spelling, options)
-
-
-def _read_in_order(text: Text, reader: BlockReader) -> Findings:
-    scanner = Scanner()
-    for block in text.blocks():
-        reader.read_bytes(block.data, scanner)
-    return reader.findings
 
 
 class _LineCounter:
@@ -145,7 +152,9 @@ def _as_text(parquet: pq.ParquetFile, options: FlowOptions, label: str) -> tuple
     with reading(label, "Parquet"):
         whole = choose_columns(parquet.schema_arrow.names, options, label)
     used = sorted({whole.time, *whole.sizes, whole.length, whole.protocol} - {None})  # type: ignore[type-var]
-    names = [name for at, name in enumerate(whole.names) if at in used]
+    used += [] if whole.status is None else [whole.status]
+    names = [name for at, name in enumerate(whole.names) if at in used and at != whole.status]
+    names += [] if whole.status is None else [whole.names[whole.status]]
     columns = replace(
         whole,
         names=tuple(names),
@@ -153,8 +162,11 @@ def _as_text(parquet: pq.ParquetFile, options: FlowOptions, label: str) -> tuple
         sizes=tuple(map(used.index, whole.sizes)),
         length=None if whole.length is None else used.index(whole.length),
         protocol=None if whole.protocol is None else used.index(whole.protocol),
+        status=None if whole.status is None else len(used) - 1,
     )
-    return Layout(columns, ","), chunk_stream(_csv(parquet, names), label, "Parquet")
+    return Layout(columns, ",", added=int(whole.status is not None)), chunk_stream(
+        _csv(parquet, names), label, "Parquet"
+    )
 
 
 def _csv(parquet: pq.ParquetFile, names: list[str]) -> Chunks:
@@ -190,13 +202,13 @@ def series_piece(parquet: pq.ParquetFile, options: FlowOptions, label: str) -> P
             table[:, at] = columns[name].cast(pa.int64()).to_numpy()
         seconds, name = table[:, SECOND], digest([table])
         of_file = {"head": name, "digest": name, "file_rows": 0, "stored_rows": stored["rows"]}
-        core = [int(seconds[0]), int(seconds[-1])]
+        core = [int(seconds[0]), int(seconds[-1])] if len(seconds) else stored["day"]
         facts = TypeAdapter(Facts).validate_python(
             {**stored, **of_file, "core": core, "carried": 0, "replaced": []}
         )
         day = day_of(core[0], facts["timezone"])
         edges = [day.start, *(edge for start, end in facts["spans"] for edge in (start, end))]
-        in_order = (np.diff(np.append(seconds, day.end)) > 0).all() and table.min() >= 0
+        in_order = (np.diff(np.append(seconds, day.end)) > 0).all() and table.min(initial=0) >= 0
         fits = facts["day"] == [day.start, day.end] and (np.diff([*edges, day.end]) >= 0).all()
         if not (in_order and fits and facts["bin"] > 0):
             raise ValueError("its rows are not those of one day")
@@ -221,33 +233,31 @@ def cut_into_days(
     spelling: Spelling,
     options: FlowOptions,
 ) -> Iterator[Piece]:
-    if not tables:
+    said = findings.idle + findings.lost
+    if not (tables or said):
         if bad := findings.first_bad:
             raise InputError(file.label, f"no row can be read; {bad.cause}", bad.line)
         raise NotData(
             file.label, "holds no flows" + " with a time and bytes" * (findings.missing_rows > 0)
         )
     timezone = None if spelling.numbered else options.timezone
-    # Numbered days are cut from one capture by start time, so they are not taken for logs.
-    opened = 0
-    for log in findings.logs[:1]:
-        opened = min(log.opened(), log.opening[0] + spelling.first_duration)
-    seconds, core = busy_seconds(tables)
-    spans = observed_spans(seconds, core, opened, findings.logs, timezone)
+    spans, core = _observed(tables, findings, spelling, timezone)
     flows = {day: int(rows[:, FLOWS].sum()) for day, rows, _ in _days(tables, timezone, file.label)}
-    main_day = max(flows, key=flows.__getitem__)
+    flowless = sorted(_days_of(said, timezone, file.label) - flows.keys(), key=lambda d: d.start)
+    main_day = max(flows, key=flows.__getitem__) if flows else flowless[0]
     name = digest(tables) if _is_varied(tables) else ""
     of_file = {"head": spelling.head, "digest": name, "file_rows": sum(flows.values())}
-    for day, rows, carried in _days(tables, timezone, file.label):
-        within = spans.clip(day.start, day.end)
+    empty = ((day, np.empty((0, 4), np.int64), 0) for day in flowless)
+    for day, rows, carried in itertools.chain(_days(tables, timezone, file.label), empty):
         facts: dict[str, Any] = {
             "day": [day.start, day.end],
             "timezone": timezone,
             "bin": 1,
             "attribute": options.attribute,
-            "spans": within[within[:, 0] < within[:, 1]].tolist(),
+            "spans": _within(spans, day),
+            "lost": _within(findings.lost, day),
+            "resolution": spelling.interval,
             "carried": carried,
-            "resolution": 1,
             "stored_rows": 0,
             "replaced": [],
             "core": list(core),
@@ -257,11 +267,47 @@ def cut_into_days(
         yield make_piece(day.name, file.label, rows, cast(Facts, facts))
 
 
+def _observed(
+    tables: Sequence[Table], findings: Findings, spelling: Spelling, zone: str | None
+) -> tuple[Table, tuple[int, int]]:
+    """The spans that a file observed, and the first and last second of the bulk of it."""
+    idle = np.array(findings.idle, np.int64).reshape(-1, 2)
+    edges = np.unique(np.reshape(findings.idle + findings.lost, (-1, 2)) - [0, 1]).astype(np.int64)
+    if not tables:
+        return idle, (int(edges[0]), int(edges[-1]))
+    # Numbered days are cut from one capture by start time, so they are not taken for logs.
+    opened = 0
+    for log in findings.logs[:1]:
+        opened = min(log.opened(), log.opening[0] + spelling.first_duration)
+    seconds, core = busy_seconds(tables)
+    if not len(edges):
+        return observed_spans(seconds, core, opened, findings.logs, zone), core
+    spans = observed_spans(np.union1d(seconds, edges), core, opened, findings.logs, zone)
+    return np.array(union(spans.tolist() + findings.idle)), core
+
+
+def _within(spans: ArrayLike, day: Day) -> list[list[int]]:
+    clipped = np.reshape(spans, (-1, 2)).clip(day.start, day.end)
+    return list(clipped[clipped[:, 0] < clipped[:, 1]].tolist())
+
+
+def _days_of(spans: list[list[int]], zone: str | None, label: str) -> set[Day]:
+    days = set()
+    for second, end in spans:
+        while second < end:
+            days.add(day := day_of(second, zone))
+            second = day.end
+        if len(days) > MAX_DAYS:
+            raise InputError(label, _TOO_MANY_DAYS)
+    return days
+
+
 def _days(
     tables: Sequence[Table], zone: str | None, label: str
 ) -> Iterator[tuple[Day, Table, int]]:
     """Each day with flows or bytes, its rows, and the bytes per second that are carried into it."""
-    left = deque(tables)
+    if not (left := deque(tables)):
+        return
     carried, second = 0, int(left[0][0, SECOND])
     for _ in range(MAX_DAYS):
         day, taken = day_of(second, zone), [np.empty((0, 4), np.int64)]
@@ -278,7 +324,7 @@ def _days(
             return
         carried += int(rows[:, STEP].sum())
         second = day.end if carried else int(left[0][0, SECOND])
-    raise InputError(label, f"the flows fall on more than {MAX_DAYS:,} days: split the file")
+    raise InputError(label, _TOO_MANY_DAYS)
 
 
 def _remarks(file: InputFile, findings: Findings, day: Day, is_main: bool) -> dict[str, Any]:

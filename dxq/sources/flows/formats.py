@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dxq.errors import Ambiguous, InputError
+from dxq.errors import Ambiguous, InputError, NotData
 from dxq.settings.flows import FlowOptions
 from dxq.sources.text.cells import shown
 from dxq.sources.text.header import name_key
@@ -23,14 +23,18 @@ class Format:
     bare_row: str = ""  # a pattern for a row of such a file, with commas between the fields
     trailer: str = ""  # a pattern for lines that are not records
     protocol: str = ""  # the column that marks management records
+    status: str = ""  # the column that says why a record has no bytes
     gaps: bool = True  # whether a time or a size may be missing
 
 
 _WORD = "[^,]*"
 _NUMBER = r"\d[\d.\sEe+]*"
 _VPC = "version account interface src dst sport dport protocol packets bytes start end action log"
+_STATUS = "log-status log"
 _VPC_ROW = rf"2,{_WORD},eni-{_WORD}(,{_WORD}){{7}},\d+,\d+,{_WORD},{_WORD}"
 _NFDUMP = "ts te td sa da sp dp pr flg fwd stos ipkt ibyt opkt obyt"
+_CONN_MARKS = "orig_ip_bytes resp_ip_bytes conn_state"
+_ZEEK_MARKS = "fuid seen_bytes conn_state"
 _STAMP = r"\d{4}-\d\d-\d\d[ T][\d:.]+Z?"
 _NFDUMP_TRAILER = (
     r"(Summary|No matching flows|No matched flows|flows,bytes,packets,|Time window:"
@@ -78,11 +82,19 @@ FORMATS = (
         trailer=_NFDUMP_TRAILER,
     ),
     Format(
+        "nfdump",
+        time="first t_first",
+        size="in_bytes+out_bytes in_bytes",
+        length="last t_last",
+        marks="export_sysid in_packets",
+        trailer=_NFDUMP_TRAILER,
+    ),
+    Format(
         "zeek",
         time="ts",
         size="orig_ip_bytes+resp_ip_bytes",
         length="duration",
-        marks="orig_ip_bytes resp_ip_bytes conn_state",
+        marks=_CONN_MARKS,
     ),
     Format(
         "argus",
@@ -92,9 +104,20 @@ FORMATS = (
         marks="TotBytes TotPkts Flgs",
         protocol="Proto",
     ),
-    Format("vpc", "start", "bytes", "end", "log-status interface-id", _VPC, _VPC_ROW),
+    Format(
+        "vpc", "start", "bytes", "end", "log-status interface-id", _VPC, _VPC_ROW, status=_STATUS
+    ),
     # An export from CloudWatch puts its own time in front.
-    Format("vpc", "start", "bytes", "end", "", f"exported {_VPC}", f"{_STAMP},{_VPC_ROW}"),
+    Format(
+        "vpc",
+        "start",
+        "bytes",
+        "end",
+        "",
+        f"exported {_VPC}",
+        f"{_STAMP},{_VPC_ROW}",
+        status=_STATUS,
+    ),
     Format(
         "table",
         time="time timestamp @timestamp ts start start_time stime datetime date second",
@@ -103,7 +126,7 @@ FORMATS = (
         length="duration dur end end_time",
     ),
 )
-END_NAMES = frozenset(map(name_key, ("te", "lastSeen", "LastTime", "end", "end_time")))
+END_NAMES = frozenset(map(name_key, "te lastSeen last t_last LastTime end end_time".split()))  # noqa: SIM905
 
 
 @dataclass(frozen=True)
@@ -116,6 +139,15 @@ class Columns:
     sizes: tuple[int, ...]
     length: int | None
     protocol: int | None
+    status: int | None
+
+    def caveats(self, options: FlowOptions) -> list[str]:
+        if self.format.name != "nfdump" or len(self.sizes) > 1 or options.bytes_column:
+            return []
+        return [
+            f"nfdump's {shown(self.names[self.sizes[0]])} is one direction only: for "
+            "bidirectional flows, export with -o 'csv:%ts,%td,%ibyt,%obyt'"
+        ]
 
 
 def allowed_formats(options: FlowOptions) -> list[Format]:
@@ -147,6 +179,7 @@ def bare_columns(cells: Sequence[str], options: FlowOptions, label: str) -> Colu
 def choose_columns(
     names: Sequence[str], options: FlowOptions, label: str, form: Format | None = None
 ) -> Columns:
+    skip_other_zeek_log(names, options, label)
     form = form or _format_of(names, options)
 
     def choose(given: Sequence[str], known: str, option: str, needed: bool) -> tuple[int, ...]:
@@ -167,11 +200,29 @@ def choose_columns(
     sizes = choose(options.bytes_column, form.size, "--bytes-column", True)
     length = choose(length_given, form.length, "--duration-column", options.attribute == "spread")
     protocol = choose((), form.protocol, "", False)
+    status = choose((), form.status, "", False)
     if len({time, *sizes}) <= len(sizes):
         raise InputError(label, "--time-column and --bytes-column name one column twice")
-    return Columns(
-        form, tuple(names), time, sizes, next(iter(length), None), next(iter(protocol), None)
+    others = (next(iter(found), None) for found in (length, protocol, status))
+    return Columns(form, tuple(names), time, sizes, *others)
+
+
+def skip_other_zeek_log(
+    names: Sequence[str], options: FlowOptions, label: str, path: str | None = None
+) -> None:
+    """Of Zeek's logs only `conn` holds flows, though others have times and bytes too.
+
+    `path` is the log's own name for itself, or "" if it is only known to be Zeek's.
+    """
+    if path is None and not (_present(names, ["ts"]) and _present(names, _ZEEK_MARKS.split())):
+        return
+    is_conn = path == "conn" or _present(names, _CONN_MARKS.split())
+    is_chosen = (options.bytes_column or options.format == "table") and (
+        is_header(names, options) or any(map(str.isdecimal, options.bytes_column))
     )
+    # This one lists connections that are still open, which `conn` has again when they close.
+    if not (is_conn or is_chosen) or re.match(r"conn[-_]long", path or label.rpartition("/")[2]):
+        raise NotData(label, "is a Zeek log, but not of connections")
 
 
 def _format_of(names: Sequence[str], options: FlowOptions) -> Format:

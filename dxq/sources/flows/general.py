@@ -5,7 +5,9 @@ import hashlib
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import datetime
+from itertools import compress
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from dxq.errors import Ambiguous, InputError
 from dxq.settings.flows import FlowOptions
+from dxq.sources.flows.days import DAY
 from dxq.sources.flows.fields import DMY, LAST_SECOND, LAST_YEAR, MDY, MICRO, YMD
 from dxq.sources.flows.formats import END_NAMES
 from dxq.sources.flows.layout import JSON, Layout, Row
@@ -20,9 +23,12 @@ from dxq.sources.flows.scanner import (
     BLANK,
     DATED,
     FLOW,
+    IDLE,
     LOCAL,
+    LOST,
     MAX_DURATION,
     MAX_DURATION_DAYS,
+    MAX_WINDOW,
     NO_VALUE,
     UNUSED,
     Lines,
@@ -32,7 +38,7 @@ from dxq.sources.flows.scanner import (
 from dxq.sources.text import serials
 from dxq.sources.text.cells import PADDING, Cells, Mask, Parsed, shown
 from dxq.sources.text.decoding import Text
-from dxq.sources.text.header import name_key
+from dxq.sources.text.header import is_summary, name_key
 from dxq.sources.text.numbers import SPELLING, NumberReader
 from dxq.sources.text.times import TimeReader, Times
 
@@ -42,8 +48,11 @@ _SAMPLE_ROWS = 200
 _PLACES = {"count": 6, "unix s": 6, "unix ms": 3, "unix us": 0, "unix ns": -3}
 _NUMBER = re.compile(r"\d{1,20}(\.\d+)?(e\+?\d\d?)?", re.ASCII | re.IGNORECASE)
 _EITHER_MARK = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_ZERO_DATE = re.compile(r"0000[-/]00[-/]00")
+_TIME_ZERO = re.compile(r"0000[-/]00|1970[-/]01[-/]01|1969[-/]12[-/]31|0+(\.0*)?$")
 _NO_DATE = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?")
 
+_STATUS = {"NODATA": IDLE, "SKIPDATA": LOST}
 _MANAGEMENT = ("man", "evt")
 
 
@@ -59,6 +68,8 @@ class Spelling:
     ends: bool  # the column of lengths holds end times
     head: str  # a digest of the first record, which a log keeps as it grows
     first_duration: int  # in seconds
+    zero_is_unset: bool  # the log is of later years, so 1970-01-01 stands for no time
+    interval: int  # the seconds that each record sums up, or 1
 
     def plan(self, layout: Layout, options: FlowOptions) -> Plan:
         columns, json = layout.columns, layout.delimiter == JSON
@@ -75,7 +86,10 @@ class Spelling:
             sent=sent,
             received=received,
             protocol=UNUSED if columns.protocol is None else columns.protocol,
+            status=UNUSED if columns.status is None or not self.ends else columns.status,
+            end=columns.length or 0,
             ends=int(self.ends),
+            first_second=DAY * (self.zero_is_unset and columns.format.gaps),
             places=self.places,
             date_order=self.date_order,
             last_second=MAX_NUMBERED_DAYS * 86_400 if self.numbered else LAST_SECOND,
@@ -86,8 +100,18 @@ class Spelling:
 def find_spelling(text: Text, layout: Layout, options: FlowOptions) -> Spelling:
     columns = layout.columns
     lines, rows = _first_records(text, layout)
-    times = [row[columns.time].strip(PADDING) for row in rows]
+    first = [row for row in rows if not any("\n" in cell for cell in row)][:1] or rows[:1]
+    first = [row[: len(row) - layout.added] for row in first]
     lengths = [] if columns.length is None else [row[columns.length].strip() for row in rows]
+    first_length = lengths[:1]
+    times = [row[columns.time].strip(PADDING) for row in rows]
+    is_set = [not _TIME_ZERO.match(time) for time in times]
+    no_date = any(map(_ZERO_DATE.match, times))
+    # A capture whose clock was never set has real times in 1970.
+    early = {time for time in times if time.startswith("1970") or _TIME_ZERO.match(time)}
+    if zero_is_unset := len(early) <= 2 and (no_date or not early.issuperset(times)):
+        lines, times = list(compress(lines, is_set)), list(compress(times, is_set))
+        lengths = list(compress(lengths, is_set))
     if times and all(map(_NO_DATE.fullmatch, times)):
         remedy = "; write Unix times with `ra -u`" if columns.format.name == "argus" else ""
         raise InputError(text.label, f"the time {shown(times[0])} has no date{remedy}", lines[0])
@@ -95,7 +119,7 @@ def find_spelling(text: Text, layout: Layout, options: FlowOptions) -> Spelling:
     point = _decimal_mark(text.label, times, lines, layout.delimiter, options)
     numbers = _numbers(times, point)
     kind, order = "", YMD
-    if 2 * len(numbers) > sum(time[:1].isdigit() for time in times) or not times:
+    if 2 * len(numbers) > sum(time[:1].isdigit() for time in times) or not (times or no_date):
         kind = _kind_of_numbers(np.array(numbers or [0.0]))
     elif not all(time[:4].isdigit() for time in times):
         order = _date_order(text.label, columns.names[columns.time], times, lines, options)
@@ -109,24 +133,61 @@ def find_spelling(text: Text, layout: Layout, options: FlowOptions) -> Spelling:
         date_order=order,
         point=point,
         ends=ends,
-        head=hashlib.blake2b(ascii(rows[:1]).encode(), digest_size=12).hexdigest(),
-        first_duration=0 if ends else int(sum(_numbers(lengths[:1], point))),
+        head=hashlib.blake2b(ascii(first).encode(), digest_size=12).hexdigest(),
+        first_duration=0 if ends else int(sum(_numbers(first_length, point))),
+        zero_is_unset=zero_is_unset and kind != "count",
+        interval=_interval(times, lengths, ends, _PLACES.get(kind, DATED), columns.format.name),
     )
 
 
 def _first_records(text: Text, layout: Layout) -> tuple[list[int], list[Row]]:
     lines, rows = [], []
     top = layout.skip_lines
-    for number, line in enumerate(text.head.split("\n")[top : top + _SAMPLE_ROWS], top + 1):
+    sample = text.lines(top, _SAMPLE_ROWS)
+    if layout.delimiter == JSON and "" in sample:  # an array's records leave blank lines behind
+        sample = text.lines(top, 20 * _SAMPLE_ROWS)
+    after = 0
+    for at, line in enumerate(sample):
+        if at < after:
+            continue
+        if layout.opens_quote(line) and (record := layout.joined(sample[at:])):
+            line, after = record, at + record.count("\n") + 1
         if names := layout.header_in(line):
             if names != layout.columns.names:
                 break
         elif layout.is_record(line):
             with suppress(ValueError):  # reading the line will name it
-                if len(row := layout.split(line)) >= len(layout.columns.names):
-                    lines.append(number)
+                row = layout.split(line)
+                if len(row) >= len(layout.columns.names) and not _is_total(row, layout):
+                    lines.append(top + at + 1)
                     rows.append(row)
     return lines, rows
+
+
+def _is_total(row: Row, layout: Layout) -> bool:
+    """Whether a row sums up others. With a time it is a flow, be its host named max."""
+    when = "".join(row[layout.columns.time : layout.columns.time + 1])
+    return is_summary(row) and not re.search(r"\d", when)
+
+
+def _interval(times: list[str], lengths: list[str], ends: bool, places: int, form: str) -> int:
+    """The seconds that each record sums up, where records are windows of a flow; else 1."""
+    seconds: list[float] = []
+    for time, length in zip(times, lengths, strict=False):
+        with suppress(ValueError, TypeError, OverflowError):
+            if not ends:
+                seconds.append(round(float(length)))
+            elif places == DATED:
+                start, end = map(datetime.fromisoformat, (time, length))
+                seconds.append(round((end - start).total_seconds()))
+            else:
+                seconds.append(round((float(length) - float(time)) * 10.0 ** (places - 6)))
+    if form == "vpc":  # AWS offers these two, and a window may run over by a little
+        return 600 if sum(length > 120 for length in seconds) > len(seconds) / 10 else 60
+    usual = int(np.median(seconds)) if len(seconds) >= 20 else 0
+    is_window = 10 <= usual <= DAY and np.mean(np.abs(np.subtract(seconds, usual)) <= 1) >= 0.9
+    # nfdump, Zeek and Argus time each flow. Equal lengths there are a scan or a timeout.
+    return usual if is_window and form == "table" else 1
 
 
 def _decimal_mark(
@@ -192,12 +253,13 @@ class GeneralParser:
         self._label, self._options, self._examples = label, options, examples
         self._times: TimeReader | None = None
         self._numbers: dict[str, NumberReader] = {}
+        self._totals: list[str] = []
 
     @property
     def notes(self) -> list[str]:
         """What had to be assumed."""
         readers = (self._times, *self._numbers.values())
-        return [note for reader in readers if reader for note in reader.notes]
+        return [note for reader in readers if reader for note in reader.notes] + self._totals
 
     def parse(
         self, odd: dict[int, str], lines: Lines, first_line: int, layout: Layout, plan: Plan
@@ -207,8 +269,12 @@ class GeneralParser:
         misfits: dict[int, str] = {}
         for index, line in odd.items():
             try:
-                if layout.is_record(line) and (row := _fields(line, layout)):
-                    rows[index] = row
+                if not layout.is_record(line):
+                    continue
+                if _is_total(row := layout.split(line), layout):
+                    self._totals = ["skipped a row of totals"]
+                elif whole := _fields(line, row, layout):
+                    rows[index] = whole
             except ValueError as error:
                 misfits[index] = f"{error}: {shown(line)}"
         lines.state[list(odd)] = BLANK
@@ -223,8 +289,10 @@ class GeneralParser:
         at = np.fromiter(rows, np.int64)
         bad, errors = np.zeros(len(at), bool), []
 
-        def cells(column: int) -> Cells:
+        def cells(column: int, unset: re.Pattern[str] | None = None) -> Cells:
             texts = [row[column] for row in rows.values()]
+            if unset:
+                texts = ["" if unset.match(text.lstrip()) else text for text in texts]
             return _as_cells(self._label, layout.columns.names[column], texts, at + first_line)
 
         def refuse(parsed: Parsed, wrong: Mask, cause: str = "") -> None:
@@ -237,7 +305,12 @@ class GeneralParser:
             refuse(parsed, parsed.bad | (parsed.missing & (not plan.gaps)))
             return np.where(parsed.bad | parsed.missing, 0, parsed.values)
 
-        times = self._read_times(cells(plan.time), plan)
+        def read_times(column: int) -> Times:
+            read = self._read_times(cells(column, _ZERO_DATE), plan)
+            unset = ~read.bad & (np.abs(read.values) < plan.first_second * MICRO)
+            return replace(read, missing=read.missing | unset)
+
+        times = read_times(plan.time)
         start = given(times)
         refuse(times, (start < 0) | (start >= plan.last_second * MICRO), _out_of_range(plan))
         parts = [self._counts(cells(column), layout) for column in layout.columns.sizes]
@@ -247,11 +320,11 @@ class GeneralParser:
 
         if plan.length != UNUSED:
             if plan.ends:
-                length: Parsed = self._read_times(cells(plan.length), plan)
+                length: Parsed = read_times(plan.length)
                 duration = np.where(length.missing | times.missing, 0, given(length) - start)
             else:
                 length = self._number_reader("duration", layout).floats(cells(plan.length))
-                duration = _microseconds(given(length))
+                duration = np.where(times.missing, 0, _microseconds(given(length)))
             too_long = duration > MAX_DURATION * MICRO
             refuse(length, duration < 0, "makes the flow end before it starts")
             refuse(length, too_long, f"makes the flow last more than {MAX_DURATION_DAYS} days")
@@ -260,6 +333,14 @@ class GeneralParser:
         lines.start[at], lines.size[at] = start, size
         states = [BLANK, NO_VALUE, FLOW]
         lines.state[at] = np.select([bad, missing, times.zoned], states, LOCAL)
+        if plan.status != UNUSED and (missing & ~bad).any():
+            said = np.array([_STATUS.get(row[plan.status].strip(), 0) for row in rows.values()])
+            end = read_times(plan.end)
+            window = end.values - start
+            tells = missing & (said > 0) & (window >= 0) & (window <= MAX_WINDOW * MICRO)
+            tells &= ~(bad | times.missing | end.bad | end.missing)
+            lines.state[at[tells]], lines.duration[at[tells]] = said[tells], window[tells]
+            lines.size[at[tells]] = ~times.zoned[tells]
         return int(bad.sum()), errors
 
     def _read_times(self, cells: Cells, plan: Plan) -> Times:
@@ -285,11 +366,11 @@ class GeneralParser:
         return Parsed(cells, read.values[:-1], read.missing[:-1], read.bad[:-1], read.expected)
 
 
-def _fields(line: str, layout: Layout) -> Row | None:
+def _fields(line: str, row: Row, layout: Layout) -> Row | None:
     """The fields of a record, or None for a management record."""
     if "\0" in line:
         raise ValueError("there are zero bytes in the line")
-    columns, row = layout.columns, layout.split(line)
+    columns = layout.columns
     width = len(columns.names)
     # A delimiter at the end of the header, or of the rows, adds an empty field.
     if len(row) != width and "".join([*row[width:], *columns.names[len(row) :]]).strip():

@@ -1,29 +1,42 @@
 """Recognise a flow log from its first lines."""
 
 import csv
+import io
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import takewhile
 
 from dxq.errors import InputError, NotData
 from dxq.settings.flows import FlowOptions
-from dxq.sources.flows.formats import Columns, bare_columns, choose_columns, is_header
-from dxq.sources.text.cells import PADDING
-from dxq.sources.text.decoding import Text
-from dxq.sources.text.header import name_key
+from dxq.sources.flows.formats import (
+    Columns,
+    bare_columns,
+    choose_columns,
+    is_header,
+    skip_other_zeek_log,
+)
+from dxq.sources.streams import Chunks, chunk_stream
+from dxq.sources.text.cells import PADDING, shown
+from dxq.sources.text.decoding import MAX_LINE_BYTES, Text
+from dxq.sources.text.header import is_units, name_key
 from dxq.sources.text.layout import find_layout, split_rows
 
 JSON = "{"  # in place of a delimiter: each line is an object
 
 _DELIMITERS = ",\t;| "
 _SEARCHED_LINES = 50
+MAX_RECORD_LINES = 100
+_NUMBER = r"\d[\d.:/ -]{3,}"
 _ZEEK_FIELDS = "#fields"
 _REMARK = re.compile(r"# |#[a-z_]+\t|```|sep=.$")
 _NO_CONTENT = PADDING.replace("\0", "") + '",;\x1a'
-_ZEEK_NAME = re.compile(r"/(?!conn[._-])\w+(\.[\d:_-]+)?\.log(\.\w+)?$")
+_ZEEK_NAME = re.compile(r"/(?!conn[._-])\w+(\.[\d:_+-]+|_[\d:_+-]{15,})?\.log(\.\w+)?$")
+_JSON_ARRAY = re.compile(r"\s*\[\s*(\{|\]\s*$)")
+_JSON_OBJECT = re.compile(rb"([\s,\[\]]*)(\{[^{}]*\}|[^\s,\[\]][^\n]*|\Z)")
 
 Row = Sequence[str]
 
@@ -34,6 +47,7 @@ class Layout:
     delimiter: str
     skip_lines: int = 0  # down to the header
     quoted: bool = True  # Zeek writes quotes as they come
+    added: int = 0  # the last columns, which take no part in telling one log from another
 
     def split(self, line: str) -> Row:
         """A line's fields. Raises ValueError with the cause."""
@@ -43,6 +57,61 @@ class Layout:
             return cells if is_plain or not self.quoted else _split(line, self.delimiter)
         record = _json_record(line)
         return [_json_text(record.get(name)) for name in self.columns.names]
+
+    def opens_quote(self, line: str) -> bool:
+        """Whether the line ends inside a quoted field."""
+        if not self.quoted or self.delimiter == JSON or not line.count('"') % 2:
+            return False
+        with suppress(csv.Error):
+            return next(split_rows([line, ""], self.delimiter))[1] > 1
+        return False
+
+    def joined(self, lines: Iterable[str]) -> str | None:
+        """The record whose first line opens a quote: "" if it is damaged, None if it goes on."""
+        taken: list[str] = []
+        for line in lines:
+            # A stray quote must not swallow the records that follow it.
+            if len(taken) >= MAX_RECORD_LINES or (
+                taken and not line.count('"') % 2 and self._is_whole(line)
+            ):
+                return ""
+            taken.append(line)
+            if len(taken) > 1 and '"' in line and not self.opens_quote(record := "\n".join(taken)):
+                return record if self._is_whole(record) else ""
+        return None
+
+    def _is_whole(self, record: str) -> bool:
+        """Whether it has all its fields, and something like a time."""
+        with suppress(ValueError):
+            row = self.split(record)
+            if len(row) == len(self.columns.names):
+                return bool(re.search(r"\d", row[self.columns.time]))
+        return False
+
+    def closing(self, head: str, tail: bytes, options: FlowOptions) -> tuple[int, list[str]]:
+        """How many bytes at the end of an exported table are notes, and a remark on them."""
+        last = tail.rstrip().rpartition(b"\n")[2].decode(errors="replace")
+        is_export = self.skip_lines and self.quoted and self.columns.format.gaps
+        if (
+            not is_export
+            or self.delimiter == JSON
+            or not self.is_record(last)
+            or self._is_whole(last)
+        ):
+            return 0, []
+        raw = tail.splitlines(keepends=True)
+        lines = [line.decode(errors="replace").rstrip("\r\n") for line in raw]
+        try:
+            table = find_layout(Text(io.BytesIO(head.encode()), ""), options)
+        except InputError:
+            return 0, []
+        end = len(lines) - table.closing(lines) if table.delimiter == self.delimiter else len(lines)
+        if any(map(self.opens_quote, lines[end : end + 1])):  # a record that was cut short
+            return 0, []
+        said = [shown(line[:30]) for line in lines[end:] if line.strip()]
+        return sum(map(len, raw[end:])), [
+            f"skipped the notes below the table, from {start}" for start in said[:1]
+        ]
 
     def is_record(self, line: str) -> bool:
         """False for empty rows, comments and trailers."""
@@ -72,29 +141,38 @@ class Layout:
         return replace(self, columns=choose_columns(names, options, label))
 
 
+def one_record_to_a_line(text: Text) -> Text:
+    """The text, but with a JSON array of flat objects as JSON lines, each where it began."""
+
+    def on_one_line(found: re.Match[bytes]) -> bytes:
+        before, record = found.groups()
+        plain = re.sub(rb"\n\s*", b"", record).replace(b'" : ', b'":')
+        breaks = b"\n" * before.count(b"\n") or b"\n" * (b"," in before)
+        return breaks + plain + b"\n" * record.count(b"\n")
+
+    def chunks() -> Chunks:
+        rest = b""
+        for block in text.blocks():
+            data = rest + block.data
+            end = data.rfind(b"}") + 1 or len(data) * (len(data) > MAX_LINE_BYTES)
+            yield _JSON_OBJECT.sub(on_one_line, data[:end])
+            rest = data[end:]
+        yield _JSON_OBJECT.sub(on_one_line, rest)
+
+    if not _JSON_ARRAY.match(text.head):
+        return text
+    return Text(chunk_stream(chunks(), text.label, None), text.label)
+
+
 def recognise(text: Text, options: FlowOptions) -> Layout:
-    lines = text.head.split("\n")[:-1][:_SEARCHED_LINES]
+    top = options.skip_rows or 0
+    lines = text.lines(top, _SEARCHED_LINES)
     first = next((line for line in lines if line.strip(PADDING)), None)
-    if first is None:
+    if first is None and not top:
         raise NotData(text.label, "the file is empty")
-    if any(line.lstrip().startswith("{") for line in lines[: lines.index(first) + 2]):
-        return _json_layout(lines, options, text.label)
-    if first.startswith("#separator"):
-        return _zeek_layout(lines, options, text.label)
-    if first.startswith("No match"):
-        raise NotData(text.label, "holds no flows")
-    for number, line in enumerate(lines):
-        if line.startswith(_ZEEK_FIELDS + "\t"):
-            return _zeek_layout(lines, options, text.label)
-        for delimiter in options.delimiter or _DELIMITERS:
-            cells = _names(line, delimiter) if delimiter in line else ()
-            if len(cells) < 2 or (delimiter == " " and len(cells) < 14 and not options.delimiter):
-                continue  # so that a title with the words time and bytes is not a header
-            if columns := bare_columns(cells, options, text.label):
-                is_title = partial(_is_title, delimiter=delimiter, width=len(cells))
-                return Layout(columns, delimiter, len(list(takewhile(is_title, lines[:number]))))
-            if not cells[0][:1].isdigit() and is_header(cells, options):
-                return Layout(choose_columns(cells, options, text.label), delimiter, number + 1)
+    layout = _known_layout(lines, first, options, text.label) if first else None
+    if layout:
+        return replace(layout, skip_lines=top + layout.skip_lines)
     table = find_layout(text, options)
     if not table.has_header and not (options.time_column and options.bytes_column):
         raise InputError(
@@ -104,6 +182,35 @@ def recognise(text: Text, options: FlowOptions) -> Layout:
         )
     columns = choose_columns(table.names, options, text.label)
     return Layout(columns, table.delimiter, table.skip_lines)
+
+
+def _known_layout(lines: list[str], first: str, options: FlowOptions, label: str) -> Layout | None:
+    if any(line.lstrip().startswith("{") for line in lines[: lines.index(first) + 2]):
+        return _json_layout(lines, options, label)
+    if first.startswith("#separator"):
+        return _zeek_layout(lines, options, label)
+    if first.startswith("No match"):
+        raise NotData(label, "holds no flows")
+    if first.startswith("Date first seen  "):
+        raise InputError(label, "this is nfdump's display, which rounds bytes: add `-o csv`")
+    for number, line in enumerate(lines):
+        if line.startswith(_ZEEK_FIELDS + "\t"):
+            return _zeek_layout(lines, options, label)
+        for delimiter in options.delimiter or _DELIMITERS:
+            cells = _names(line, delimiter) if delimiter in line else ()
+            if len(cells) < 2 or (delimiter == " " and len(cells) < 14 and not options.delimiter):
+                continue  # so that a title with the words time and bytes is not a header
+            if columns := bare_columns(cells, options, label):
+                is_title = partial(_is_title, delimiter=delimiter, width=len(cells))
+                return Layout(columns, delimiter, len(list(takewhile(is_title, lines[:number]))))
+            if not cells[0][:1].isdigit() and is_header(cells, options):
+                below = _names("".join(lines[number + 1 : number + 2]), delimiter)
+                if len(below) > 1 and not any(map(str.isdigit, "".join(below))) and is_units(below):
+                    number += 1
+                elif any(re.fullmatch(_NUMBER, cell) for cell in cells):
+                    continue  # a note, such as: Date,2024-05-17,Bytes,5072680
+                return Layout(choose_columns(cells, options, label), delimiter, number + 1)
+    return None
 
 
 def _is_title(line: str, delimiter: str, width: int) -> bool:
@@ -138,26 +245,30 @@ def _zeek_layout(lines: Sequence[str], options: FlowOptions, label: str) -> Layo
     for number, line in enumerate(lines):
         first, *names = line.rstrip().split(delimiter)
         if first == _ZEEK_FIELDS:
-            if not is_header(names, options) and not options.bytes_column:
-                raise NotData(label, "is a Zeek log, but not of connections")
+            paths = (line.split(delimiter) for line in lines[:number])
+            path = next((cells[-1].strip() for cells in paths if cells[0] == "#path"), "")
+            skip_other_zeek_log(names, options, label, path)
             return Layout(choose_columns(names, options, label), delimiter, number + 1, False)
     raise InputError(label, "the Zeek header has no #fields line")
 
 
 def _json_layout(lines: Sequence[str], options: FlowOptions, label: str) -> Layout:
-    keys: dict[str, None] = {}
+    keys: dict[str, object] = {}
     for line in lines:
         try:
-            keys |= dict.fromkeys(_json_record(line))
+            keys |= _json_record(line)
         except ValueError:
             continue  # reading the line will name it
     if not keys:
-        raise InputError(label, "JSON is read only with one record to a line")
+        raise InputError(label, "JSON is read as an array of flat records, or one record to a line")
     if keys.keys() & {"conn_state", "orig_ip_bytes", "resp_ip_bytes"}:  # Zeek omits what is unset
         keys |= dict.fromkeys(("duration", "orig_ip_bytes", "resp_ip_bytes"))
-    elif "ts" in keys and _ZEEK_NAME.search(label) and not is_header(list(keys), options):
-        raise NotData(label, "is a Zeek log, but not of connections")
-    return Layout(choose_columns(list(keys), options, label), JSON)
+    is_named = "ts" in keys and _ZEEK_NAME.search(label) and not is_header(list(keys), options)
+    if is_named or "_path" in keys or keys.keys() >= {"uid", "id.orig_h"}:
+        skip_other_zeek_log(list(keys), options, label, str(keys.get("_path", "")))
+    # nfdump omits the reply's bytes from a flow that has none.
+    added = ["out_bytes"] * (keys.keys() >= {"in_bytes", "in_packets"} and "out_bytes" not in keys)
+    return Layout(choose_columns([*keys, *added], options, label), JSON, added=len(added))
 
 
 def _json_record(line: str) -> dict[str, object]:

@@ -17,13 +17,15 @@ import numpy as np
 from dxq.errors import InputError
 from dxq.settings.flows import FlowOptions
 from dxq.sources.base import InputFile
-from dxq.sources.flows.days import LocalClock, Stretch
+from dxq.sources.flows.days import LocalClock, Stretch, union
 from dxq.sources.flows.fields import MICRO
 from dxq.sources.flows.general import GeneralParser, Spelling
 from dxq.sources.flows.layout import Layout
 from dxq.sources.flows.scanner import (
     BLANK,
+    IDLE,
     LOCAL,
+    LOST,
     NO_VALUE,
     ODD_LINE,
     PADDING,
@@ -36,6 +38,9 @@ from dxq.sources.flows.tally import Tally
 from dxq.sources.streams import open_stored, reading
 from dxq.sources.text.decoding import MAX_LINE_BYTES, Text
 
+Closing = Callable[[bytes], tuple[int, list[str]]]  # see Layout.closing
+
+_TAIL_BYTES = 1 << 15  # in which the notes below a table are sought
 RANGE_BYTES = 16 << 20
 READ_BYTES = 1 << 20  # no more than a line may have, so only a carried line can be too long
 
@@ -49,6 +54,8 @@ class Findings:
     first_bad: InputError | None = None
     missing_rows: int = 0
     logs: list[Stretch] = field(default_factory=list)  # what lies between repeated headers
+    idle: list[list[int]] = field(default_factory=list)  # spans that are said to have no traffic
+    lost: list[list[int]] = field(default_factory=list)  # and to have lost records
     notes: list[str] = field(default_factory=list)
     met_header: bool = False
     met_repeated_hour: bool = False
@@ -58,7 +65,7 @@ class Findings:
 
 
 class BlockReader:
-    """Reads a stretch of a log. Its lines are numbered from 1, and `skip_lines` are passed over."""
+    """Reads a stretch of a log. Its lines are numbered from 1, and `skip_lines` are skipped."""
 
     def __init__(
         self, label: str, layout: Layout, spelling: Spelling, options: FlowOptions, tally: Tally
@@ -68,18 +75,24 @@ class BlockReader:
         self._general = GeneralParser(label, options, spelling.examples)
         self._clock = LocalClock(options.file_timezone or options.timezone)
         self._after_header = False
+        self.unfinished = b""  # the first lines of a record that goes on in the next block
+        self._is_last = False
         self._use(layout)
 
     def _use(self, layout: Layout) -> None:
         self._layout, self._plan = layout, self._spelling.plan(layout, self._options)
         self._keys = pack_keys(self._plan, layout.columns.names)
 
-    def read_bytes(self, data: bytes, using: Scanner) -> None:
+    def read_bytes(self, data: bytes, using: Scanner, is_last: bool = False) -> None:
+        data, self.unfinished, self._is_last = self.unfinished + data, b"", is_last
         padding = bytes(PADDING)
         self.read(bytearray().join((padding, data, padding)), PADDING, PADDING + len(data), using)
 
     def read(self, buffer: bytearray, a: int, b: int, using: Scanner) -> None:
         """Read the whole lines in buffer[a:b], which has PADDING on both sides."""
+        if self.unfinished:
+            self.read_bytes(bytes(buffer[a:b]), using)
+            return
         while a < b and self.findings.lines < self._layout.skip_lines:
             a = buffer.index(b"\n", a, b) + 1
             self.findings.lines += 1
@@ -92,9 +105,24 @@ class BlockReader:
         odd: dict[int, str] = {}
         headers: list[int] = []
         changed = None
-        for index in np.flatnonzero(lines.state == ODD_LINE).tolist():
+        end, after = int(lines.edges[-1]) + 1, 0
+
+        def text(index: int) -> str:
             raw = buffer[lines.edges[index] + 1 : lines.edges[index + 1]]
-            line = raw.decode(errors="replace").rstrip("\r").replace("\ufeff", "")
+            return raw.decode(errors="replace").rstrip("\r").replace("\ufeff", "")
+
+        for index in np.flatnonzero(lines.state == ODD_LINE).tolist():
+            if index < after:
+                continue
+            if self._layout.opens_quote(line := text(index)):
+                record = self._layout.joined(map(text, range(index, len(lines.state))))
+                if record is None and not self._is_last:
+                    self.unfinished = bytes(buffer[lines.edges[index] + 1 : end])
+                    lines = lines.first(index)
+                    break
+                if record:
+                    line, after = record, index + record.count("\n") + 1
+                    lines.state[index + 1 : after] = BLANK
             if (names := self._layout.header_in(line)) is None:
                 odd[index] = line
                 continue
@@ -102,6 +130,7 @@ class BlockReader:
             lines.state[index] = BLANK
             if names != self._layout.columns.names:
                 changed, lines = names, lines.first(index + 1)
+                end = int(lines.edges[-1]) + 1
                 break
         first_line = self.findings.lines + 1
         if odd:
@@ -116,7 +145,7 @@ class BlockReader:
                 self._use(self._layout.with_header(changed, self._options, self._label))
             except InputError as error:
                 raise InputError(self._label, error.cause, self.findings.lines) from None
-        return int(lines.edges[-1]) + 1
+        return end
 
     def _reject(self, count: int, first: InputError | None) -> None:
         if first and self._options.on_bad_rows == "fail":
@@ -138,8 +167,11 @@ class BlockReader:
     def _add(self, lines: Lines, headers: list[int]) -> None:
         start, duration, size = lines.start, lines.duration, lines.size
         cuts: list[int] = []
-        if lines.state.max() > LOCAL:
-            self.findings.missing_rows += int(np.count_nonzero(lines.state == NO_VALUE))
+        if lines.state.max(initial=0) > LOCAL:
+            unset = (lines.state >= NO_VALUE) & (lines.state <= LOST)
+            self.findings.missing_rows += int(np.count_nonzero(unset))
+            self.findings.idle = self._with_windows(self.findings.idle, lines, IDLE)
+            self.findings.lost = self._with_windows(self.findings.lost, lines, LOST)
             flows = np.flatnonzero(lines.state <= LOCAL)
             start, duration, size = start[flows], duration[flows], size[flows]
             cuts = np.searchsorted(flows, headers).tolist()
@@ -147,6 +179,20 @@ class BlockReader:
         if not self._spelling.numbered:
             self._note_order(start // MICRO, cuts)
         self._tally.add(start, duration, size)
+
+    def _with_windows(self, spans: list[list[int]], lines: Lines, state: int) -> list[list[int]]:
+        if not len(at := np.flatnonzero(lines.state == state)):
+            return spans
+        start = lines.start[at]
+        if len(local := np.flatnonzero(lines.size[at])):
+            start[local] = self._clock.to_utc(start[local])[0]
+        order = np.argsort(start)
+        first = start[order] // MICRO
+        reach = np.maximum.accumulate(
+            np.maximum(-(-(start + lines.duration[at])[order] // MICRO), first + 1)
+        )
+        begins = np.append(True, first[1:] > reach[:-1])
+        return union(spans + np.column_stack([first[begins], reach[np.roll(begins, -1)]]).tolist())
 
     def _note_order(self, seconds: Numbers, cuts: list[int]) -> None:
         """Begin a new log at each cut."""
@@ -175,10 +221,17 @@ def suits_ranges(file: InputFile, text: Text) -> bool:
 
 
 def read_ranges(
-    file: InputFile, layout: Layout, new_reader: Callable[[Layout], BlockReader], threads: int
+    file: InputFile,
+    layout: Layout,
+    new_reader: Callable[[Layout], BlockReader],
+    closing: Closing,
+    threads: int,
 ) -> Findings:
-    with reading(file.label):
+    with open_stored(file) as stored, reading(file.label):
         size = os.path.getsize(file.url)
+        stored.seek(max(0, size - _TAIL_BYTES))
+        cut, notes = closing(stored.read(min(size, _TAIL_BYTES)).partition(b"\n")[2])
+    size -= cut
     own = threading.local()
 
     def read_range(start: int) -> Findings:
@@ -195,6 +248,8 @@ def read_ranges(
                 reader.read(own.buffer, a, b, own.scanner)
                 if reader.findings.met_header or reader.findings.met_repeated_hour:
                     raise NeedsOrder
+        if reader.unfinished:
+            raise NeedsOrder
         return reader.findings
 
     total = Findings()
@@ -204,7 +259,23 @@ def read_ranges(
                 _append(total, findings)
         except InputError as error:
             raise _shifted(error, total.lines) from None
+    total.notes = total.notes + notes
     return total
+
+
+def read_in_order(text: Text, reader: BlockReader, closing: Closing) -> Findings:
+    scanner, held = Scanner(), b""
+    for block in text.blocks():
+        if len(block.data) < _TAIL_BYTES and len(held) < MAX_LINE_BYTES + _TAIL_BYTES:
+            held += block.data
+        else:
+            reader.read_bytes(held, scanner)
+            held = block.data
+    tail = held[-_TAIL_BYTES:].partition(b"\n")[2] if len(held) > _TAIL_BYTES else held
+    cut, notes = closing(tail)
+    reader.read_bytes(held[: len(held) - cut], scanner, is_last=True)
+    reader.findings.notes = reader.findings.notes + notes
+    return reader.findings
 
 
 def _blocks(
@@ -246,6 +317,7 @@ def _append(total: Findings, part: Findings) -> None:
     for stretch in part.logs:  # one at most
         total.continue_log(stretch)
     total.notes = total.notes or part.notes
+    total.idle, total.lost = union(total.idle + part.idle), union(total.lost + part.lost)
     total.lines += part.lines
     total.bad_rows += part.bad_rows
     total.missing_rows += part.missing_rows

@@ -37,18 +37,22 @@ from dxq.sources.flows.fields import (
 PADDING = 3 * LANES  # bytes that must exist on both sides of the lines
 MAX_DURATION_DAYS = 400
 MAX_DURATION = MAX_DURATION_DAYS * 86_400  # in seconds
+MAX_WINDOW = 86_400  # the longest time of which a record without bytes may tell
 UNUSED = -1
 DATED = 99  # in place of `places`: times are dates, not numbers
 
 # What became of a line. LOCAL is a flow whose time names no zone; BLANK is no record at all.
-FLOW, LOCAL, NO_VALUE, BLANK, ODD_LINE = range(5)
+# IDLE and LOST tell of time without traffic or without records; `size` is 1 if it is local time.
+FLOW, LOCAL, NO_VALUE, IDLE, LOST, BLANK, ODD_LINE = range(7)
 
 Numbers = NDArray[np.int64]
 Places = NDArray[np.int32]
 
 _U = np.uint64
 _NEWLINE, _CR, _QUOTE, _BACKSLASH, _OPEN, _CLOSE, _HASH, _COMMA, _COLON, _SPACE = b'\n\r"\\{}#,: '
-_MAN, _EVENT = (int.from_bytes(name, "little") for name in (b"man", b"evt"))
+_MAN, _EVENT, _NODATA, _SKIPDATA = (
+    int.from_bytes(name, "little") for name in (b"man", b"evt", b"NODATA", b"SKIPDATA")
+)
 
 
 class Plan(NamedTuple):
@@ -64,9 +68,12 @@ class Plan(NamedTuple):
     sent: int
     received: int
     protocol: int  # in which Argus marks its management records
+    status: int  # in which AWS says why a record has no bytes
+    end: int  # of such a record
     ends: int
     places: int  # times are numbers, to be multiplied by 10**places; or DATED
     date_order: int
+    first_second: int  # a time from 0 up to this is one that was never set
     last_second: int
     gaps: int  # whether a value may be missing
 
@@ -198,6 +205,14 @@ def _is_management(text: Text, a: int, b: int, plan: Plan) -> bool:
     return b - a == 3 and (name == _U(_MAN) or name == _U(_EVENT))
 
 
+@helper
+def _status(text: Text, a: int, b: int, plan: Plan) -> int:
+    a, b = fields.trim(text, a, b, plan.quoted)
+    if b - a == 6 and word_at(text, a) & _U(0xFFFFFFFFFFFF) == _U(_NODATA):
+        return IDLE
+    return LOST if b - a == 8 and word_at(text, a) == _U(_SKIPDATA) else ODD_LINE
+
+
 @inlined
 def _field(marks: Places, first: int, column: int) -> tuple:
     at = first + max(column, 0)
@@ -254,11 +269,25 @@ def _convert(
 
         if start >= plan.last_second * MICRO or duration > MAX_DURATION * MICRO:
             continue
-        if start | out | back | duration < 0:
-            if ODD in (start, out, back, duration) or not plan.gaps:
+        if start < plan.first_second * MICRO:  # or it has none, as a row of totals
+            continue
+        if out | back | duration < 0:
+            if ODD in (out, back, duration) or not plan.gaps:
                 continue
-            if start < 0 or (out < 0 and (back < 0 or plan.received == UNUSED)):
-                state[line] = NO_VALUE
+            if out < 0 and (back < 0 or plan.received == UNUSED):
+                if plan.status == UNUSED:
+                    state[line] = NO_VALUE
+                elif not plan.json:
+                    a, b = _field(marks, first, plan.end)
+                    end, end_local = _time(text, a, b, plan)
+                    a, b = _field(marks, first, plan.status)
+                    if 0 <= end - start <= MAX_WINDOW * MICRO and end_local == local:
+                        values[0, line], values[1, line], values[2, line] = (
+                            start,
+                            end - start,
+                            local,
+                        )
+                        state[line] = _status(text, a, b, plan)
                 continue
         values[0, line], values[1, line] = start, max(duration, 0)
         values[2, line] = max(out, 0) + max(back, 0)
@@ -310,7 +339,7 @@ def _scan_lanl(text: Text, a: int, b: int, plan: Plan, edges: Places, values: Nu
             duration = fields.digits(text, first + 1, a + lowest_bit(front & (front - _U(1))))
         if start | size | sent | duration < 0:
             break
-        if start >= plan.last_second or duration > MAX_DURATION:
+        if not plan.first_second <= start < plan.last_second or duration > MAX_DURATION:
             break
         at = _U(line)
         values[0, at], values[1, at], values[2, at] = start * MICRO, duration * MICRO, size + sent

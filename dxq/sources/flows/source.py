@@ -17,6 +17,9 @@ from dxq.sources.flows.pieces import PACKED_ENDING, DayFacts, Log, facts_of, ide
 from dxq.sources.flows.repeats import Volumes, most_alike, split_copies, with_earlier
 
 _DAY_NAME = re.compile(r"(?<![a-z])day[-_]?(\d{1,4})(?!\d)", re.IGNORECASE)
+_ZEEK_REPORT = re.compile(
+    r"(conn-summary|stderr|stdout|loaded_scripts)([._][\d:_+-]+)?\.log(\.\w+)?", re.IGNORECASE
+)
 
 COLUMNS = {
     "coverage": float,
@@ -52,6 +55,8 @@ class FlowSource:
     def read(self, file: InputFile, threads: int) -> Iterator[Piece]:
         from dxq.sources.flows.files import read_file  # only workers need numba and Arrow
 
+        if _ZEEK_REPORT.fullmatch(file.name):
+            raise NotData(file.label, "is one of Zeek's reports, and no log of connections")
         # A log is empty just after its rotation, but a LANL day or a packed file is a bad download.
         is_download = _DAY_NAME.search(file.name) or re.search(PACKED_ENDING, file.name)
         try:
@@ -329,8 +334,8 @@ def _series(
         remarks["partial_day"] = f"covers {coverage:.1%} of the day"
     if lost := sum(last - first for first, last in facts["lost"]):
         remarks["records_lost"] = f"{lost:,} s are left out, for which the log lost records"
-    if bin < 0.95 * (resolution := facts["resolution"]):  # a poll may come a little late
-        enough = next(n for n in range(bin, DAY + 1) if DAY % n == 0 and n >= 0.95 * resolution)
+    if bin < 0.98 * (resolution := facts["resolution"]):  # a poll may come a little late
+        enough = next(n for n in range(bin, DAY + 1) if DAY % n == 0 and n >= 0.98 * resolution)
         remarks["bin_too_fine"] = (
             f"the log resolves only {resolution:,} s, so its {bin} s buckets are not real "
             f"traffic: give --bin {enough}"

@@ -5,6 +5,8 @@ from collections import Counter, defaultdict
 from datetime import UTC, datetime
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from dxq.settings.flows import FlowOptions
 from dxq.sources.base import InputFile
@@ -59,6 +61,26 @@ def new_nfdump(flows):
     return header + "".join(rows)
 
 
+def nfdump_both_ways(flows):
+    rows = (f"{stamp(t)}.000,{d}.000,{a},{b}\n" for t, d, a, b in flows)
+    return "firstSeen,duration,inBytes,outBytes\n" + "".join(rows)
+
+
+def nfdump_records(flows):
+    """The reply's bytes are left out where there are none, as in all but the last flow here."""
+    records = [
+        {"type": "FLOW", "first": stamp(t, "%FT%T.000"), "last": stamp(t + d, "%FT%T.000")}
+        | {"in_packets": 3, "in_bytes": a + b}
+        for t, d, a, b in flows
+    ]
+    records[-1] |= {"in_bytes": flows[-1][2], "out_bytes": flows[-1][3]}
+    return records
+
+
+def nfdump_ndjson(flows):
+    return "".join(json.dumps(one, separators=",:") + "\n" for one in nfdump_records(flows))
+
+
 def zeek(flows):
     header = "#separator \\x09\n#unset_field\t-\n#path\tconn\n#open\t2024-05-17-00-00-00\n"
     header += "\t".join(["#fields", *ZEEK_FIELDS.split()]) + "\n#types\ttime\tstring\n"
@@ -96,6 +118,10 @@ def vpc(flows):
     return header + "".join(rows)
 
 
+def vpc_window(start, end, status):
+    return f"2 123456789010 eni-12 - - - - - - - {start} {end} - {status}\n"
+
+
 def table(flows, time=stamp):
     return "host,Timestamp,duration,Bytes\n" + "".join(
         f"a,{time(t)},{d},{a + b}\n" for t, d, a, b in flows
@@ -111,6 +137,8 @@ DATED = {
     "nfdump -q": without_header(nfdump),
     "new nfdump": new_nfdump,
     "new nfdump -q": without_header(new_nfdump),
+    "nfdump both ways": nfdump_both_ways,
+    "nfdump ndjson": nfdump_ndjson,
     "zeek": zeek,
     "zeek json": zeek_json,
     "zeek iso json": lambda flows: zeek_json(flows, lambda t: stamp(t, "%FT%T.%fZ"), (", ", ": ")),
@@ -148,6 +176,13 @@ def samples_of(*paths, threads=1, **options):
     source = FlowSource(FlowOptions(**options))
     pieces = pieces_of(paths, threads, **options)
     return {unit: source.merge(unit, own, []) for unit, own in pieces.items()}
+
+
+def stored(folder, unit, sample):
+    table = pa.table({"unit": [unit] * len(sample.series["second"]), **sample.series})
+    facts = {b"dxq.series": json.dumps(sample.series_facts)}
+    pq.write_table(table.replace_schema_metadata(facts), folder / f"{unit}.parquet")
+    return folder / f"{unit}.parquet"
 
 
 def busy(*samples):

@@ -1,9 +1,6 @@
 import bz2
-import json
 import re
 
-import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 
 from dxq.errors import InputError
@@ -11,7 +8,16 @@ from dxq.settings.flows import FlowOptions
 from dxq.sources.base import InputFile
 from dxq.sources.flows.source import FlowSource
 from tests.sources.flows import logs
-from tests.sources.flows.logs import MAY_17, busy, content, random_flows, samples_of, save, volumes
+from tests.sources.flows.logs import (
+    MAY_17,
+    busy,
+    content,
+    random_flows,
+    samples_of,
+    save,
+    stored,
+    volumes,
+)
 
 DAY = "2024-05-17"
 FIRST, SECOND = (random_flows(MAY_17 + 3600 * hour, 3600, seed=hour) for hour in (0, 1))
@@ -110,13 +116,6 @@ def test_a_lanl_day_of_the_same_name_replaces_the_earlier_one(tmp_path):
     day = FlowSource(FlowOptions()).merge("day-03", pieces, earlier)
     assert busy(day) == volumes(new)
     assert day.notes == ("b/netflow_day-03 replaces the a/netflow_day-03.bz2 of an earlier run",)
-
-
-def stored(folder, unit, sample):
-    table = pa.table({"unit": [unit] * len(sample.series["second"]), **sample.series})
-    facts = {b"dxq.series": json.dumps(sample.series_facts)}
-    pq.write_table(table.replace_schema_metadata(facts), folder / f"{unit}.parquet")
-    return folder / f"{unit}.parquet"
 
 
 @pytest.mark.parametrize(

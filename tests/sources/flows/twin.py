@@ -12,10 +12,16 @@ from dxq.sources.flows.scanner import Scanner, pack_keys
 from dxq.sources.text.decoding import Text
 from tests.sources.flows import logs
 
+_TIMED = (scanner.FLOW, scanner.LOCAL, scanner.IDLE, scanner.LOST)
 _FLOWS = logs.random_flows(logs.MAY_17, 5_000, count=8)
 _EARLY = logs.random_flows(logs.DAY_3, 5_000, count=8)
 SAMPLES = {name: write(_FLOWS).encode() for name, write in logs.DATED.items()}
 SAMPLES |= {"lanl": logs.lanl(_EARLY).encode(), "lanl2015": logs.lanl2015(_EARLY).encode()}
+SAMPLES["vpc without traffic"] = (
+    logs.vpc(_FLOWS[:4])
+    + 2 * logs.vpc_window(logs.MAY_17, logs.MAY_17 + 60, "NODATA")
+    + 2 * logs.vpc_window(logs.MAY_17 + 60, logs.MAY_17 + 99, "SKIPDATA")
+).encode()
 # The rest spell their times in ways that only the general parser reads.
 SCANNED = sorted(set(SAMPLES) - {"table in words", "table of serials", "table packed"})
 
@@ -72,6 +78,5 @@ class Twins:
 def _results(lines, taken):
     columns = (lines.size, lines.start, lines.duration, 10 * lines.state)
     return [
-        [int(column[at]) for column in columns] if lines.state[at] <= scanner.LOCAL else []
-        for at in taken
+        [int(column[at]) for column in columns] if lines.state[at] in _TIMED else [] for at in taken
     ]
