@@ -14,16 +14,16 @@ from numpy.typing import NDArray
 from dxq.errors import Ambiguous, InputError
 from dxq.series import DAY, SECOND, Times
 from dxq.settings.tables import TableOptions
-from dxq.sources.tables.checks import is_stacked
-from dxq.sources.tables.roles import PARTS, SERIES_NAME, Roles
-from dxq.sources.tables.table import MAX_ROWS, TOO_MANY_ROWS, Table
-from dxq.sources.tables.totals import (
+from dxq.sources.tables.checks import (
     called_total,
     find_totals,
+    is_stacked,
     label_columns,
     without_footer,
     without_undated_totals,
 )
+from dxq.sources.tables.roles import PARTS, SERIES_NAME, Roles
+from dxq.sources.tables.table import MAX_ROWS, TOO_MANY_ROWS, Table
 from dxq.sources.tables.values import ValueReader, Values
 from dxq.sources.text.cells import PADDING, Cells, Mask, Parsed, distinct, is_text, scalar, shown
 from dxq.sources.text.header import name_key

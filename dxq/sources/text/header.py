@@ -205,7 +205,7 @@ def find_table(rows: Sequence[Row], names: Collection[str], at_top: bool) -> Fou
         return _below(rows, 0, start, shape) if has_header else Found(shape, 0)
     if (header := _header_above(rows, start, shape, names)) is not None:
         return _below(rows, header, start, shape)
-    while start and shape.is_blank(rows[start - 1]):
+    while start and shape.is_blank(row := rows[start - 1]) and "number" not in shape_of(row):
         start -= 1
     return Found(shape, start)
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from dxq.errors import Ambiguous, InputError, NotData
-from dxq.sources.ghcn import readings, table
+from dxq.sources.ghcn import readings, tabular
 from dxq.sources.text import decoding
 from tests.sources.ghcn import files
 from tests.sources.ghcn.files import ONE, TWO, dly, long_csv, sample, samples, tar, usable, wide_csv
@@ -59,7 +59,7 @@ def test_a_station_given_in_all_forms_at_once_is_counted_once(tmp_path):
 
 def test_a_file_too_large_to_hold_gives_several_pieces(tmp_path, monkeypatch):
     monkeypatch.setattr(decoding, "BLOCK_BYTES", 5000)
-    monkeypatch.setattr(table, "_ROWS", 100)
+    monkeypatch.setattr(tabular, "_ROWS", 100)
     monkeypatch.setattr(readings, "HELD_READINGS", 200)
     year = {"a": long_csv(sorted(BOTH, key=lambda row: row.day))}
     sizes = [len(piece.arrays["value"]) for piece in files.read_pieces(tmp_path, year)]
