@@ -78,7 +78,7 @@ class Split:
         if (count := np.unique(years).size) < least:
             raise Unusable(f"the backtest needs {least} {kind} and has {count} (--backtest-years)")
         # The first split decides, so that a station takes part in all four or in none.
-        if not self.rotation and (count := np.count_nonzero(trains)) < needs.backtest_size:
+        if not self.rotation and (count := int(trains.sum())) < needs.backtest_size:
             raise Unusable(
                 f"the backtest needs {needs.backtest_size} training values and has {count} "
                 "(--backtest-size)"
@@ -120,7 +120,7 @@ def score_split(fitter: Fitter, pool: Pool, train: Series, test: Series) -> list
         row = dict(zip(summary, cells, strict=True))
         answers.setdefault(row.get("duration"), {}).setdefault(row["p"], []).append(row)
 
-    question, scores = fitter.question, []
+    question, scores = fitter.question, list[Score]()
     asked = max(len(question.p) + len(question.return_period), 1)
     trains, whole = _parts(fitter, train), _parts(fitter, test)
     for place, duration in enumerate(fitter.design.duration or [None]):
@@ -339,7 +339,8 @@ def run_backtest(job: Job, progress: Progress) -> Run:
         identity |= chosen(job[group]) if group in job else {}
     with take_in(job, progress, identity) as intake:
         workspace = intake.workspace
-        learnt = [learn(intake, fitter, progress, split) for split in splits or [None]]
+        learnt = [learn(intake, fitter, progress, split) for split in splits]
+        learnt = learnt or [learn(intake, fitter, progress)]
         priors = [pool and {**pool, "units": units} for pool, units in learnt]
         workspace.record |= {"prior": priors[0], "priors": priors}
         trial = _Trial(intake.sampler, fitter, splits, [pool for pool, _ in learnt])

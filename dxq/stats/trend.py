@@ -103,21 +103,24 @@ def yearly_extremes(
     means = np.where(complete, tops.mean(axis=2) * -sign, np.nan)
     maxima = np.where(complete, np.fmax.reduceat(values, starts, axis=1), np.nan)
     # A climate model's rain may be a rounding error below zero.
-    can_scale = np.fmin.reduce(values, axis=1) >= -1e-4 * np.fmax.reduce(maxima, axis=1)
+    least = np.fmin.reduce(values, axis=1)
+    can_scale = least >= -1e-4 * np.fmax.reduce(maxima, axis=1)
+    prefers_scale = can_scale & _is_amount(values, least, maxima, units)
     kept = complete.any(axis=0)
-    return Extremes(
-        years[starts][kept], means[:, kept], sign, can_scale, can_scale & _is_amount(maxima, units)
-    )
+    return Extremes(years[starts][kept], means[:, kept], sign, can_scale, prefers_scale)
 
 
-def _is_amount(maxima: np.ndarray, units: str) -> np.ndarray:
+def _is_amount(values: np.ndarray, least: np.ndarray, maxima: np.ndarray, units: str) -> np.ndarray:
     """Whether zero means none, as for rain, and is not just a mark on the scale."""
     name = units.lower().translate(str.maketrans("", "", "°_ ")).replace("degrees", "deg")
     if name in _TEMPERATURES | _AMOUNTS:
         return np.full(len(maxima), name in _AMOUNTS)
     # From one year to the next, so that a trend does not count as variation.
     steps = np.abs(np.diff(maxima, axis=1, append=np.nan))
-    return ~(_row_quantile(steps, 0.5) < _SCALE_VARIATION * _row_quantile(maxima, 0.5))
+    high = _row_quantile(maxima, 0.5)
+    middle = _row_quantile(values[:, :: max(values.shape[1] // 499, 1)], 0.5)
+    leans_on_zero = (2 * least <= middle) & (high - middle > 1.5 * (middle - least))
+    return leans_on_zero | ~(_row_quantile(steps, 0.5) < _SCALE_VARIATION * high)
 
 
 def _row_quantile(rows: np.ndarray, share: float) -> np.ndarray:

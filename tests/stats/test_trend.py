@@ -76,6 +76,15 @@ def test_the_units_or_else_the_values_choose_the_kind(location, scale, units, ki
     assert fit_trend(yearly_extremes(maxima, YEARS, units=units), TIME).kind == kind
 
 
+@pytest.mark.parametrize(
+    ("law", "kind"),
+    [(stats.gamma(6), "scale"), (stats.gumbel_r(20, 3), "shift"), (stats.norm(20, 4), "shift")],
+)
+def test_daily_values_scale_if_they_are_skewed_away_from_zero(law, kind):
+    values = law.rvs(DAYS.size, random_state=0)
+    assert fit_trend(yearly_extremes(values, DAYS), TIME).kind == kind
+
+
 def test_neither_a_part_year_nor_a_freak_sets_the_slope():
     values = 10 * np.sin(np.arange(DAYS.size) * np.pi / 365) ** 2 + noise(3, DAYS.size)
     values[-300:] = np.nan  # the last year has only its winter
