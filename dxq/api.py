@@ -1,6 +1,7 @@
 """`dxq.fit` and `dxq.load`: many units in memory, with no folder and no cluster."""
 
 import os
+import re
 import sys
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -22,7 +23,8 @@ from dxq.settings.question import Design, Question, Season
 from dxq.settings.sweep import Pooling
 
 _ENOUGH_UNITS = 2000  # more hardly change the pool
-_TIME_NAMES = ("date", "time", "datetime", "timestamp", "year", "water_year")
+_TIME_NAMES = ("date", "time", "datetime", "timestamp")
+_DATE_PARTS = ("year", "month", "day", "hour", "minute")
 
 # A unit's name, and what makes its series: that is left to the threads.
 _Maker = tuple[str, Callable[[], Series]]
@@ -38,7 +40,7 @@ def fit(
     tail: Literal["upper", "lower"] = "upper",
     per_period: float | None = None,
     months: str | int | Iterable[int] | None = None,
-    years: str | int | None = None,
+    years: str | int | tuple[int, int] | range | None = None,
     decluster: int | None = None,
     duration: str | Iterable[str] | None = None,
     aggregate: Literal["sum", "mean"] = "sum",
@@ -62,7 +64,7 @@ def fit(
         tail: Which extreme to fit.
         per_period: Values per year, by default from the times. With 1, they are annual maxima.
         months: Only these months, such as ``"11-3"``.
-        years: Only these calendar years, such as ``"1950-2000"``.
+        years: Only these calendar years, such as ``"1950-2000"`` or ``(1950, 2000)``.
         decluster: Count each cluster once; it ends after this many steps that are not high.
         duration: Fit the totals over each of these, such as ``["1d", "7d"]``.
         aggregate: How the values within a duration are combined.
@@ -84,7 +86,12 @@ def fit(
         >>> round(fits.return_period(level).return_period.item())
         100
     """
-    options = {"tail": tail, "per_period": per_period, "months": months, "years": years}
+    options: dict[str, Any] = {
+        "tail": tail,
+        "per_period": per_period,
+        "months": months,
+        "years": years,
+    }
     options |= {"decluster": decluster, "duration": duration, "aggregate": aggregate}
     options |= {"pool": pool, "candidates": candidates, "min_size": min_size}
     given: dict[str, Any] = {key: each for key, each in options.items() if each is not None}
@@ -196,10 +203,13 @@ def _frame_makers(
     known |= {name: frame[name] for name in frame.columns}
     keys = [_find(list(known), name, "by") for name in _listed(by)]
     wanted = [_find(list(frame.columns), name, "value") for name in _listed(value)]
-    times, calendar, time = _times(frame, known, time, [*keys, *wanted])
+    times, calendar, clock = _times(frame, known, time, [*keys, *wanted])
+    if times is None and template.per_period in (None, 1) and _looks_like_years(frame.index):
+        times, calendar = as_times(frame.index, "the index")
+        template = template.noting("the index was taken for years")
     template = replace(template, calendar=calendar)
     if not wanted:
-        others = [name for name in frame.columns if name not in (time, *keys)]
+        others = [name for name in frame.columns if name not in (*clock, *keys)]
         wanted = [name for name in others if _is_numeric(frame[name])]
         if not wanted or (keys and len(wanted) > 1):
             raise UsageError(f"name the column of values with value=; the columns: {_some(others)}")
@@ -228,6 +238,10 @@ def _series(name: str, values: np.ndarray, times: np.ndarray | None, template: S
     return in_time_order(replace(template, name=name, values=as_values(values), times=times))
 
 
+def _looks_like_years(index: pd.Index) -> bool:
+    return bool(index.dtype.kind in "iu" and len(index) and 1700 < index.min() < index.max() < 2400)
+
+
 def _is_numeric(cells: pd.Series) -> bool:
     """A column of numbers counts though a few words have turned it into text."""
     if cells.dtype.kind != "O":
@@ -238,23 +252,29 @@ def _is_numeric(cells: pd.Series) -> bool:
 
 def _times(
     frame: pd.DataFrame, known: Mapping[Any, Any], time: Any, taken: list[Any]
-) -> tuple[np.ndarray | None, str, Any]:
-    """Each row's time, their calendar, and the column that gave them."""
+) -> tuple[np.ndarray | None, str, list[Any]]:
+    """Each row's time, their calendar, and the columns that gave them."""
     if time is not None:
-        return *as_times(known[_find(list(known), time, "time")], repr(time)), time
-    if frame.index.inferred_type in ("datetime64", "datetime", "date", "period") or hasattr(
-        next(iter(frame.index), None), "calendar"
-    ):
-        return *as_times(frame.index, "the index"), None
+        return *as_times(known[_find(list(known), time, "time")], repr(time)), [time]
+    first = next(iter(frame.index), None)
+    is_dated = frame.index.inferred_type in ("datetime64", "datetime", "date", "period")
+    if is_dated or hasattr(first, "calendar") or re.match(r"\d{4}-\d\d-\d\d", str(first)):
+        return *as_times(frame.index, "the index"), []
     free = [name for name in known if name not in taken]
+    parts = {str(name).lower(): name for name in free if str(name).lower() in _DATE_PARTS}
     found = [name for name in free if known[name].dtype.kind == "M"]
-    found = found or [name for name in free if str(name).lower() in _TIME_NAMES[:4]]
     found = found or [name for name in free if str(name).lower() in _TIME_NAMES]
     if len(found) > 1:
         raise UsageError(f"choose the column of times with time=, from {_some(found)}")
+    if not found and {"year", "month"} <= parts.keys():
+        columns = {"day": 1} | {part: np.asarray(known[name]) for part, name in parts.items()}
+        return *as_times(pd.to_datetime(pd.DataFrame(columns), errors="coerce"), ""), [
+            *parts.values()
+        ]
+    found = found or [name for name in free if str(name).lower() in ("year", "water_year")][-1:]
     if not found:
-        return None, "", None
-    return *as_times(known[found[0]], repr(found[0])), found[0]
+        return None, "", []
+    return *as_times(known[found[0]], repr(found[0])), [*found, *parts.values()]
 
 
 def _listed(names: Any) -> list[Any]:

@@ -84,11 +84,12 @@ class Series:
             return replace(self, skip="--months cannot choose among annual maxima")
         months = month_numbers(self.times, self.calendar)
         part = replace(self.take(in_season(months, season, years)), season=season)
-        if not len(part.values):
+        if np.isnan(part.values).all():
             return replace(part, skip="there are no values in the chosen months and years")
         if len(season) == 12 or not self.per_period:
             return part
-        counts, chosen = np.bincount(months % 12, minlength=12), np.array(season) - 1
+        months, chosen = months[~np.isnan(self.values)], np.array(season) - 1
+        counts = np.bincount(months % 12, minlength=12)
         if "irregular_times" not in self.flags:  # else events may favour some months
             # A month that a long record never has is its off season.
             is_open = (counts > 0) | (months[-1] - months[0] < 24)

@@ -50,6 +50,9 @@ def test_levels_are_those_of_select_with_the_summarys_columns():
         (WIDE.to_period().astype("Float64"), {}),
         (WIDE.tz_localize("Europe/Berlin"), {}),
         (dict(WIDE.items()), {}),
+        (WIDE.set_axis(DAYS.astype(str)), {}),
+        (LONG.assign(date=LONG.date.dt.strftime("%Y%m%d").astype(int)), {"by": "gauge"}),
+        (WIDE.assign(Year=DAYS.year, Month=DAYS.month, Day=DAYS.day).reset_index(drop=True), {}),
     ],
 )
 def test_every_form_of_the_same_data_gives_the_same_levels(data, columns):
@@ -60,8 +63,13 @@ def test_every_form_of_the_same_data_gives_the_same_levels(data, columns):
 
 
 def test_a_season_has_its_own_rate_and_years_are_chosen():
-    row = calibrated(dxq.fit(WIDE.a, months=[12, 1, 2], years="2000-2009"), 10).iloc[0]
+    row = calibrated(dxq.fit(WIDE.a, months=[12, 1, 2], years=(2000, 2009)), 10).iloc[0]
     assert (row.n, 1 / (1 - row.p)) == (903, pytest.approx(902.5))
+
+
+def test_a_month_that_is_never_observed_takes_nothing_from_the_season():
+    row = calibrated(dxq.fit(WIDE.a.mask(DAYS.month == 7), months="11-3"), 1).iloc[0]
+    assert 1 / (1 - row.p) == pytest.approx(151.25, rel=0.01)
 
 
 def test_bad_units_are_rows():
@@ -75,7 +83,7 @@ def test_bad_units_are_rows():
         ]
         assert "'off'" in rows.message["text"]
     assert "too short" in dxq.fit(WIDE.a).levels("1h").message.item()
-    assert "values per period" in dxq.fit(WIDE.a.values).levels(10).message.item()
+    assert "time= or per_period=" in dxq.fit(WIDE.a.values).levels(10).message.item()
 
 
 @pytest.mark.parametrize(
@@ -153,11 +161,11 @@ def test_the_display_shows_levels_and_keeps_names_as_text():
 
 
 def test_only_long_work_shows_progress(capsys, monkeypatch):
-    dxq.fit(WIDE)
+    dxq.fit(np.ones((5, 30)))
     assert not capsys.readouterr().err
     monkeypatch.setattr(fits_module, "_QUIET_SECONDS", 0.0)
-    dxq.fit(WIDE)
-    assert "fitting: 3 of 3 units" in capsys.readouterr().err
+    dxq.fit(np.ones((5, 30)))
+    assert "fitting: 30 of 30 units" in capsys.readouterr().err
 
 
 def gauges(count=12, years=25):
@@ -177,6 +185,8 @@ def test_annual_maxima_are_answered_from_ten_values_and_pooled_unasked():
     )
     assert pooled.estimate.median() == pytest.approx(100 + 30 * 4.6, rel=0.1)
     assert pooled.estimate.std() < 0.7 * alone.estimate.std()
+    by_year = gauges(1).set_index("year").peak.rename_axis(None)
+    assert calibrated(dxq.fit(by_year), 100).message.item() == "the index was taken for years"
     short = dxq.fit({n: gauges().peak.values[:n] for n in (9, 10)}, per_period=1).levels(10)
     assert short.status.tolist() == ["skipped", "ok", "ok"]
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import sys
 import time
 from collections import Counter
@@ -33,7 +34,8 @@ from dxq.store.storage import Storage, locate
 if TYPE_CHECKING:
     import pandas as pd
 
-_Item, _Done = TypeVar("_Item"), TypeVar("_Done")
+_Item = TypeVar("_Item")
+_Done = TypeVar("_Done")
 
 FIT_COLUMNS = ("fit", "fit_top", "fit_sketch")
 _HEAD = ("unit", "status", "message", "n", "tail", "units", "flags")
@@ -47,7 +49,9 @@ _RARITY = pa.schema(
     }
 )
 _KNOWN = {*schema.SUMMARY.names, *schema.DURATION.names, *schema.TREND.names, *FIT_COLUMNS}
+_FLAG = re.compile(r"--(time-column|per-period|p|by|months|years|duration|decluster)\b( [\d.]*\d)?")
 _QUIET_SECONDS = 2.0
+_MANY_UNITS = 20  # fewer take long only while the kernels load
 _SHOWN_UNITS = 10
 _NEXT = "Levels are calibrated. Ask with .levels(return_period=...) or .return_period(value)."
 
@@ -85,7 +89,7 @@ class Fits:
         """
         asked = {"return_period": return_period, "p": p, "at": at}
         query = validate(Query, {"level": level} | {k: as_items(v) for k, v in asked.items()})
-        return self.level_table(query).to_pandas()
+        return _frame(self.level_table(query))
 
     def return_period(
         self, value: float | Iterable[float], *, at: int | Iterable[int] | None = None
@@ -94,7 +98,7 @@ class Fits:
         query = validate(Query, {"value": as_items(value), "at": as_items(at)})
         if not query.value:
             raise UsageError("give at least one value")
-        return self.rarity_table(query).to_pandas()
+        return _frame(self.rarity_table(query))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one Parquet file, which `dxq.load` and `dxq query` open."""
@@ -201,7 +205,11 @@ class Fits:
         ]
         lacking = [unit.head for unit in self._units if not unit.fits][:_SHOWN_UNITS]
         lines += [f"{head['status']} {head['unit']}: {head['message']}" for head in lacking]
-        return title, frame.loc[:, (frame != "").any()], [*lines, *[_NEXT] * bool(fits)]
+        return (
+            title,
+            frame.loc[:, (frame != "").any()],
+            [*map(_as_keywords, lines), *[_NEXT] * bool(fits)],
+        )
 
     def __repr__(self) -> str:
         title, frame, lines = self._glance()
@@ -212,6 +220,24 @@ class Fits:
         table = frame.to_html(index=False, border=0) * bool(len(frame))
         below = "<br>".join(map(escape, lines))
         return f"<div><p><b>{escape(title)}</b></p>{table}<p><small>{below}</small></p></div>"
+
+
+def _frame(table: pa.Table) -> "pd.DataFrame":
+    frame = table.to_pandas()
+    spelt = {text: _as_keywords(text) for text in frame["message"].dropna().unique()}
+    return frame.assign(message=frame["message"].map(spelt)) if spelt else frame
+
+
+def _as_keywords(message: str) -> str:
+    """Advice that names flags, for a caller who has keyword arguments."""
+    if "run: dxq" in message:
+        return message
+    return _FLAG.sub(
+        lambda flag: (
+            flag[1].replace("-column", "").replace("-", "_") + "=" + (flag[2] or "").strip()
+        ),
+        message,
+    )
 
 
 def _glance_row(fit: TailFit) -> dict[str, str]:
@@ -326,23 +352,24 @@ def in_chunks(
     """On all cores, as the kernels release the GIL. Long work shows its progress on stderr."""
     if len(items) < 2:
         return work(items)
-    cores, started = usable_cores(), time.monotonic()
+    cores = usable_cores()
     size = min(math.ceil(len(items) / cores / 2), 64)
     chunks = (items[first : first + size] for first in range(0, len(items), size))
+    # A terminal or a notebook redraws the line; a log gets one now and then.
+    redraws = bool(sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules
     done: list[_Done] = []
-    shown = started + _QUIET_SECONDS
+    due, is_shown = time.monotonic() + _QUIET_SECONDS, False
     pool = ThreadPoolExecutor(cores)
     try:
         for results in pool.map(work, chunks):
             done += results
-            is_last = len(done) == len(items) and shown > started + _QUIET_SECONDS
-            if is_last or time.monotonic() > shown:
-                # A terminal or a notebook redraws the line; a log gets one now and then.
-                redraws = sys.stderr.isatty() or "ipykernel" in sys.modules
-                end = "\r" if redraws and len(done) < len(items) else "\n"
+            is_last = len(done) == len(items)
+            if is_shown if is_last else time.monotonic() > due and len(items) >= _MANY_UNITS:
                 line = f"dxq: {title}: {len(done):,} of {len(items):,} units"
-                print(line, end=end, file=sys.stderr, flush=True)
-                shown = time.monotonic() + (0.2 if redraws else 10.0)
+                print(
+                    line, end="\r" if redraws and not is_last else "\n", file=sys.stderr, flush=True
+                )
+                due, is_shown = time.monotonic() + (0.2 if redraws else 10.0), True
     finally:
         pool.shutdown(cancel_futures=True)
     return done

@@ -38,7 +38,7 @@ class _Evidence(NamedTuple):
 
     shape: Any
     annual: Any
-    yearly: trend.Extremes | None
+    yearly: Any
 
 
 @dataclass(frozen=True)

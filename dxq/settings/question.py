@@ -1,6 +1,7 @@
 """What is asked of each series, and of which part of it."""
 
 import re
+from datetime import timedelta
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
@@ -33,6 +34,8 @@ def seconds_in(text: str) -> float:
 
 def in_periods(span: Any, period: str = "year") -> Any:
     """A span with a unit as a number of years or days. A bare number counts those already."""
+    if isinstance(span, timedelta):
+        return span.total_seconds() / _SECONDS[period]
     if not isinstance(span, str):
         return span
     try:
@@ -55,43 +58,48 @@ class Question(Options):
     period: ClassVar[str] = "year"  # what a bare return period counts
 
     p: Several[float] = Field(
-        (),
+        default=(),
         description="Target probability, such as 0.9999. For the lower tail, 0.0001 and 0.9999 "
         "both mean the level that one value in 10,000 falls below. Default: 1 - 1/(2n).",
     )
     return_period: Several[float] = Field(
-        (),
+        default=(),
         description="Target as a return period, such as 12h, 7d or 100y. A bare number is years, "
         "or days for flows.",
     )
-    tail: Literal["upper", "lower"] = Field("upper", description="Which extreme to predict.")
+    tail: Literal["upper", "lower"] = Field(
+        default="upper", description="Which extreme to predict."
+    )
     candidates: Several[str] = Field(
-        (DEFAULT_SET,),
+        default=(DEFAULT_SET,),
         description="The models that qs, cv1 and cv2 choose from: default (the standard 21), "
         "empirical, topK, qP, pwmK, hillK or gevB, as in default,gev365.",
     )
     folds: Literal["random", "interleaved", "blocked"] = Field(
-        "random", description="How values are dealt into folds. Blocked keeps clusters together."
+        default="random",
+        description="How values are dealt into folds. Blocked keeps clusters together.",
     )
-    k: Several[int] = Field((), description="Numbers of folds. Default: 3,5,9,17.")
+    k: Several[int] = Field(default=(), description="Numbers of folds. Default: 3,5,9,17.")
     alpha: Several[float] = Field(
-        (), description="In place of k: cross-validate at the trial level p - alpha/n."
+        default=(), description="In place of k: cross-validate at the trial level p - alpha/n."
     )
-    weights: Several[float] = Field((), description="A weight for each k or alpha. Default: equal.")
+    weights: Several[float] = Field(
+        default=(), description="A weight for each k or alpha. Default: equal."
+    )
     decluster: int | None = Field(
-        None,
+        default=None,
         ge=1,
         le=10**9,
         description="Count a cluster of high values once. It ends after this many time steps "
         "(days, buckets or rows) without one.",
     )
-    seed: int = Field(0, ge=0, description="Seed of the random folds.")
+    seed: int = Field(default=0, ge=0, description="Seed of the random folds.")
     min_size: int = Field(
-        100,
+        default=100,
         ge=1,
         description="Skip a unit with fewer usable values. Default: 100, or 10 annual maxima.",
     )
-    level: float = Field(0.9, gt=0, lt=1, description="Coverage of the interval.")
+    level: float = Field(default=0.9, gt=0, lt=1, description="Coverage of the interval.")
 
     @field_validator("p")
     @classmethod
@@ -151,16 +159,21 @@ class FlowQuestion(Question):
 class Query(Options):
     """A later question to fits that are stored."""
 
-    return_period: Several[float | str] = Field(
-        (), description=Question.model_fields["return_period"].description
+    return_period: Several[float | str | timedelta] = Field(
+        default=(), description=Question.model_fields["return_period"].description
     )
-    p: Several[float] = Field((), description="Target as a probability, such as 0.9999.")
-    value: Several[float] = Field((), description="Give the return period of each of these values.")
-    at: Several[int] = Field((), description="For fits with a trend, the years to answer for.")
-    level: float = Field(0.9, gt=0, lt=1, description="Coverage of the interval.")
-    unit: tuple[str, ...] = Field((), description="Only this unit. Repeat it for several.")
+    p: Several[float] = Field(default=(), description="Target as a probability, such as 0.9999.")
+    value: Several[float] = Field(
+        default=(), description="Give the return period of each of these values."
+    )
+    at: Several[int] = Field(
+        default=(), description="For fits with a trend, the years to answer for."
+    )
+    level: float = Field(default=0.9, gt=0, lt=1, description="Coverage of the interval.")
+    unit: tuple[str, ...] = Field(default=(), description="Only this unit. Repeat it for several.")
     to: str | None = Field(
-        None, description="Write the table as CSV, as .parquet, or with - to standard output."
+        default=None,
+        description="Write the table as CSV, as .parquet, or with - to standard output.",
     )
 
     @field_validator("unit", mode="before")
@@ -177,17 +190,28 @@ class Design(Options):
     """Levels as engineers ask for them: over a duration, and in a given year."""
 
     duration: Several[str] = Field(
-        (), description="Levels of the totals over these durations, such as 1h,6h or 1d,3d,7d."
+        default=(),
+        description="Levels of the totals over these durations, such as 1h,6h or 1d,3d,7d.",
     )
     aggregate: Literal["sum", "mean"] = Field(
-        "sum", description="How the values within a duration are combined."
+        default="sum", description="How the values within a duration are combined."
     )
     trend: str | None = Field(
-        None, description="Let the extremes follow 'time', or a covariate: a file of year,value."
+        default=None,
+        description="Let the extremes follow 'time', or a covariate: a file of year,value.",
     )
     at: Several[int] = Field(
-        (), description="With a trend, the years to give levels for. Default: the record's last."
+        default=(),
+        description="With a trend, the years to give levels for. Default: the record's last.",
     )
+
+    @field_validator("duration", mode="before")
+    @classmethod
+    def _as_texts(cls, given: Any) -> Any:
+        return [
+            f"{each.total_seconds():.12g}s" if isinstance(each, timedelta) else str(each)
+            for each in _as_items(given)
+        ]
 
     @field_validator("duration")
     @classmethod
@@ -250,8 +274,8 @@ def _years(text: str) -> tuple[int, int]:
 
 
 class Season(Options):
-    months: _Spans = Field(None, description="Only these months, such as 11-3 or 12,1,2.")
-    years: _Spans = Field(None, description="Only these calendar years, such as 1940-2015.")
+    months: _Spans = Field(default=None, description="Only these months, such as 11-3 or 12,1,2.")
+    years: _Spans = Field(default=None, description="Only these calendar years, such as 1940-2015.")
 
     @field_validator("months", "years")
     @classmethod
