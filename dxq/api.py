@@ -86,6 +86,10 @@ def fit(
         >>> round(fits.return_period(level).return_period.item())
         100
     """
+    if isinstance(years, range | tuple | list) and len(years):
+        if len(years) > 2 and list(years) != list(range(years[0], years[-1] + 1)):
+            raise UsageError("years must be one span: give its first and last")
+        years = f"{years[0]}-{years[-1]}"
     options: dict[str, Any] = {
         "tail": tail,
         "per_period": per_period,
@@ -196,6 +200,19 @@ def _entry(name: str, data: Any, template: Series) -> Series:
 def _frame_makers(
     frame: pd.DataFrame, value: Any, time: Any, by: Any, template: Series
 ) -> Iterator[_Maker]:
+    times, calendar, _, parts = split_frame(frame, value, time, by)
+    if times is None and template.per_period in (None, 1) and _looks_like_years(frame.index):
+        times, calendar = as_times(frame.index, "the index")
+        template = template.noting("the index was taken for years")
+    template = replace(template, calendar=calendar)
+    for name, values, rows in parts:
+        yield name, partial(_series, name, values, None if times is None else times[rows], template)
+
+
+def split_frame(
+    frame: pd.DataFrame, value: Any, time: Any, by: Any
+) -> tuple[np.ndarray | None, str, Any, list[tuple[str, np.ndarray, Any]]]:
+    """Each row's time, their calendar and their column, and each unit's name, cells and rows."""
     if not frame.columns.is_unique:
         repeated = frame.columns[frame.columns.duplicated()][0]
         raise UsageError(f"two columns are named {repeated!r}")
@@ -203,13 +220,11 @@ def _frame_makers(
     known |= {name: frame[name] for name in frame.columns}
     keys = [_find(list(known), name, "by") for name in _listed(by)]
     wanted = [_find(list(frame.columns), name, "value") for name in _listed(value)]
-    times, calendar, clock = _times(frame, known, time, [*keys, *wanted])
-    if times is None and template.per_period in (None, 1) and _looks_like_years(frame.index):
-        times, calendar = as_times(frame.index, "the index")
-        template = template.noting("the index was taken for years")
-    template = replace(template, calendar=calendar)
+    clock, used = _clock(frame, known, time, [*keys, *wanted])
+    label = repr(used[0]) if used else "the index"
+    times, calendar = (None, "") if clock is None else as_times(clock, label)
     if not wanted:
-        others = [name for name in frame.columns if name not in (*clock, *keys)]
+        others = [name for name in frame.columns if name not in (*used, *keys)]
         wanted = [name for name in others if _is_numeric(frame[name])]
         if not wanted or (keys and len(wanted) > 1):
             raise UsageError(f"name the column of values with value=; the columns: {_some(others)}")
@@ -217,21 +232,23 @@ def _frame_makers(
     if keys:
         labels = [pd.Series(np.asarray(known[key])) for key in keys]
         groups = labels[0].groupby(labels, dropna=False).indices
-    seen = set()
+    units: dict[str, tuple[str, np.ndarray, Any]] = {}
     for column in wanted:
         cells = frame[column]
-        array = cells.to_numpy(float, na_value=np.nan) if cells.dtype.kind in "fiub" else None
+        array = (
+            cells.to_numpy(float, na_value=np.nan)
+            if cells.dtype.kind in "fiub"
+            else np.asarray(cells)
+        )
         for key, rows in groups.items():
             parts = [*(key if isinstance(key, tuple) else [key])]
             if not keys or len(wanted) > 1:
                 parts += column if isinstance(column, tuple) else [column]
             name = "/".join(map(str, parts))
-            if name in seen:
+            if name in units:
                 raise UsageError(f"two units would both be named {name!r}")
-            seen.add(name)
-            values = cells.to_numpy(object)[rows] if array is None else array[rows]
-            own = None if times is None else times[rows]
-            yield name, partial(_series, name, values, own, template)
+            units[name] = name, array[rows], rows
+    return times, calendar, clock, list(units.values())
 
 
 def _series(name: str, values: np.ndarray, times: np.ndarray | None, template: Series) -> Series:
@@ -250,31 +267,27 @@ def _is_numeric(cells: pd.Series) -> bool:
     return bool(pd.to_numeric(first.astype(object), errors="coerce").notna().mean() > 0.5)
 
 
-def _times(
+def _clock(
     frame: pd.DataFrame, known: Mapping[Any, Any], time: Any, taken: list[Any]
-) -> tuple[np.ndarray | None, str, list[Any]]:
-    """Each row's time, their calendar, and the columns that gave them."""
+) -> tuple[Any, list[Any]]:
+    """What holds the rows' times, if anything does, and the columns that it accounts for."""
     if time is not None:
-        return *as_times(known[_find(list(known), time, "time")], repr(time)), [time]
+        return known[_find(list(known), time, "time")], [time]
+    free = [name for name in known if name not in taken]
+    parts = {str(name).lower(): name for name in free if str(name).lower() in _DATE_PARTS}
     first = next(iter(frame.index), None)
     is_dated = frame.index.inferred_type in ("datetime64", "datetime", "date", "period")
     if is_dated or hasattr(first, "calendar") or re.match(r"\d{4}-\d\d-\d\d", str(first)):
-        return *as_times(frame.index, "the index"), []
-    free = [name for name in known if name not in taken]
-    parts = {str(name).lower(): name for name in free if str(name).lower() in _DATE_PARTS}
+        return frame.index, []
     found = [name for name in free if known[name].dtype.kind == "M"]
     found = found or [name for name in free if str(name).lower() in _TIME_NAMES]
     if len(found) > 1:
         raise UsageError(f"choose the column of times with time=, from {_some(found)}")
     if not found and {"year", "month"} <= parts.keys():
         columns = {"day": 1} | {part: np.asarray(known[name]) for part, name in parts.items()}
-        return *as_times(pd.to_datetime(pd.DataFrame(columns), errors="coerce"), ""), [
-            *parts.values()
-        ]
+        return pd.to_datetime(pd.DataFrame(columns), errors="coerce"), [*parts.values()]
     found = found or [name for name in free if str(name).lower() in ("year", "water_year")][-1:]
-    if not found:
-        return None, "", []
-    return *as_times(known[found[0]], repr(found[0])), [*found, *parts.values()]
+    return (known[found[0]], [*found, *parts.values()]) if found else (None, [])
 
 
 def _listed(names: Any) -> list[Any]:

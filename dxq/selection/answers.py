@@ -307,8 +307,11 @@ def _extremes(fit: TailFit) -> Floats:
 
 def curve_probabilities(fit: TailFit, targets: Sequence[Target]) -> Floats:
     """From the least of the plotted extremes to a little beyond the data and every target."""
-    first = min(len(_extremes(fit)) / (fit.n + 1), 0.9 if fit.annual else 0.5)
     last = min(*(target.t for target in targets), 1 / (2 * fit.n)) / 4
+    if fit.annual:  # evenly in the log odds, as a flood-frequency plot has them
+        odds = np.geomspace(fit.n, last / (1 - last), 2 * _CURVE_POINTS)
+        return odds / (1 + odds)
+    first = min(len(_extremes(fit)) / (fit.n + 1), 0.5)
     return first * (last / first) ** (np.arange(_CURVE_POINTS) / (_CURVE_POINTS - 1))
 
 

@@ -77,8 +77,8 @@ def as_times(given: Any, name: str) -> tuple[Times, str]:
     index = pd.Index(given)
     if isinstance(index, pd.CategoricalIndex):
         index = pd.Index(np.asarray(index))
-    if index.dtype.kind in "fiu" and 10_000_101 <= index.min() <= index.max() <= 29_991_231:
-        dates = pd.to_datetime(index, format="%Y%m%d", errors="coerce")
+    if index.dtype.kind in "iu" and 10_000_101 <= index.min() <= index.max() <= 29_991_231:
+        dates = pd.to_datetime(index.astype(str), format="%Y%m%d", errors="coerce")
         index = dates if (dates.isna() == index.isna()).all() else index
     if index.dtype.kind in "fiu":
         return _numbers_as_times(index.to_numpy(float, na_value=np.nan))
