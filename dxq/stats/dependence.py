@@ -105,29 +105,23 @@ def local_extremal_index(top: np.ndarray, positions: np.ndarray, n: int) -> floa
 
 
 def local_extremal_indices(
-    negated: np.ndarray, kept: np.ndarray, top: np.ndarray, n: np.ndarray
+    negated: np.ndarray, times: np.ndarray, rising: np.ndarray, n: np.ndarray
 ) -> Floats:
-    """``local_extremal_index`` of each row of a block, with time counted in `kept` values.
+    """``local_extremal_index`` of each cell of a block, or 1 if its top only rises or only falls.
 
-    The rows are negated, and `top` has their least values in rising order. Values that only rise
-    or only fall are not in the order of time, and count as independent.
+    A row of `negated` has the cell's largest values negated, in time order and then infinities.
+    `times` has their places among its n values, and `rising` the first of them in sorted order.
     """
-    cells, length = negated.shape
+    cells = np.arange(len(n))
     count = np.minimum(np.clip(n // 50, _FEWEST, _MOST), np.maximum(n - 1, 0))
-    places = np.flatnonzero(negated < top[np.arange(cells), count, None])
-    cell, times = places // length, places
-    if not kept.all():
-        # Count the kept values before each place, a word of 64 at a time.
-        bits = np.packbits(kept, bitorder="little")
-        words = np.append(bits, np.zeros(8 - len(bits) % 8, np.uint8)).view("<u8")
-        word, bit = np.divmod(places, 64)
-        later = np.bitwise_count(words[word] >> bit.astype(np.uint64))
-        times = np.bitwise_count(words).cumsum(dtype=np.int64)[word] - later
+    places = np.flatnonzero(negated < rising[cells, count, None])
+    cell, column = np.divmod(places, negated.shape[1])
     run = np.clip(n // (15 * np.maximum(count, 1)), 1, _LONGEST_RUN)
-    joined = (np.diff(times) <= run[cell[1:]]) & (cell[1:] == cell[:-1])
-    sizes, followers = np.bincount(cell, minlength=cells), np.bincount(cell[1:], joined, cells)
-    indices = np.where(sizes < _FEWEST, 1.0, (sizes - followers) / np.maximum(sizes, 1))
-    for one in np.flatnonzero((sizes >= _FEWEST) & (sizes - followers == 1)):
-        if is_sorted(negated[one, kept[one]]):
+    joined = (np.diff(times[cell, column]) <= run[cell[1:]]) & (cell[1:] == cell[:-1])
+    sizes = np.bincount(cell, minlength=len(n))
+    clusters = sizes - np.bincount(cell[1:], joined, len(n))
+    indices = np.where(sizes < _FEWEST, 1.0, clusters / np.maximum(sizes, 1))
+    for one in cells[(sizes >= _FEWEST) & (clusters == 1)]:
+        if is_sorted(negated[one, negated[one] < np.inf]):
             indices[one] = 1.0
     return indices

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from dxq.stats.candidates import Floats
 from dxq.jit import entry, inlined
+from dxq.stats.candidates import Floats
 from dxq.stats.lanes import (
     WIDTH,
     Pointer,
@@ -25,28 +25,39 @@ from dxq.stats.lanes import (
     where_positive,
 )
 from dxq.stats.quadrature import (
+    ANCHOR,
+    CAPPED,
     COUNT,
     FIT_SIZE,
+    FITS,
     GAMMA_SHAPE,
     INVERSE_SCALE,
     KNOWN,
     MASS,
+    ORIGIN,
+    ROBUST_SHARE,
+    ROUNDING,
+    SCALE,
+    SHAPE,
+    SHARE,
     SIZE,
-    STEPS,
     THETA,
-    VALUES,
+    UNIT,
+    VARIANCE,
     WEIGHT,
 )
 
-# In place of a percentile's normal score: ask for the level that new values exceed at the rank.
-PREDICTIVE = math.inf
+# The questions asked at each target, in order. `robust` is a percentile under its own prior, which
+# the next two keep within percentiles of the posterior. Each but CALIBRATED has a normal score.
+_SHRUNK, _AT_LEAST, ROBUST, CALIBRATED, LOWER, UPPER, QUESTIONS = range(7)
 # The normal distribution's log odds at z are z·(a + b·z²), to within 0.0002 in probability.
 _A, _B = 1.5976, 0.070566
-_LATTICE = 2.0**28
 _FARTHEST = 230.0  # the search ends at e^230 times the height of the tail, so levels stay finite
+_SETTLED = 3e-3  # from a miss this small, one more step comes within about 1e-4
 
-# Values with ties spread, fits, their weights, the number of fits, and the lowest one's excesses.
-_Mixture = tuple[Pointer, Pointer, Pointer, int, int]
+# The values; the fits, their number, and the field with their shares; the most excesses of any
+# that has a share; and the likeliest of them.
+_Mixture = tuple[Pointer, Pointer, int, int, int, Pointer]
 
 
 @inlined
@@ -63,12 +74,13 @@ def _rank_of(values: Pointer, last: int, level: float) -> float:
 
 
 @inlined
-def _lowest(fits: Pointer, weights: Pointer, size: int) -> int:
-    """The most excesses of any fit that has weight."""
-    lowest = 0.0
+def _mixture(values: Pointer, fits: Pointer, size: int, field: int) -> _Mixture:
+    lowest, likeliest = 0.0, fits
     for i in range(size):
-        lowest = fmax(lowest, fits[i * FIT_SIZE + COUNT] * (weights[i] > 0.0))
-    return np.int64(lowest)
+        fit = row(fits, i * FIT_SIZE)
+        lowest = fit[COUNT] if fit[field] > 0.0 else lowest
+        likeliest = fit if fit[field] > likeliest[field] else likeliest
+    return values, fits, size, field, np.int64(lowest), likeliest
 
 
 @inlined
@@ -78,131 +90,176 @@ def _log_excess(mixture: _Mixture, level: float, rank: float, noise: float) -> f
     With a `noise` of 0 it is the log of the level's expected rank over that rank. Otherwise it is
     the log odds that the true quantile is higher, where a count k has a variance of `noise`·k.
     """
-    values, fits, weights, size, lowest = mixture
+    values, fits, size, field, lowest, _ = mixture
     sums, observed = fill(0.0), 0.0
     for i in range(size):
-        if weights[i] == 0.0:
-            continue
         fit = row(fits, i * FIT_SIZE)
+        if fit[field] == 0.0:
+            continue
         edge, excess = fit[COUNT] + 1.0, level - values[np.int64(fit[COUNT])]
         if excess < 0.0 and observed == 0.0:
             observed = _rank_of(values, lowest, level)
         rarity = (observed if excess < 0.0 else edge) / rank
         theta, shape = load(fit, THETA), load(fit, GAMMA_SHAPE)
-        base = theta * fmax(excess, 0.0) + 1.0
-        hazard = where_positive(base, log(base) * load(fit, INVERSE_SCALE) / theta, 1e100)
+        base, inverse = theta * fmax(excess, 0.0) + 1.0, 1.0 / shape
+        hazard = where_positive(base, log(base) * (load(fit, INVERSE_SCALE) / theta), 1e100)
         if noise == 0.0:
             # Averaged over the gamma law of λ, the survival exp(-hazard) is a power.
-            chance = exp(0.0 - shape * log(hazard / shape + 1.0)) * rarity
+            chance = exp(0.0 - shape * log(hazard * inverse + 1.0)) * rarity
         else:
             # The quantile is higher if the hazard falls short of the log rarity. Both are unsure,
             # and this variance gives the hazard the skew of its gamma law.
-            needed, third = math.log(rarity), (1 / 3) / shape
+            needed, third = math.log(rarity), inverse * (1 / 3)
             hazard = hazard - hazard * third
             variance = hazard * (hazard + 2.0 * fmax(needed, 0.0)) * third
             z = (hazard - needed) / sqrt(variance + noise / fmax(edge, rank))
             chance = 1.0 / (1.0 + exp(fmin(z * (_A + _B * z * z), 700.0)))
-        sums = sums + load(fit, MASS) * chance * weights[i]
+        sums = sums + load(fit, MASS) * chance * fit[field]
     found = fmax(total(sums), 1e-30)
     return math.log(found if noise == 0.0 else found / fmax(1.0 - found, 1e-14))
 
 
 @inlined
-def _solve(mixture: _Mixture, rank: float, noise: float, z: float) -> float:
-    """The level above the lowest threshold, by the secant method within a bracket."""
-    values, edge = mixture[0], mixture[4] + 1.0
+def _solve(
+    mixture: _Mixture, rank: float, noise: float, z: float, side: float, start: float
+) -> float:
+    """The level above the lowest threshold, by the secant method within a bracket.
+
+    If `side` is 1 or -1, `start` is returned unless the level lies on that side of it.
+    """
+    values, fit = mixture[0], mixture[5]
     base = values[mixture[4]]
     height = fmax(values[2] - base, 1e-40)
-    # The search is over log(1 + excess/height), and starts as if the tail were exponential.
-    reach = fmax(math.log(edge / rank) + z * math.sqrt(fmin(noise / rank, noise / 3)), 0.01)
-    guess = math.log(1.0 + reach / math.log(edge / 3))
-    low, high, before, missed, steps = 0.0, _FARTHEST, 0.0, reach * (1 + 2 * (noise > 0.0)), 0
-    while steps < 200:
+    # The search is over log(1 + excess/height). The likeliest fit gives a start and a first slope.
+    shape, reach = fit[SHAPE], math.log((fit[COUNT] + 1.0) / rank)
+    bend = fmin(0.5 * reach * reach, 3.0 * abs(reach))
+    doubt = (1.0 + reach * reach) / fmax(fit[COUNT], rank) + fit[VARIANCE] * bend * bend
+    reach += z * math.sqrt(doubt) if noise > 0.0 else 0.5 * doubt
+    growth = math.exp(fmin(shape * reach, 200.0))
+    excess = values[np.int64(fit[COUNT])] - base + fit[SCALE] * (growth - 1.0) / shape
+    side *= start > base
+    excess = start - base if side != 0.0 else fmax(excess, 0.01 * height)
+    guess, low, high = fmin(math.log1p(excess / height), _FARTHEST), 0.0, _FARTHEST
+    slope = fit[SCALE] * growth / (height + excess) * (0.6 * math.sqrt(doubt) if noise > 0 else 1.0)
+    move = missed = 0.0
+    for step in range(200):
         level = base + height * math.expm1(guess)
         miss = _log_excess(mixture, level, rank, noise) + z * (_A + _B * z * z)
-        if miss > 0.0:
-            low = guess
-        else:
-            high = guess
-        move = miss * (guess - before) / (missed - miss)
-        settled = abs(miss * move) < 1e-13 and abs(miss) < 1e-5
+        if step == 0 and side * miss < 0.0:
+            return start
+        low, high = (guess, high) if miss > 0.0 else (low, guess)
+        move = miss * (move / (missed - miss) if step > 0 else fmax(slope, 1e-3))
+        usable, settled = low <= guess + move <= fmin(high, 3.0 * guess), abs(miss) < _SETTLED
         # Every so often the bracket is halved, in case the secant creeps.
-        if not (settled or (low < guess + move < fmin(high, 3 * guess) and steps % 6 != 5)):
-            move = fmin((low + high) / 2, 3 * guess) - guess
-        before, missed, guess, steps = guess, miss, guess + move, steps + 1
-        if settled or high - low < 1e-11:
+        if not usable or (step >= 6 and step & 1 == 0):
+            move = 0.0 if settled else fmin(0.5 * (low + high), 3.0 * guess) - guess
+        guess, missed = guess + move, miss
+        if (settled and step > 0) or high - low < 1e-12:
             break
-    # Where the curve is flat, the solver's last digits could put a rarer level lower.
-    return base + height * math.expm1(np.int64(guess * _LATTICE + 1.0) / _LATTICE)
+    return base + height * math.expm1(guess)
+
+
+@inlined
+def _as_reading(
+    level: float, j: int, question: int, top: Pointer, steps: Pointer, facts: Pointer
+) -> float:
+    """A level that lies under the j-th value from 0, in the data's units and allowing for steps.
+
+    The fits are to unrounded values, but new data will be rounded like the old: a level of 1.9
+    is exceeded by every count of 2. So the rate and the interval are made to hold for both.
+    """
+    exact, anchor = facts[ORIGIN] + facts[UNIT] * level, np.int64(facts[ANCHOR])
+    slack, rounded = 4 * ROUNDING * (abs(exact) + abs(facts[ORIGIN])), exact
+    if top[j] - exact > 0.5 * steps[j] + slack and j + 1 < facts[KNOWN]:
+        j += 1
+    if abs(exact - top[j]) <= 0.5 * steps[j] + slack:
+        rounded = top[j]
+        if j < facts[CAPPED] or abs(exact - rounded) <= slack:
+            return rounded
+    elif question >= LOWER and 0.0 < exact - top[anchor] < 1e15 * steps[anchor]:
+        # The steps go on beyond the values that show them.
+        rounded = top[anchor] + steps[anchor] * np.int64(
+            (exact - top[anchor]) / steps[anchor] + 0.5
+        )
+    if question == ROBUST:
+        return rounded
+    return fmin(exact, rounded) if question == LOWER else fmax(exact, rounded)
 
 
 @entry
 def solve_levels(
+    tops: Floats,
     rows: Floats,
     all_facts: Floats,
-    fits: Floats,
-    weights: Floats,
+    all_fits: Floats,
     scores: Floats,
-    ranks: Floats,
+    all_t: Floats,
+    orders: np.ndarray,
     levels: Floats,
 ) -> None:
-    """Fill `levels` by cell, question and target: a level, and which value it rounds to or -1.
-
-    A question has a row of `weights` in each cell, and a normal score or PREDICTIVE in `scores`.
-    """
-    depth, questions, size, targets = rows.shape[2], len(scores), weights.shape[2], ranks.shape[1]
-    for task in range(len(rows) * questions):
-        cell, question = task // questions, task % questions
-        readings, facts = row(rows, cell), row(all_facts, cell)
-        values, steps = row(readings, VALUES * depth), row(readings, STEPS * depth)
-        shares, last = row(row(weights, 0), task * size), np.int64(facts[KNOWN]) - 1
-        lowest = _lowest(row(fits, cell), shares, size)
-        mixture = (values, row(fits, cell), shares, size, lowest)
-        score = row(scores, question)[0]
-        z = 0.0 if score == PREDICTIVE else score
-        for target in range(targets):
-            rank, found = (
-                row(ranks, cell)[target],
-                row(row(levels, 0), 2 * (task * targets + target)),
-            )
-            if last < 0 or not rank > 0.0:
+    """Fill `levels` by cell, target and question from ROBUST on. `orders` sorts t, falling."""
+    for cell in range(len(tops)):
+        top, values, facts = row(tops, cell), row(rows, cell), row(all_facts, cell)
+        last, size, before = np.int64(facts[KNOWN]) - 1, np.int64(facts[FITS]), -1
+        for i in range(all_t.shape[1]):
+            target = row(orders, cell)[i]
+            t, found, level = row(all_t, cell)[target], row(row(levels, cell), 4 * target), 0.0
+            if last < 0 or not t > 0.0:
                 continue
-            noise = fmax(1.0 - rank / (facts[SIZE] + 1.0), 1e-9) / facts[WEIGHT]
-            place = rank * math.exp(-z * math.sqrt(noise / fmax(lowest + 1.0, rank))) - 1.0
-            if place < lowest and lowest > 0:
-                level = _solve(mixture, rank, noise * (score != PREDICTIVE), z)
-                place = _rank_of(values, lowest, level) - 1.0
-                j = np.int64(fmax(place, 0.0))
+            rank, noise = t * (facts[SIZE] + 1.0), fmax(1.0 - t, 1e-9) / facts[WEIGHT]
+            for question in range(QUESTIONS):
+                field = ROBUST_SHARE if question == _SHRUNK else SHARE
+                mixture = _mixture(values, row(all_fits, cell), size, field)
+                lowest, z = mixture[4], row(scores, question)[0] * (size > 0)
+                side = 1.0 * (question == _AT_LEAST) - 1.0 * (question == ROBUST)
+                place = rank * math.exp(-z * math.sqrt(noise / fmax(lowest + 1.0, rank))) - 1.0
+                if place < lowest and size > 0:
+                    new = _solve(mixture, rank, noise * (question != CALIBRATED), z, side, level)
+                else:
+                    place = fmin(fmax(place, 0.0), last)
+                    j = np.int64(place)
+                    new = values[j] + (place - j) * (values[fmin(j + 1, last)] - values[j])
+                level = new if side * (new - level) >= 0.0 else level
+                if question >= ROBUST:
+                    j = np.int64(fmin(fmax(_rank_of(values, last, level) - 1.0, 0.0), last))
+                    new = _as_reading(level, j, question, top, row(values, rows.shape[2]), facts)
+                    # A level just under a cap would be exceeded by every value that reaches it.
+                    at_cap = new > top[0] or (rank <= facts[CAPPED] and question != LOWER)
+                    new = top[0] if at_cap and facts[CAPPED] > 0.0 else new
+                    if question >= LOWER:
+                        new = fmin(new, found[0]) if question == LOWER else fmax(new, found[0])
+                    # Where the curve is flat, the solver's last digits could put a rarer level lower.
+                    if before >= 0:
+                        new = fmax(row(levels, cell)[4 * before + question - ROBUST], new)
+                    found[question - ROBUST] = new
+            before = target
+
+
+@entry
+def solve_probabilities(
+    tops: Floats, rows: Floats, all_facts: Floats, fits: Floats, numbers: Floats
+) -> None:
+    """Overwrite the levels in `numbers`, by cell, with their tail probabilities."""
+    for cell in range(len(tops)):
+        top, values, facts = row(tops, cell), row(rows, cell), row(all_facts, cell)
+        mixture = _mixture(values, row(fits, cell), np.int64(facts[FITS]), SHARE)
+        last, lowest = np.int64(facts[KNOWN]) - 1, mixture[4]
+        for i in range(numbers.shape[1]):
+            value = row(numbers, cell)[i]
+            level = fmin((value - facts[ORIGIN]) / facts[UNIT], 1e150)
+            if last < 0 or not value >= top[last]:
+                rank = math.nan
+            elif value > top[0] and (lowest == 0 or facts[CAPPED] > 0.0):
+                rank = 0.0
+            elif lowest > 0 and level > values[lowest]:
+                rank = fmax(math.exp(_log_excess(mixture, level, 1.0, 0.0)), facts[CAPPED])
             else:
-                place = fmin(fmax(place, 0.0), last)
-                j = np.int64(place)
-                level = values[j] + (place - j) * (values[fmin(j + 1, last)] - values[j])
-            if 2 * abs(level - readings[j]) > steps[j]:
-                j = fmin(j + 1, last)
-            found[0], found[1] = level, j if 2 * abs(level - readings[j]) <= steps[j] else -1
+                rank = fmax(_rank_of(values, last, level), 1.0)
+            row(numbers, cell)[i] = rank / (facts[SIZE] + 1.0)
 
 
 @entry
-def solve_ranks(rows: Floats, facts: Floats, fits: Floats, weights: Floats, levels: Floats) -> None:
-    """Overwrite `levels`, by cell, with their expected ranks: NaN under the values known."""
-    for cell in range(len(rows)):
-        values = row(row(rows, cell), VALUES * rows.shape[2])
-        size, last = weights.shape[1], np.int64(facts[cell, KNOWN]) - 1
-        lowest = _lowest(row(fits, cell), row(weights, cell), size)
-        mixture = (values, row(fits, cell), row(weights, cell), size, lowest)
-        for i in range(levels.shape[1]):
-            level, rank = levels[cell, i], math.nan
-            if lowest > 0 and level > values[lowest]:
-                rank = math.exp(_log_excess(mixture, fmin(level, 1e150), 1.0, 0.0))
-            elif last >= 0 and level >= values[0]:
-                rank = 1.0 * (level == values[0])
-            elif last > 0 and level >= values[last]:
-                rank = _rank_of(values, last, level)
-            levels[cell, i] = rank
-
-
-@entry
-def add_shapes(fits: Floats, weights: Floats, first: float, step: float, mass: Floats) -> None:
+def add_shapes(facts: Floats, fits: Floats, first: float, step: float, mass: Floats) -> None:
     """Add each cell's posterior of the shape to its row of `mass`, a grid from `first` by `step`.
 
     A node is spread as a triangle that has the variance of its gamma law and reaches at least to
@@ -210,11 +267,11 @@ def add_shapes(fits: Floats, weights: Floats, first: float, step: float, mass: F
     """
     last = mass.shape[1] - 1
     for cell in range(len(fits)):
-        shares, sums = row(weights, cell), row(mass, cell)
-        for i in range(weights.shape[1]):
+        sums = row(mass, cell)
+        for i in range(np.int64(row(facts, cell)[FITS])):
             fit = row(row(fits, cell), i * FIT_SIZE)
-            for node in range(WIDTH if shares[i] > 0.0 else 0):
-                share, other = shares[i] * fit[MASS + node], node + 1 if node == 0 else node - 1
+            for node in range(WIDTH if fit[SHARE] > 0.0 else 0):
+                share, other = fit[SHARE] * fit[MASS + node], node + 1 if node == 0 else node - 1
                 if share < 1e-6:
                     continue
                 shape = fit[THETA + node] / fit[INVERSE_SCALE + node]
