@@ -49,9 +49,10 @@ class Run:
     @property
     def summary(self) -> "pd.DataFrame":
         """The folder's main table: summary, incidents, rmse or backtest."""
+        from dxq.batch.views import main_table
         from dxq.store.folder import ResultFolder
 
-        return ResultFolder(self.out).main_table().to_pandas()
+        return main_table(ResultFolder(self.out)).to_pandas()
 
 
 def run(

@@ -3,6 +3,8 @@
 import sys
 from contextlib import ExitStack, closing, suppress
 
+import pyarrow as pa
+
 from dxq.batch.api import Run
 from dxq.batch.progress import Progress
 from dxq.batch.workspace import check_replaceable
@@ -25,17 +27,20 @@ def run_report(job: Job, progress: Progress) -> Run:
     from dxq.report.build import write_report
 
     folder = ResultFolder(job[Output].out)
-    folder.record()
+    if folder.record()["command"] == "grid":
+        from dxq.grids.command import require_libraries
+
+        require_libraries()
     check_replaceable(folder, None, names.REPORT)
     write_report(folder, job[Plots].unit if Plots in job else ())
     return Run(folder.url)
 
 
 def run_export(job: Job, progress: Progress) -> Run:
-    from dxq.report.export import export_csv
+    from dxq.report.export import to_csv
 
     folder = ResultFolder(job[Output].out)
-    text = export_csv(folder)
+    text = to_csv(main_table(folder))
     if job[Export].to:
         write_text(job[Export].to or "", text)
         return Run(folder.url)
@@ -52,6 +57,14 @@ def run_export(job: Job, progress: Progress) -> Run:
             manifest.add_file(name, checksum)
             manifest.save()
     return Run(folder.url)
+
+
+def main_table(folder: ResultFolder) -> pa.Table:
+    if folder.record()["command"] != "grid":
+        return folder.main_table()
+    from dxq.grids.command import level_table
+
+    return level_table(folder)
 
 
 def write_text(target: str, text: str) -> str:

@@ -42,7 +42,7 @@ _SUBCOMMANDS = {
     },
     "fetch": {"ghcn": "Download GHCN-Daily stations and the station list from NOAA."},
 }
-_SWEEPS = ("ghcn", "netflow", "series")
+_SWEEPS = ("ghcn", "netflow", "series", "grid", "monitor netflow", "monitor series")
 
 
 class _Commands(click.Group):

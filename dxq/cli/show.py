@@ -59,6 +59,11 @@ def _show_results(folder: ResultFolder) -> str:
         show_simulation(folder)
     elif record["command"] == "backtest":
         show_backtest(folder)
+    elif record["command"] == "grid":
+        from dxq.cli.grid import show_grid
+
+        show_grid(record)
+        return ""
     else:
         why_none = show_sweep(folder)
     for line in pool_lines(record):
@@ -104,5 +109,7 @@ def _show_status(folder: ResultFolder) -> None:
         glance = glance_at(folder)
         say(f"Units:    {count_line(glance.counts)}")
         show_problems(glance.problems, glance.counts)
+    elif record["command"] == "grid" and state == "finished":
+        _show_results(folder)
     elif record["counts"]:
         say(f"Units:    {count_line(record['counts'])}")

@@ -36,6 +36,7 @@ RESULTS = (
     *(f"{table}.{ending}" for table in WHOLE_TABLES for ending in ("parquet", "csv")),
     "levels",
     "levels.nc",
+    "levels.csv",
     "fits",
     PRIOR,
     REPORT,
@@ -68,7 +69,7 @@ def part_name(number: int) -> str:
 
 def main_table(command: str) -> str:
     """The table that holds a command's answer."""
-    tables = {"simulate": "rmse", "backtest": "backtest", "monitor": "incidents"}
+    tables = {"simulate": "rmse", "backtest": "backtest", "monitor": "incidents", "grid": "levels"}
     return tables.get(command, "summary")
 
 
