@@ -110,7 +110,7 @@ def fit(
     if dim is not None:
         raise UsageError("dim is for an xarray DataArray; for a DataFrame, give time")
 
-    fitter = _fitter(given, trend)
+    fitter = make_fitter(given, trend)
     template = Series("", np.empty(0), units=units, per_period=checked_rate(per_period))
     makers = list(_makers(data, value, time, by, template))
     if not makers:
@@ -135,7 +135,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     return query.load(path)
 
 
-def _fitter(given: dict[str, Any], trend: Any) -> Fitter:
+def make_fitter(given: dict[str, Any], trend: Any) -> Fitter:
     covariate = None
     if isinstance(trend, str | os.PathLike):
         given["trend"] = os.fspath(trend)

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from dxq.errors import Unusable
 from dxq.series import DAY, SECOND, Series, month_numbers
@@ -153,9 +153,15 @@ def _bunch(peaks: Series) -> bool:
     if count < MIN_YEARS:
         return False
     largest = peaks.take(np.sort(np.argpartition(peaks.values, -count)[-count:]))
-    # Thrown at random into as many years, they would hit 63% of them, give or take 0.31 √count.
-    expected, noise = count * -math.expm1(-1), 0.31 * math.sqrt(count)
-    return len(np.unique(largest.years())) < min(_BUNCHED * expected, expected - 2.5 * noise)
+    return bool(are_bunched(len(np.unique(largest.years())), count))
+
+
+def are_bunched(hit: ArrayLike, years: ArrayLike) -> NDArray[np.bool_]:
+    """Whether a record's largest peaks, as many as it has `years`, `hit` too few of those."""
+    # At random they would hit 63% of them, give or take 0.31 √years.
+    expected, noise = np.multiply(years, -math.expm1(-1)), 0.31 * np.sqrt(years)
+    few = np.less(hit, np.minimum(_BUNCHED * expected, expected - 2.5 * noise))
+    return np.asarray(few & np.greater_equal(years, MIN_YEARS))
 
 
 def _yearly(windows: Series, turned: Floats) -> Series:

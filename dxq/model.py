@@ -31,6 +31,7 @@ RAREST = 1e-16  # any rarer, and p would be stored as 1
 _REACHES, _MOSTLY_DOUBT = (10.0, 22.0, 46.0, 100.0), 2.0
 _PART_YEAR_REACH = 4.0  # of a record that has not seen every season
 _SKETCH_SIZE = 256
+_FARTHEST_YEARS = 200
 _REMEMBERED = 8
 
 
@@ -69,7 +70,7 @@ class TailFit:
     growth: int = 0  # 1 if a longer duration cannot have a lower level, -1 if not a higher one
     trend: Trend | None = None  # if so, `top` and `sketch` are of what it leaves
     covariate: Covariate | None = None
-    first_year: int | None = None
+    years: Sequence[int] = ()  # with a trend, the record's first and last
     year: int | None = None  # with a trend, that of the levels: at first the record's last
     dated: bool = False
     units: str = ""
@@ -85,6 +86,11 @@ class TailFit:
         """The fit as it stands in another year."""
         if self.trend is None:
             raise Unusable("a level for a given year needs a fit that was made with --trend")
+        first, last = self.years or (year, year)
+        if not first - _FARTHEST_YEARS <= year <= last + _FARTHEST_YEARS:
+            raise Unusable(
+                f"{year} is too far from the record, {first}-{last}, for its trend to hold"
+            )
         moved = replace(self, year=year)
         vars(moved).update(_annual_fit=self._annual_fit, _solved=self._solved)
         return moved
@@ -166,7 +172,7 @@ class TailFit:
     def targets(self, question: Question) -> list[Target]:
         """The tail probabilities of the question's targets. Raises Unusable."""
         share, per_period = self.peak_share, self.per_period
-        asked = [(p, _tail_probability(p, self.sign)) for p in question.p]
+        asked = [(p, tail_probability_of(p, self.sign)) for p in question.p]
         if not asked and not question.return_period:
             asked = [(1 - 1 / (2 * self.n), 1 / (2 * self.n))]
         targets = [
@@ -260,7 +266,7 @@ def _sketch_ranks(first: int, n: int, size: int) -> np.ndarray:
     return np.clip(np.rint((n + 1) * odds / (1 + odds)).astype(np.int64) - 1, first - 1, n - 1)
 
 
-def _tail_probability(p: float, sign: float) -> float:
+def tail_probability_of(p: float, sign: float) -> float:
     # Nobody asks the lower tail for a high quantile, so there p and 1 - p mean the same.
     if sign < 0 and p < 0.5:
         return p

@@ -58,11 +58,11 @@ def run_query(job: Job, progress: Progress) -> Run:
     if "ok" not in done.table["status"].to_pylist():
         raise UsageError(f"no unit has an answer: {done.table['message'][0]}")
     if query.to:
-        _write(done.table, query.to)
+        write_table(done.table, query.to)
     return done
 
 
-def _write(table: pa.Table, target: str) -> None:
+def write_table(table: pa.Table, target: str) -> None:
     from dxq.batch.views import write_text
     from dxq.report.export import to_csv
 
@@ -124,7 +124,9 @@ def load(path: str, chosen: Sequence[str] = ()) -> Fits:
 
 
 def _adding_fits(record: Row, folder: ResultFolder) -> str:
-    words = ["dxq", record["command"], *record["paths"], "--out", folder.label]
+    # A folder of flows holds its days, whose logs may be gone.
+    paths = [folder.label] if record["command"] == "netflow" else record["paths"]
+    words = ["dxq", record["command"], *paths, "--out", folder.label]
     for key, value in record["identity"].items():
         if key == "pool":
             words += ["--pool" if value else "--no-pool"] * (value != (record["command"] == "ghcn"))
@@ -132,7 +134,7 @@ def _adding_fits(record: Row, folder: ResultFolder) -> str:
             items = value if isinstance(value, list) else [value]
             text = ",".join(map(str, items))
             words.append(as_flag(key) if value is True else f"{as_flag(key)}={text}")
-    return f"to add the fits, run: {shlex.join([*words, '--force'])}"
+    return f"to add the fits, run: {shlex.join(words)}"
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from typing import Any, Self
 import pyarrow as pa
 
 from dxq.cli.tables import console, fits, make_table, say
-from dxq.report.quantities import format_interval, format_quantity
+from dxq.report.quantities import count, format_interval, format_quantity
 from dxq.settings.question import span_text
 from dxq.stats.trend import describe_slope
 from dxq.store.flags import FLAGS, beyond_record_text
@@ -110,7 +110,7 @@ def _read_line(reading: tuple[str, ...], rows: list[Row]) -> str:
         parts[0] += f" from {files[0]}" + f" and {len(files) - 1} more" * (len(files) > 1)
     if ends := known("first_time", "last_time", "first_year", "last_year"):
         parts.append(f"{ends[0]} to {ends[-1]}".replace("T00:00:00", ""))
-    if rates := known("per_year"):
+    if (rates := known("per_year")) and rates != [1]:
         texts = dict.fromkeys(
             f"{rate:,.6g}" if rate % 0.25 == 0 else f"{rate:,.1f}" for rate in (rates[0], rates[-1])
         )
@@ -156,7 +156,8 @@ def show_answers(glance: Glance, record: Mapping[str, Any]) -> None:
     if not targets:
         return
     for unit, row in list(glance.beyond.items())[:1]:
-        others = f" So it is for {len(glance.beyond) - 1:,} more units." * (len(glance.beyond) > 1)
+        more = len(glance.beyond) - 1
+        others = f" The same holds for {count(more, 'more unit')}." * (more > 0)
         say(f"{unit}: {beyond_record_text(row, record['period'])}{others}", "bold red")
         say()
     flags = sorted({flag for row in glance.answers for flag in _flags(row)})
@@ -266,10 +267,14 @@ def _target(row: Row, record: Mapping[str, Any]) -> str:
 
 
 def _show_notes(heads: list[Row]) -> None:
+    """Each note once, with the units that share it."""
     units_by_note: dict[str, dict[str, None]] = {}
     for row in heads:
-        if row["message"]:
-            units_by_note.setdefault(row["message"], {})[row["unit"]] = None
-    for note, units in list(units_by_note.items())[:_MOST_PROBLEMS]:
-        others = f" and {len(units) - 1} more" * (len(units) > 1)
-        say(f"note on {next(iter(units))}{others}: {note}")
+        for note in filter(None, row["message"].split("; ")):
+            units_by_note.setdefault(note, {})[row["unit"]] = None
+    notes_by_units: dict[tuple[str, ...], list[str]] = {}
+    for note, units in units_by_note.items():
+        notes_by_units.setdefault(tuple(units), []).append(note)
+    for names, notes in list(notes_by_units.items())[:_MOST_PROBLEMS]:
+        others = f" and {len(names) - 1} more" * (len(names) > 1)
+        say(f"note on {names[0]}{others}: {'; '.join(notes)}")

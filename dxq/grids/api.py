@@ -407,7 +407,7 @@ def _apply(
 
 def fit_array(data: xr.DataArray, dim: str | None = None, **options: Any) -> GridFits:
     """`dxq.fit` of a DataArray, whose other options it takes."""
-    from dxq.api import _fitter
+    from dxq.api import make_fitter
 
     if data.dtype.kind not in "fiub":
         raise UsageError(f"the array must hold numbers, not {data.dtype}")
@@ -424,7 +424,7 @@ def fit_array(data: xr.DataArray, dim: str | None = None, **options: Any) -> Gri
         check_rising(grid, "the array")
     except InputError as error:
         raise UsageError(str(error)) from None
-    own = _fitter(options, options.pop("trend", None))
+    own = make_fitter(options, options.pop("trend", None))
     fitter = BlockFitter.of(
         own, validate(GridOptions, options), grid.axis(array.shape[-1]), grid.valid
     )

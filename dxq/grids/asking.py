@@ -108,10 +108,12 @@ class Asker:
 
     def tail_probabilities(self, question: Question, per_period: Any) -> Floats:
         """By cell, if `per_period` is a column, and by target."""
-        from dxq.model import _tail_probability
+        from dxq.model import tail_probability_of
 
         if question.p:
-            return np.ones_like(per_period) * [_tail_probability(p, self.sign) for p in question.p]
+            return np.ones_like(per_period) * [
+                tail_probability_of(p, self.sign) for p in question.p
+            ]
         with np.errstate(divide="ignore"):
             return np.asarray(1 / (per_period * np.array(question.return_period)))
 

@@ -356,7 +356,7 @@ def query_grid(job: Job) -> Run:
     require_libraries()
     import xarray as xr
 
-    from dxq.batch.query import _write
+    from dxq.batch.query import write_table
     from dxq.grids.api import load_grid, netcdf_bytes, write_file
 
     query, fits = job[Query], load_grid(job[Output].out)
@@ -377,7 +377,7 @@ def query_grid(job: Job) -> Run:
             raise UsageError("one NetCDF file holds levels or return periods: ask for each in turn")
         write_file(query.to, netcdf_bytes(answers[0]))
     elif query.to:
-        _write(_joined(answers), query.to)
+        write_table(_joined(answers), query.to)
     return GridRun(locate(job[Output].out), answers=answers)
 
 

@@ -268,8 +268,7 @@ class BlockFitter:
         counts = _count(~np.isnan(maxima))
         falling = np.sort(np.partition(-peaks, len(starts) - 1, axis=1)[:, : len(starts)], axis=1)
         cut = -np.take_along_axis(falling, np.maximum(counts, 1)[:, None] - 1, axis=1)
-        few = _count(maxima > cut) < durations._BUNCHED * counts * -math.expm1(-1)
-        return few & (counts >= durations.MIN_YEARS)
+        return durations.are_bunched(_count(maxima > cut), counts)
 
     def _fit_alone(
         self, values: Values, duration: str | None, pool: Pool, columns: Columns, cell: int

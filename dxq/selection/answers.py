@@ -241,9 +241,9 @@ def level_table(
         )
         tables.append(summary_table(view, answers, question))
     table = join(tables)
-    if fit.first_year is not None:
-        then = fit.at(fit.first_year).tail_probability(np.array(table["estimate"]))
-        table["then"] = [fit.first_year] * len(then)
+    if fit.years:
+        then = fit.at(fit.years[0]).tail_probability(np.array(table["estimate"]))
+        table["then"] = [fit.years[0]] * len(then)
         table["return_period_then"] = return_periods(fit, then).tolist()
     return table
 

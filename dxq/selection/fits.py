@@ -307,7 +307,13 @@ def head_of(row: Mapping[str, Any]) -> dict[str, Any]:
 
 def fits_of(rows: Iterable[Mapping[str, Any]]) -> list[TailFit]:
     """A unit's stored fits, shortest duration first."""
-    fits = [TailFit.from_row(row) for row in rows if row.get("fit")]
+    fits = []
+    for row in rows:
+        try:
+            fits += [TailFit.from_row(row)] if row.get("fit") else []
+        except (KeyError, TypeError, ValueError):
+            cause = "it is damaged, or a later dxq wrote it"
+            raise UsageError(f"cannot read the fit of {row['unit']!r}: {cause}") from None
     return sorted(fits, key=lambda fit: seconds_in(fit.duration) if fit.duration else 0)
 
 

@@ -309,7 +309,7 @@ class Fitter:
         facts = {
             "trend": line,
             "covariate": self.covariate,
-            "first_year": int(years[0]),
+            "years": (int(years[0]), int(years[-1])),
             "year": int(years[-1]),
             "minimum": float(values.min()),
             "maximum": float(values.max()),
@@ -318,9 +318,9 @@ class Fitter:
 
     def _curve(self, fit: "TailFit", t: np.ndarray) -> dict[str, Any]:
         """The calibrated level over the years of the record and those asked for."""
-        if fit.first_year is None or fit.year is None or not fit.covariate:
+        if not fit.covariate:
             return {}
-        ends = (fit.first_year, fit.year, *self.design.at)
+        ends = (*fit.years, *self.design.at)
         years = np.unique(np.linspace(min(ends), max(ends), _CURVE_YEARS).round()).astype(int)
         years = years[np.isin(years, fit.covariate.years or years)].tolist()
         levels = [fit.sign * float(fit.at(year).levels(t).calibrated[0]) for year in years]
