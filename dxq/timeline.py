@@ -41,7 +41,8 @@ def with_rate(series: Series, named_peak: bool = False) -> Series:
         is_annual = series.per_period == 1 and series.period == "year"
         return replace(series, annual=True) if is_annual else series
     seen = ~np.isnan(series.values)
-    times, year = series.times[seen], year_days(series.calendar) * DAY
+    of_rows, times = series.times, series.times[seen]
+    year = year_days(series.calendar) * DAY
     span, is_sure = _years_spanned_by_annual(times, series.calendar)
     if is_sure or (span and named_peak):
         absent = span - len(times)
@@ -54,8 +55,8 @@ def with_rate(series: Series, named_peak: bool = False) -> Series:
     rate = rate_of(times, year)
     if rate is None:
         return series.noting(_ONE_TIME * (len(times) > 1))
-    if not rate.regular and len(series.times) > len(times):
-        rate = rate_of(series.times, year) or rate  # missing values may be all that breaks the grid
+    if not rate.regular and len(of_rows) > len(times):
+        rate = rate_of(of_rows, year) or rate  # missing values may be all that breaks the grid
     note = _doubt(rate)
     if span:
         note = "no two values share a year: if they are annual maxima, give --per-period 1"
@@ -209,7 +210,7 @@ def rate_of(times: Times, year: float = YEAR, events: bool = False) -> Rate | No
         step = round(months) * year / 12
     per_year, gap_share = per_time * open_share * year / step, gaps / float(spacings.sum())
     if regular or on_grid.all():
-        return Rate(per_year, True, gap_share, per_time, gaps=np.count_nonzero(spacings > longest))
+        return Rate(per_year, True, gap_share, per_time, gaps=int(np.sum(spacings > longest)))
     shortest = float(spacings.min())
     has_holes = per_time == 1 and np.isclose(spacings, shortest).mean() > 0.2
     if_complete = open_share * year / shortest if has_holes else None

@@ -296,7 +296,8 @@ def _best_parts(
             rest = [other for other in free if other != column]
             if column not in free or not _can_be(table, column, part):
                 continue
-            if not has_values and not any(table.kinds[c] not in ("word", "time") for c in rest):
+            is_plain = name_key(table.layout.names[column]) == part
+            if not (has_values or is_plain or {table.kinds[c] for c in rest} - {"word", "time"}):
                 continue  # it is all that is left for the values
             more = _best_parts(
                 table, {**parts, part: column}, _BELOW.get(part, ()), rest, has_values
@@ -431,7 +432,7 @@ def _holds_dates(table: Table, column: int) -> bool:
         return True
     low, high = _usual_range(numbers)
     if _TIME_NAME.search(name_key(name)):
-        return low > high / 2 and (numbers.min() > 1e7 or _rises(numbers))
+        return low > high / 2 and (low > 1e7 or _rises(numbers))
     # Under a name in another language, years and packed dates show by their steps.
     steps = np.abs(np.diff(numbers))
     is_even = len(steps) > 8 and kind.startswith("y") and (steps == np.median(steps)).mean() > 0.5

@@ -158,7 +158,7 @@ class Shape:
 
     def is_names(self, row: Row) -> bool:
         width = sum(kind != "missing" for kind in self.kinds)
-        if _is_detail(row) or "time" in shape_of(row)[len(self.kinds) :]:
+        if _is_detail(row) or (row[0] and _ends_in_value(row, len(self.kinds))):
             return False
         if width > 1 and row[0].strip() and sum(bool(cell.strip()) for cell in row) == 1:
             return False  # a title
@@ -345,6 +345,11 @@ def _has_numbers_for_names(row: Row, shape: Shape, data: Row) -> bool:
 def _is_detail(row: Row) -> bool:
     """A line such as `Rows:,120`."""
     return len(row) > 1 and row[0].rstrip().endswith(":")
+
+
+def _ends_in_value(row: Row, width: int) -> bool:
+    """A line such as `data,last,2020-01-01` above a narrower table."""
+    return len(row) > width and kind_of(row[-1]) in VALUES
 
 
 def _is_rule(row: Row) -> bool:

@@ -88,10 +88,9 @@ FORMS = {
     ),
     "canada peaks": (
         " ID,PARAM,Year,TIMEZONE,HH:MM,MM--DD,MAX,SYM\n",
-        "05ZZ001,1,{i:d},MST,10:30,06--12,{x},",
+        "05ZZ001,1,{t:%Y},MST,10:30,06--12,{x},",
         "",
-        None,
-        {"column": "MAX", "time_column": "none"},
+        YEARS,
     ),
     "canada climate": (
         '"Station Name","MADE UP"\n"Latitude","45.32"\n"Elevation","114.0"\n\n"Legend"\n'
