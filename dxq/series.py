@@ -138,7 +138,7 @@ def year_days(calendar: str) -> float:
 def _months_of_cycle(calendar: str) -> NDArray[np.int16]:
     """The month of each day, until the calendar repeats."""
     starts = np.arange("1970-01", "2370-02", dtype="datetime64[M]").astype("datetime64[D]")
-    lengths = _CYCLES.get(calendar) or np.diff(starts.astype(np.int64))
+    lengths: Any = _CYCLES.get(calendar) or np.diff(starts.astype(np.int64))
     return np.repeat(np.arange(len(lengths), dtype=np.int16), lengths)
 
 

@@ -168,14 +168,14 @@ class _Curves(TailFit):
             np.nan if self.row[name] is None else self.row[name]
             for name in ("threshold", "n_exceed", "shape", "scale")
         )
-        model = (self.row["candidate"], self.sign * threshold, count, shape, scale)
+        model: Any = (self.row["candidate"], self.sign * threshold, count, shape, scale)
         return Levels(robust, calibrated, lower, upper, *model, "capped" in self.row["flags"])
 
     def reach(self, asked: float = np.inf) -> float:
         return np.inf  # the run drew its curves little further than its own targets
 
     def tail_probability(self, values: np.ndarray) -> np.ndarray:
-        logs = np.linspace(*-np.log(self.row["curve_t"])[[0, -1]], 1000)
+        logs = -np.log(np.geomspace(self.row["curve_t"][0], self.row["curve_t"][-1], 1000))
         curve, values = np.maximum.accumulate(self._curve("calibrated", logs)), self.sign * values
         if values.min() < curve[0] or values.max() > curve[-1]:
             low, high = sorted(self.sign * curve[[0, -1]])

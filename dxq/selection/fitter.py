@@ -257,9 +257,9 @@ class Fitter:
     def _windows(self, series: Series, duration: str | None) -> tuple[Series, int]:
         if series.skip:
             raise Unusable(series.skip)
-        return (
-            durations.totals(series, duration, self.design.aggregate) if duration else (series, 1)
-        )
+        if not duration:
+            return series, 1
+        return durations.totals(series, duration, self.design.aggregate)
 
     def _events(self, windows: Series, size: int, duration: str | None) -> Series:
         if not duration:
@@ -279,21 +279,13 @@ class Fitter:
             raise Unusable("a value is infinite; remove such values or mark them as missing")
         return trend.yearly_extremes(series.values, series.years(), self._sign, series.units)
 
-    def _drift(
-        self,
-        series: Series,
-        pool: "Pool",
-    ) -> str:
+    def _drift(self, series: Series, pool: "Pool") -> str:
         """A note on the drift of all the units if they were pooled, else of this one."""
         if pool:
-            drift = pool.get("drift")
+            drift, opening = pool.get("drift"), "taken together, "
         else:
-            drift = trend.drift([self._yearly(series)]) if _may_drift(series) else None
-        return (
-            "taken together, " * bool(pool) + trend.describe_drift(drift, series.units)
-            if drift
-            else ""
-        )
+            drift, opening = _may_drift(series) and trend.drift([self._yearly(series)]), ""
+        return opening + trend.describe_drift(drift, series.units) if drift else ""
 
     def _without_trend(
         self, series: Series, pool: "Pool", yearly: trend.Extremes | None = None

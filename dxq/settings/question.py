@@ -205,6 +205,11 @@ class Design(Options):
         description="With a trend, the years to give levels for. Default: the record's last.",
     )
 
+    @field_validator("at")
+    @classmethod
+    def _each_once(cls, given: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(dict.fromkeys(given))
+
     @field_validator("duration", mode="before")
     @classmethod
     def _as_texts(cls, given: Any) -> Any:
