@@ -4,6 +4,7 @@ A run reads each file into pieces, stores them, and then merges each unit's piec
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO, Protocol, cast
 
@@ -40,7 +41,29 @@ class InputFile:
         import fsspec
 
         filesystem, path = fsspec.core.url_to_fs(self.url)
+        if self.url.startswith(("http://", "https://")) and not _has_ranges(filesystem, path):
+            return _download(self.url)
         return cast(BinaryIO, filesystem.open(path, "rb"))
+
+
+def _has_ranges(filesystem: Any, url: str) -> bool:
+    """Whether a web server gives a file's size, and any part of it."""
+    with filesystem.open(url, "rb", cache_type="none") as file, suppress(ValueError):
+        return bool(file.size and file.seek(file.size - 1) and len(file.read(1)) == 1)
+    return False
+
+
+def _download(url: str) -> BinaryIO:
+    import tempfile
+
+    import aiohttp
+    import fsspec
+
+    patience = aiohttp.ClientTimeout(total=None, sock_connect=60, sock_read=300)
+    copy = tempfile.TemporaryFile()  # noqa: SIM115
+    fsspec.filesystem("http", client_kwargs={"timeout": patience}).get_file(url, copy)
+    copy.seek(0)
+    return copy
 
 
 @dataclass(frozen=True)
