@@ -32,7 +32,7 @@ services:
   job:
     <<: *dxq
     pull_policy: never
-    command: [netflow, flows, --out, results/flows, --report, --scheduler, "tcp://scheduler:8786", --workers, "4"]
+    command: [monitor, netflow, flows, --out, results/monitor, --report, --scheduler, "tcp://scheduler:8786", --workers, "4"]
     depends_on: [worker]
 
 networks:

@@ -1,12 +1,11 @@
-"""Take in new flow logs and print each alarm once: python jobs/nightly.py CONFIG.toml
+"""Take in new flow logs and print each incident once: python jobs/nightly.py CONFIG.toml
 
-The alarms printed so far are remembered in the result folder, which must be local.
+The exit status is that of `dxq run`. The result folder must be local.
 """
 
+import json
 import sys
 from pathlib import Path
-
-import pandas as pd
 
 import dxq
 
@@ -18,11 +17,8 @@ try:
 except dxq.DxqError as error:
     sys.exit(f"dxq: {error}")
 
-memory = Path(run.out, "printed-alarms.txt")
-printed = set(map(int, memory.read_text().split())) if memory.exists() else set()
-alarms = pd.read_parquet(Path(run.out, "exceedances")).query("second not in @printed")
-if not alarms.empty:
-    print(alarms[["unit", "second", "bytes", "level"]].to_string(index=False), flush=True)
-    with memory.open("a") as file:
-        file.writelines(f"{second}\n" for second in alarms["second"])
+news = json.loads(Path(run.out, "run.json").read_text())["monitor"]
+print(f"{news['new_values']:,} new values, {news['new_incidents']:,} new incidents")
+if news["new_rows"]:
+    print(run.summary.iloc[news["new_rows"]].to_string(index=False))
 sys.exit(run.exit_status)

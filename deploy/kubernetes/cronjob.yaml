@@ -15,10 +15,10 @@ spec:
       backoffLimit: 2 # a repeated run goes on where the last one stopped
       podFailurePolicy:
         rules:
-          - action: FailJob # wrong usage, or a busy folder: trying again at once will not help
+          - action: FailJob # wrong usage, a busy folder, or a new incident, which a retry would hide
             onExitCodes:
               operator: In
-              values: [2, 3]
+              values: [2, 3, 4]
       template:
         spec:
           restartPolicy: Never

@@ -13,7 +13,7 @@ from dxq.settings.base import Group, Options, validate
 from dxq.settings.fetch import FetchOptions
 from dxq.settings.flows import FlowOptions
 from dxq.settings.grid import GridOptions
-from dxq.settings.monitor import MonitorOptions
+from dxq.settings.monitor import Clock, MonitorOptions, Signal
 from dxq.settings.question import Design, FlowQuestion, Query, Question, Season
 from dxq.settings.running import (
     Batching,
@@ -45,6 +45,8 @@ def _sweep(*own: type[Options], question: type[Options] = Question) -> tuple[typ
     return (Inputs, Output, *own, question, Pooling, Rerun, Cluster, Logging)
 
 
+_MONITOR = (MonitorOptions, Signal, Rerun, Cluster, Logging)
+
 COMMANDS: Mapping[str, tuple[type[Options], ...]] = {
     "netflow": _sweep(FlowOptions, Batching, question=FlowQuestion),
     "ghcn": _sweep(StationOptions, Design, Batching),
@@ -52,8 +54,8 @@ COMMANDS: Mapping[str, tuple[type[Options], ...]] = {
     "backtest netflow": _sweep(FlowOptions, question=FlowQuestion),
     "backtest ghcn": _sweep(StationOptions, Design, BacktestOptions, StationSplit),
     "backtest series": _sweep(TableOptions, Season, Design, BacktestOptions),
-    "monitor netflow": (Inputs, Output, FlowOptions, MonitorOptions, Rerun, Cluster, Logging),
-    "monitor series": (Inputs, Output, TableOptions, MonitorOptions, Rerun, Cluster, Logging),
+    "monitor netflow": (Inputs, Output, FlowOptions, *_MONITOR),
+    "monitor series": (Inputs, Output, TableOptions, Clock, *_MONITOR),
     "grid": _sweep(GridOptions, Season, Design),
     "inspect": (Inputs, TableOptions),
     "query": (Output, Query),

@@ -6,6 +6,10 @@ from typing import Any
 from dxq.settings.question import span_text
 
 FLAGS = {
+    "too_many_alarms": "The monitor's levels were exceeded over twice as often as the target "
+    "allows. The series jumps in ways that its past does not foretell; a rarer target gives fewer.",
+    "too_few_alarms": "The monitor's levels were exceeded less than half as often as the target "
+    "allows, as where values are constant, bounded or take few distinct values.",
     "beyond_record": "The record is too short for this target, so do not design for the level. "
     "max_return_period is the longest period that it can carry.",
     "one_burst": "One burst lifts the level over three times as high as the other values would. "

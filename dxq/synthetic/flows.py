@@ -1,4 +1,4 @@
-"""Synthetic days in the layout of LANL's 2017 network flows. No real traffic is in them."""
+"""Synthetic traffic: flows in the layout of LANL's 2017 set, and hosts' bytes. None is real."""
 
 import bz2
 from collections.abc import Iterator
@@ -34,6 +34,30 @@ def write_lanl_day(
         for text in lanl_text(day, rows, seed, burst):
             file.write(text)
     return path
+
+
+def host_traffic(
+    days: int, step: int = 600, seed: int = 0, noise: float = 0.15
+) -> NDArray[np.float64]:
+    """Bytes per `step` seconds from midnight on, nine times as many at 15:00 as at 03:00."""
+    rng, time = np.random.default_rng(seed), np.arange(0, days * DAY, step) / DAY
+    cycle = -1.1 * np.cos(2 * np.pi * (time - 3 / 24))
+    return np.rint(1e5 * step * np.exp(cycle + noise * rng.standard_normal(len(time))))
+
+
+def write_hosts(path: str | Path) -> Path:
+    """Three weeks of three hosts as CSV. `web` has a burst at night, and `mail` a lasting step."""
+    times = np.arange("2024-03-04", "2024-03-25", 600, dtype="datetime64[s]")
+    hosts = {name: host_traffic(21, seed=seed) for seed, name in enumerate(("dns", "mail", "web"))}
+    hosts["web"][17 * 144 + 6 : 17 * 144 + 30] *= 4
+    hosts["mail"][12 * 144 + 60 :] *= 2.5
+    lines = [
+        f"{name},{time},{size:.0f}\n"
+        for name, sizes in hosts.items()
+        for time, size in zip(times.astype(str), sizes, strict=True)
+    ]
+    Path(path).write_text("host,time,bytes\n" + "".join(lines))
+    return Path(path)
 
 
 def lanl_text(day: int, rows: int, seed: int = 0, burst: Burst | None = None) -> Iterator[bytes]:

@@ -21,7 +21,8 @@ def check(*command):
 
 
 def parse_arguments(words):
-    return build_command(words[0], "").make_context("dxq", words[1:]).params
+    count = 2 if words[0] == "monitor" else 1
+    return build_command(" ".join(words[:count]), "").make_context("dxq", words[count:]).params
 
 
 def test_dockerfile_passes_hadolint_and_drops_root():

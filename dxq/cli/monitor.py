@@ -1,0 +1,66 @@
+"""What `dxq monitor` prints: the rarest new incidents, and whether the levels kept their rate."""
+
+from typing import Any
+
+from dxq.batch.api import Run
+from dxq.batch.progress import some
+from dxq.cli.answers import count_line, show_problems
+from dxq.cli.tables import console, make_table, say
+from dxq.cli.text import short_path
+from dxq.report.quantities import count, format_number, format_quantity
+from dxq.settings.job import Job
+from dxq.settings.monitor import rarity_text
+from dxq.settings.running import Rerun
+from dxq.store.folder import ResultFolder
+
+_LISTED = 10
+
+
+def show(job: Job, done: Run) -> None:
+    folder = ResultFolder(done.out)
+    show_monitor(folder)
+    place = short_path(folder.label)
+    say(f"Results: {place}")
+    say(f"Report: {place}/report.html" if job[Rerun].report else f"Plots: dxq report {place}")
+
+
+def show_monitor(folder: ResultFolder) -> None:
+    """The outcome of a folder's last run."""
+    record, rows = folder.record(), folder.table("summary").to_pylist()
+    run, incidents = record["monitor"], folder.table("incidents")
+    read = {f"{row['column']} against {row['time_column']}" for row in rows if row["column"]}
+    say(f"Took in {count(run['new_values'], 'new value')}{' of ' * bool(read)}{some(sorted(read))}")
+    horizon = record["settings"]["horizon"]
+    ahead = f", set {horizon} ahead: the coming ones are in forecast.csv" if horizon else ""
+    say(f"Levels to be exceeded {record['target']}{ahead}")
+    if listed := [incidents.slice(row, 1).to_pylist()[0] for row in run["new_rows"][:_LISTED]]:
+        units = {row["unit"]: row["units"] for row in rows}
+        say()
+        say(
+            "The rarest new incidents" if run["new_incidents"] > len(listed) else "New incidents",
+            "bold",
+        )
+        head = ["unit", "start", "end", "peak", "level", "once in"]
+        cells = [_cells(incident, units[incident["unit"]]) for incident in listed]
+        console().print(make_table(head, cells, left=head[:3]))
+        say()
+    alarms, expected = (sum(row[key] for row in rows) for key in ("alarms", "expected"))
+    say(f"Incidents: {len(incidents):,}, of which {run['new_incidents']:,} new")
+    say(f"Alarms: {alarms:,}, where {format_number(expected, 3)} were expected")
+    for flag, how in (("too_many_alarms", "more"), ("too_few_alarms", "fewer")):
+        off = [row for row in rows if flag in row["flags"]]
+        named = [f"{row['unit']} ({row['alarms']:,} for {row['expected']:,.1f})" for row in off]
+        if named:
+            say(f"Warning: far {how} alarms than expected in {some(named)}", "yellow")
+    problems = {
+        kind: [row for row in rows if row["status"] == kind] for kind in ("skipped", "failed")
+    }
+    show_problems(problems, record["counts"])
+    say(f"Series: {count_line(record['counts'])}")
+
+
+def _cells(incident: dict[str, Any], units: str) -> list[str]:
+    start, end = (f"{incident[key]:%Y-%m-%d %H:%M:%S}" for key in ("start", "end"))
+    sizes = [format_quantity(incident[key], units) for key in ("peak", "level")]
+    end = "ongoing" if incident["ongoing"] else end
+    return [incident["unit"], start, end, *sizes, rarity_text(incident["return_period"])]

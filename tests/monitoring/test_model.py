@@ -1,0 +1,213 @@
+"""The levels and incidents of one series, on synthetic traffic and on real hosts."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dxq.monitoring import kernel
+from dxq.monitoring.tracker import BINS, FEATURES, Target, Tracker, local_clock
+from dxq.series import DAY, SECOND
+from dxq.synthetic.flows import host_traffic
+
+STEP = 600 * SECOND
+NEXT, AHEAD = Target(1.0, 0.001, 0.0, 0), Target(1.0, 0.001, 0.0, DAY)
+
+
+def watch(values, target=NEXT, step=STEP):
+    tracker = Tracker.start(target)
+    return tracker.advance(np.arange(len(values)) * step, values), tracker
+
+
+def spans(tracker, first, last, step=STEP):
+    """The incidents that touch these steps, as their first and last steps."""
+    found = tracker.incidents()
+    pairs = zip(found["start"] // step, found["end"] // step, strict=True)
+    return [(start, end) for start, end in pairs if end >= first and start <= last]
+
+
+def untidy(seed):
+    """With gaps, repeated times, zeros, missing values and a thousandfold step."""
+    rng, values = np.random.default_rng(seed), host_traffic(20, seed=seed, noise=0.5)
+    values[:200] = values[rng.random(len(values)) < 0.1] = 0
+    values[2000:] *= 1000
+    values[rng.random(len(values)) < 0.02] = np.nan
+    gaps = rng.choice([0, 1, 2, 400], len(values), p=[0.02, 0.95, 0.029, 0.001])
+    return np.cumsum(gaps) * STEP + 12345, values
+
+
+@pytest.mark.parametrize("target", [NEXT, AHEAD, Target(-1.0, 1.0, 2.0 * DAY, DAY // 24)])
+def test_a_stored_state_continues_exactly(target):
+    times, values = untidy(1)
+    whole, tracker, pieces = Tracker.start(target), Tracker.start(target), []
+    expected = whole.advance(times, values)
+    for rows in np.array_split(np.arange(len(times)), 97):
+        pieces.append(tracker.advance(times[rows], values[rows]))
+        tracker = Tracker.from_bytes(target, tracker.to_bytes())
+    np.testing.assert_array_equal(np.concatenate(pieces), expected)
+    assert tracker.to_bytes() == whole.to_bytes()
+    assert np.isfinite(expected[1000:]).all()
+
+
+@pytest.mark.parametrize("target", [NEXT, AHEAD])
+@pytest.mark.parametrize("cut", [900, 1503, 2011])
+def test_a_level_depends_on_no_value_within_its_horizon(target, cut):
+    times, values = untidy(2)
+    changed = np.where(np.arange(len(values)) >= cut, 1e15, values)
+    first, second = (Tracker.start(target).advance(times, each) for each in (values, changed))
+    blind = max(np.searchsorted(times, times[cut] + target.horizon), cut + 1)
+    np.testing.assert_array_equal(first[:blind], second[:blind])
+    assert second[-1] > 100 * first[-1]
+
+
+def test_the_forecast_is_what_the_values_then_meet():
+    values = host_traffic(12)
+    forecast = watch(values[:1500], AHEAD)[1].forecast()
+    np.testing.assert_array_equal(forecast["time"], np.arange(1500, 1644) * STEP)
+    np.testing.assert_array_equal(forecast["level"], watch(values, AHEAD)[0][1500:1644])
+
+
+@pytest.mark.parametrize("seconds", [1, 300, 3600, 86_400])
+def test_levels_start_within_a_week(seconds):
+    values = host_traffic(1 if seconds == 1 else 8, seconds)
+    start = np.isnan(watch(values, step=seconds * SECOND)[0]).sum()
+    assert 6 <= start <= 6 * 86_400 / seconds
+
+
+def weekly(values, days, rng):
+    return values * np.where(days % 7 >= 5, 0.3, 1)
+
+
+@pytest.mark.parametrize(
+    ("seconds", "days", "target", "change"),
+    [
+        (600, 600, NEXT, None),
+        (600, 600, AHEAD, None),
+        (600, 600, Target(-1.0, 0.001, 0.0, 0), None),
+        (600, 60, Target(1.0, 0.01, 0.0, 0), None),
+        (1, 4, Target(1.0, 1.0, DAY / 24, 0), None),
+        (86_400, 8000, Target(1.0, 0.01, 0.0, 0), None),
+        (600, 600, NEXT, weekly),
+        (600, 600, NEXT, lambda values, days, rng: values * 1.03**days),
+        (600, 600, NEXT, lambda values, days, rng: rng.poisson(values / 2e7).astype(float)),
+        (600, 600, NEXT, lambda values, days, rng: 10 * np.log(values / 6e7)),
+        (600, 600, NEXT, lambda values, days, rng: 1e9 + values / 1e4),
+    ],
+)
+def test_alarms_keep_their_rate(seconds, days, target, change):
+    values = host_traffic(days, seconds, seed=3)
+    if change:
+        values = change(values, np.arange(len(values)) / 144, np.random.default_rng(0))
+    levels, tracker = watch(values, target, seconds * SECOND)
+    nominal = seconds * SECOND / target.period if target.period else target.t
+    ratio = tracker.alarms(values, levels).sum() / (nominal * np.isfinite(levels).sum())
+    assert 0.65 < ratio < 1.35
+    assert tracker.summary()["ratio"] == pytest.approx(ratio)
+
+
+def test_levels_follow_the_hour_and_the_weekday():
+    levels = watch(weekly(host_traffic(35), np.arange(35 * 144) / 144, None))[0][-7 * 144 :]
+    wednesday, sunday = levels[2 * 144 : 3 * 144], levels[6 * 144 :]
+    assert wednesday[90] > 6 * wednesday[18]
+    assert wednesday[90] > 2.5 * sunday[90]
+
+
+def test_levels_do_not_depend_on_the_unit_of_measure():
+    values = host_traffic(14)
+    np.testing.assert_allclose(watch(values * 1e-12)[0], watch(values)[0] * 1e-12, rtol=1e-3)
+
+
+@pytest.mark.parametrize("value", [0.0, 5.0, -5.0])
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+def test_a_constant_series_is_quiet_until_it_moves(value, sign):
+    values = np.full(3000, value)
+    values[2500:] += sign
+    tracker = watch(values, NEXT._replace(sign=sign))[1]
+    assert [start for start, _ in spans(tracker, 0, 3000)] == [2500]
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("seconds", "target"), [(600, NEXT), (600, AHEAD), (60, NEXT)])
+def test_a_night_burst_is_one_incident_from_start_to_end(seconds, target, seed):
+    values, hour = host_traffic(14, seconds, seed), 3600 // seconds
+    first, last = (10 * 24 + 1) * hour, (10 * 24 + 5) * hour - 1
+    values[first : last + 1] *= 4
+    assert values[first : last + 1].max() < 0.7 * values.max()
+    tracker = watch(values, target, seconds * SECOND)[1]
+    assert spans(tracker, first, last, seconds * SECOND) == [(first, last)]
+    found = tracker.incidents()
+    rarest = found["return_period"].argmax()
+    assert found["peak"][rarest] == values[first : last + 1].max()
+
+
+def test_a_burst_does_not_hide_the_next():
+    values = host_traffic(16)
+    for start in (1446, 1880):
+        values[start : start + 24] *= 4
+    assert spans(watch(values)[1], 1880, 1903) == [(1880, 1903)]
+
+
+def test_a_nightly_backup_is_learnt():
+    values = host_traffic(30)
+    values.reshape(30, 144)[:, 14:17] *= 30
+    levels, tracker = watch(values)
+    assert tracker.summary()["alarms"] < 8
+    assert np.median((levels / values)[-144:]) < 3
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("factor", "sign"), [(3, 1.0), (1000, 1.0), (0.3, -1.0), (0, -1.0)])
+def test_a_lasting_step_is_one_incident_and_then_normal(factor, sign, seed):
+    values, target = host_traffic(30, seed=seed), NEXT._replace(sign=sign)
+    values[1800:] *= factor
+    levels, tracker = watch(values, target)
+    [(start, end)] = spans(tracker, 1800, 1950)
+    assert start == 1800
+    assert end <= 1950
+    assert tracker.alarms(values, levels)[1950:].sum() <= 6
+    if factor in (3, 0.3):
+        assert 0.3 < np.median(levels[-144:] / values[-144:]) < 2.5
+
+
+@pytest.mark.parametrize(("steps", "is_seen"), [(6, True), (1008, False)])
+def test_a_fourfold_ramp_is_seen_only_if_it_is_quick(steps, is_seen):
+    values = host_traffic(24)
+    values *= 4 ** np.clip((np.arange(len(values)) - 2000) / steps, 0, 1)
+    found = watch(values)[1].incidents()
+    assert (found["return_period"][found["start"] >= 2000 * STEP] > 1000).any() == is_seen
+
+
+def test_the_local_clock_is_that_of_pandas():
+    times = pd.date_range("2024-03-29", "2024-10-30", freq="47min", tz="Europe/Prague", unit="us")
+    local = local_clock(times.asi8, "Europe/Prague")
+    np.testing.assert_array_equal(local, times.tz_localize(None).asi8)
+
+
+def test_the_regression_is_that_of_numpy():
+    state = watch(host_traffic(10))[1].state
+    s, prior = state[0], np.linspace(0, 1, FEATURES)
+    kernel._solve(s, prior, np.empty((FEATURES, FEATURES)))
+    ridge = kernel._RIDGE * s["spread"] ** 2 * np.array([0.1] + [1] * (FEATURES - 1))
+    gram = s["gram"] + np.tril(s["gram"], -1).T + np.diag(ridge)
+    expected = np.linalg.solve(gram, s["moment"] + ridge * prior)
+    np.testing.assert_allclose(s["weights"], expected, atol=1e-5)
+
+
+def test_the_histograms_tail_is_that_of_the_sorted_sample():
+    sample = np.sort(np.random.default_rng(0).exponential(0.3, 200_000) - 1)[::-1]
+    counts = np.histogram(sample, kernel._EDGES)[0].astype(float)
+    assert counts.shape == (BINS,)
+    assert counts[kernel._bin(sample[0])] > 0 == counts[kernel._bin(sample[0]) + 1 :].sum()
+    top = sample[:500]
+    l_scale = np.abs(top[:, None] - top).mean() / 2
+    expected = [top[-1], top.mean() - top[-1], l_scale]
+    np.testing.assert_allclose(kernel._from_top(counts, 500.0), expected, rtol=0.02)
+    assert kernel._fit_tail(counts, 1e-4, 0.0, 0.3)[0] == pytest.approx(0.3 * np.log(1e4) - 1, 0.05)
+
+
+def test_real_hosts(shared):
+    from benchmarks.monitor import hosts, scores, with_dxq
+
+    ratio, within, loss = scores(hosts(shared / "data/traffic"), with_dxq())[:3]
+    assert 0.85 < ratio < 1.15
+    assert within >= 0.95
+    assert loss <= 0.88
