@@ -1,6 +1,7 @@
 """`dxq.fit` and `dxq.load`, on synthetic records."""
 
 import doctest
+import json
 import math
 
 import numpy as np
@@ -218,3 +219,18 @@ def test_a_level_that_one_burst_lifts_is_flagged():
     values[500:503] = 1e5, 1.1e5, 0.9e5
     assert "one_burst" in dxq.select(values)["calibrated"].flags
     assert "one_burst" not in dxq.select(values, p=0.99)["calibrated"].flags
+
+
+def test_a_stored_fit_keeps_its_names(tmp_path):
+    """Saved fits must open in later releases: add names, with defaults, and never change one."""
+    dxq.fit(gauges(1), value="peak", trend="time").save(tmp_path / "f")
+    stored = json.loads(pd.read_parquet(tmp_path / "f").fit.item())
+    pinned = {
+        "": "n sign minimum maximum mean extremal_index clustering per_period clusters peak_share "
+        "prior burst named duration growth years year dated units period flags notes",
+        "annual": "zero historic years pool",
+        "trend": "kind slope error centre sign",
+        "covariate": "name years values",
+    }
+    for part, names in pinned.items():
+        assert set(names.split()) <= set(stored[part] if part else stored)
