@@ -61,11 +61,12 @@ def with_rate(series: Series, named_peak: bool = False) -> Series:
     if span:
         note = "no two values share a year: if they are annual maxima, give --per-period 1"
     absent = rate.gap_share - (1 - seen.mean())  # rows that are not there, unlike missing values
-    if rate.regular and rate.gaps >= _MANY_GAPS and absent > 0.15 and series.values[seen].min() > 0:
+    is_holed = rate.regular and rate.gaps >= _MANY_GAPS and absent > 0.15
+    if is_holed and (values := series.values[seen]).min() >= 0 and np.mean(values == 0) < 0.1:
         events = rate_of(times, year, events=True) or rate
-        if _rise_from_zero(series.values[seen]):
+        if _rise_from_zero(values[values > 0]):
             note = (
-                f"no value is 0 and {absent:.0%} of the times have no row, so those were taken "
+                f"zeros are rare and {absent:.0%} of the times have no row, so those were taken "
                 "for dry or silent: if they were not observed, give "
                 f"--per-period {rate.per_year:.6g}"
             )

@@ -64,7 +64,8 @@ def join(unit: str, pieces: Sequence[Piece], options: TableOptions) -> Series:
     series = with_rate(_without_counting(series, pieces[0], options.counter), is_peak)
     kept = ~np.isnan(series.values)
     attributes = {
-        "file": pieces[0].origin + f" and {len(pieces) - 1:,} more" * (len(pieces) > 1),
+        "file": pieces[0].origin.rsplit("/", 1)[-1]
+        + f" and {len(pieces) - 1:,} more" * (len(pieces) > 1),
         "column": first["column"],
         "time_column": "" if times is None else first["time_column"],
         "spacing": spacing_text(series),

@@ -79,3 +79,12 @@ def test_a_total_row_changes_nothing_in_an_export(cases, tmp_path):
     [clean] = samples(tmp_path, {"a.csv": text[: text.index("Total,")]}).values()
     assert series.values.tolist() == clean.values.tolist() and len(clean.values) == 249
     assert (series.flags, series.attributes) == (clean.flags, clean.attributes)
+
+
+def test_true_extremes_raise_no_question(shared, read_units):
+    data = shared / "data"
+    units = read_units(*(data / "traffic" / "nab").rglob("*.csv*"))
+    units |= read_units(data / "traffic" / "cesnet.parquet", by="host")
+    assert len(units) == 95 and {series.notes for series in units.values()} == {()}
+    gauges = read_units(data / "floods" / "nrfa_annual_maxima.csv", by="gauge")
+    assert [series.annual for series in gauges.values()] == [True] * 300
