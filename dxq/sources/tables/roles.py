@@ -382,6 +382,8 @@ def _usual_range(numbers: NDArray[np.float64]) -> tuple[float, float]:
 
 def _repeats_date(table: Table, column: int) -> bool:
     parts = ("year", "month", "week", "day", "doy", "hour")
+    if re.search("dat(e|um)", name_key(table.layout.names[column])) and _holds_dates(table, column):
+        return find_kind(table.numbers(column), "", coarse=True).startswith("yyyy")
     return name_key(table.layout.names[column]) in parts or any(
         len(table.layout.names[column]) > 2
         and _is_named(table, column, part)

@@ -234,8 +234,9 @@ def _error(table: Table, line: int, cause: str) -> InputError:
 def _column(table: Table, rows: Rows, place: int, reader: ValueReader, batches: _Batches) -> Column:
     layout, notes = table.layout, list[str]()
     values, marks = batches.finish()
-    units, wrong = reader.settle(values, marks, notes)
     name = layout.names[place]
+    stated = unit_in(name) or (layout.units[place] if layout.units else "")
+    units, wrong = reader.settle(values, marks, stated, notes)
     if wrong and marks is not None:
 
         def error(row: int) -> InputError:
@@ -248,8 +249,7 @@ def _column(table: Table, rows: Rows, place: int, reader: ValueReader, batches: 
         _blame(
             batches.errors, rows.groups, np.isin(marks, list(wrong)) & (np.abs(values) > 0), error
         )
-    below = layout.units[place] if layout.units else ""
-    return Column(place, values, batches.errors, units or unit_in(name) or below, notes)
+    return Column(place, values, batches.errors, units or stated, notes)
 
 
 def _totals(rows: Rows, called: Mask) -> NDArray[np.intp]:

@@ -117,16 +117,19 @@ def _with_peak_codes(series: Series, codes: NDArray[np.int16]) -> Series:
     peaks, gauged = known & is_historic, known & ~is_historic
     if not peaks.any() or not gauged.any():
         return series.take(~is_historic) if gauged.any() else series
-    note = f"historic floods (peak_cd 7) are not among the gauged years: {peaks.sum():,}"
+    when = np.arange(len(peaks)) if series.times is None else series.times
+    once = dict.fromkeys(zip(when[peaks].tolist(), series.values[peaks].tolist(), strict=True))
+    floods = tuple(value for _, value in once)
+    note = f"historic floods (peak_cd 7) were set apart from the gauged years: {len(floods):,}"
     if series.times is None or not series.dated:
-        return series.take(~is_historic).noting(f"{note} dropped, for lack of dates")
+        return series.take(~is_historic).noting(f"{note}, unused for lack of dates")
     years = (month_numbers(series.times, series.calendar) + 3) // 12  # water years
     # They stand for the ungauged years from the first of them to the record that follows the last.
     later = years[gauged & (years > years[peaks].max())]
     start, end = years[peaks].min(), later.min() if len(later) else years[peaks].max() + 1
     inside = np.count_nonzero(gauged & (years >= start) & (years < end))
-    span = max(int(end - start - inside), int(peaks.sum()))
-    historic = Historic(tuple(series.values[peaks].tolist()), span)
+    span = max(int(end - start - inside), len(floods))
+    historic = Historic(floods, span)
     series = replace(series.take(~is_historic), historic=historic)
     return series.noting(f"{note}, taken for the largest of {span:,} ungauged years from {start}")
 

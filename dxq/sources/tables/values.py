@@ -148,9 +148,12 @@ class ValueReader:
         return values, gap, np.array(marks, np.int16)[index]
 
     def settle(
-        self, values: Values, marks: NDArray[np.int16] | None, notes: list[str]
+        self, values: Values, marks: NDArray[np.int16] | None, stated: str, notes: list[str]
     ) -> tuple[str, dict[int, tuple[str, str]]]:
-        """Convert the values to one unit. Gives it, and the marks that are wrong and why."""
+        """Convert the values to one unit. Gives it, and the marks that are wrong and why.
+
+        `stated` is the unit in the header, which is that of the bare numbers.
+        """
         notes += self._numbers.notes + ["T, for a trace, was read as 0"] * bool(
             self._numbers.traces
         )
@@ -159,6 +162,10 @@ class ValueReader:
         if marks is None:
             return self._numbers.symbol.upper(), {}
         pairs = [mark.split("|") for mark in self._marks]
+        if stated and any(
+            _is_unit(stated) and _in_base(end)[0] == _in_base(stated)[0] for _, end in pairs
+        ):
+            pairs = [[before, after or stated] for before, after in pairs]
         seen = np.bincount(marks[~np.isnan(values)], minlength=len(pairs))
         telling = np.bincount(marks[np.abs(values) > 0], minlength=len(pairs))  # 0 is in any unit
         counts: Counter[str] = Counter()
@@ -202,6 +209,8 @@ def _meanings(
             return "", {end: large[end] for end in counts if end in large}, set()
     base, size = _in_base(unit)
     factors = {end: _in_base(end)[1] / size for end in counts if base and _in_base(end)[0] == base}
+    if base == "second" and "m" in counts:
+        factors["m"] = 60 / size
     flags = {
         end
         for end in counts

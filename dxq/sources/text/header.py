@@ -196,8 +196,11 @@ def find_table(rows: Sequence[Row], names: Collection[str], at_top: bool) -> Fou
     start = _first_row(rows, first, shape, names)
     for top in (start, start - 1) if start else (0,):
         expected = is_named(rows[top], names) and len(rows[top]) >= width - 1
-        if _has_numbers_for_names(rows[top], shape, body[-1]) or (
-            expected and not (top and _is_heading(rows[top - 1], shape, names))
+        is_first = not (top and shape.is_names(rows[top - 1]))
+        if (
+            _has_numbers_for_names(rows[top], shape, body[-1])
+            or (is_first and _lists_ids(rows[top], shape))
+            or (expected and not (top and _is_heading(rows[top - 1], shape, names)))
         ):
             return _below(rows, top, max(start, top + 1), shape)
     if at_top:
@@ -342,14 +345,26 @@ def _has_numbers_for_names(row: Row, shape: Shape, data: Row) -> bool:
     return years or (not first and numbers[0] == 0)
 
 
+def _lists_ids(row: Row, shape: Shape) -> bool:
+    """A header such as `,4711,4790`, with a different number over each column but the times."""
+    if shape.time != 0 or len(row) != len(shape.kinds) or len(row) < 3 or is_summary(row):
+        return False
+    is_untimed = kind_of(row[0]) in ("word", "missing") and not _is_detail(row)
+    return (
+        is_untimed
+        and len(set(row)) == len(row)
+        and all(cell.strip().isdecimal() for cell in row[1:])
+    )
+
+
 def _is_detail(row: Row) -> bool:
     """A line such as `Rows:,120`."""
     return len(row) > 1 and row[0].rstrip().endswith(":")
 
 
 def _ends_in_value(row: Row, width: int) -> bool:
-    """A line such as `data,last,2020-01-01` above a narrower table."""
-    return len(row) > width and kind_of(row[-1]) in VALUES
+    """A line such as `data,last,2020-01-01` above the table."""
+    return kind_of(row[-1]) in (VALUES if len(row) > width else ("time",))
 
 
 def _is_rule(row: Row) -> bool:

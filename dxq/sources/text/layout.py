@@ -204,7 +204,7 @@ def _layout_of(
         if len(row) == len(columns) or is_ragged(row, len(columns), optional, found.shape)
     )
     if data and len(columns) > max(map(len, data)) and optional:
-        notes.append(f"the rows end before column {shown(columns[max(map(len, data))])}")
+        notes.append(f"the first rows end before column {shown(columns[max(map(len, data))])}")
     # Names stand above the last columns if the first, which are the times, have no units.
     units = [*[""] * (len(columns) - len(units)) * (delimiter == " "), *units]
     return Layout(
@@ -244,7 +244,8 @@ def _skipped(spans: list[tuple[int, int, list[str]]], found: Found, top: int, of
 def is_ragged(row: Row, width: int, optional: int, shape: Shape | None) -> bool:
     """Whether a row of another width only leaves out its last cells, or adds a remark."""
     if len(row) < width:
-        return len(row) >= width - optional and (not shape or shape.fits(row))
+        is_sound = not shape or shape.fits(row) or (shape.time is not None and shape.holds(row))
+        return len(row) >= width - optional and is_sound
     extra = [cell for cell in row[width:] if cell.strip()]
     if not extra or not shape or len(shape.kinds) < width:
         return not extra

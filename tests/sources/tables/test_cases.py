@@ -56,6 +56,11 @@ def test_historic_floods_stand_for_the_years_before_the_gauge(cases, read_units)
     assert (historic.peaks, historic.years) == ((95_000, 120_000), 1911 - 1786)
 
 
+def test_a_repeated_download_does_not_double_the_historic_floods(cases, sample_of):
+    series = sample_of((cases / "peaks-historic.txt").read_text() * 2, **PEAKS)
+    assert (len(series.values), series.historic.peaks) == (110, (95_000, 120_000))
+
+
 def test_a_counter_is_asked_about(cases, read_units):
     with pytest.raises(Ambiguous, match=r"--counter to use its 1,499 steps, the largest .* is 61"):
         read_units(cases / "running-counter.csv")

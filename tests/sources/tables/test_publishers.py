@@ -518,3 +518,22 @@ def test_a_column_is_joined_across_files_only_as_one_record(read_units, write):
     assert read_units(early, late, column="all")["A"].values.tolist() == X
     with pytest.raises(InputError, match="are not one record"):
         read_units(early, part("3.csv", DAYS, X[::-1]), column="all")
+
+
+@pytest.mark.parametrize("first", ["", "Zeitpunkt"])
+def test_gauge_numbers_in_the_header_are_no_values(read_units, write, first):
+    units = read_units(write(f"{first},4711,4790\n" + rows("{t:%F},{x},{y}")), column="all")
+    assert list(units) == ["4711", "4790"] and units["4711"].values.tolist() == X
+
+
+def test_bare_numbers_are_in_the_unit_of_the_header(sample_of):
+    series = sample_of("delay (ms)\n900\n1.5 s\n800\n2m\n700\n")
+    assert (series.values.tolist(), series.units) == ([900, 1500, 800, 120_000, 700], "ms")
+
+
+def test_stripped_rows_may_end_anywhere_and_mix_their_codes(sample_of):
+    ends = ["", "\t5", "\t2,5\t3.1", "\t\t3.3", "\tBd\t3"]
+    lines = rows("{t:%F}\t{x}", PEAKS).splitlines()
+    text = "".join(f"{line}{ends[i % 5]}\n" for i, line in enumerate(lines))
+    series = sample_of(f"peak_dt\tpeak_va\tpeak_cd\tgage_ht\tag_dt\n{text}", column="peak_va")
+    assert series.values.tolist() == X
