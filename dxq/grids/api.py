@@ -128,24 +128,23 @@ class Header:
     ) -> xr.Dataset:
         """`answers` lie over the cells' dimensions, then field, duration, year and target."""
         axes = {"duration": self.asker.durations, "at": at, **targets}
-        whole = xr.Variable([*self.sizes, *_ANSWER_DIMS], answers)
-        result = self.frame.copy()
+        coords, variables = {}, {}
         for name, labels in axes.items():
             if len(labels):
                 kind = {"duration": str, "at": np.int32}.get(name, float)
-                result.coords[name] = (name, np.array(labels, kind), self._attrs(name))
+                coords[name] = (name, np.array(labels, kind), self._attrs(name))
         for row, name in enumerate(fields):
             is_per_cell = name in (*self.asker.cell_fields, "shape")
             kept = [
                 axis for axis in axes if len(axes[axis]) and (axis == "duration" or not is_per_cell)
             ]
             cuts = [slice(None) if axis in kept else 0 for axis in (*axes, None)[:3]]
-            own = xr.Variable([*self.sizes, *kept], whole[(..., row, *cuts)].data)
-            own = own.transpose(*kept, ...).astype(_TYPES.get(name, "f8"), copy=False)
-            own.attrs = self._attrs(name) | {
-                k: v for k, v in self.variable.items() if k == "grid_mapping"
-            }
-            result[name] = own
+            own = answers[(..., row, *cuts)].astype(_TYPES.get(name, "f8"), copy=False)
+            own = own.transpose(np.roll(np.arange(own.ndim), len(kept)).tolist())
+            attrs = self._attrs(name)
+            attrs |= {key: text for key, text in self.variable.items() if key == "grid_mapping"}
+            variables[name] = ([*kept, *self.sizes], own, attrs)
+        result = self.frame.assign_coords(coords).assign(variables)
         settings = {key: value for key, value in self.settings.items() if value not in (None, [])}
         result.attrs = {
             "Conventions": "CF-1.11",

@@ -3,9 +3,10 @@
 import io
 import math
 import shutil
+import sys
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.util import find_spec
@@ -52,6 +53,8 @@ _LIBRARIES = ("xarray", "netCDF4", "h5netcdf", "h5py", "cftime", "zarr")
 _PRELOAD = ("dxq.grids.command", "dxq.model", "h5py")
 _SLABS = f"{names.STATE}/slabs"
 _DRIFT_CELLS = 100
+_SLOW_BLOCK_CELLS = 256
+_SMALL_CELLS = 4000  # which one process fits before a cluster has made up for its start
 
 
 def missing_libraries() -> list[str]:
@@ -125,8 +128,39 @@ class _Work:
         return self.folder.write_bytes(self.part(block), data), answers, drift
 
 
+@contextmanager
+def _numpy_arrays_only() -> Iterator[None]:
+    """Keep xarray from importing dask.array and pint just to see that an array is NumPy's.
+
+    They cost a second, which is as much as 4,000 cells. A program that uses xarray is left alone.
+    """
+    is_first = "xarray" not in sys.modules
+    import xarray as xr
+
+    known = getattr(sys.modules.get("xarray.namedarray.pycompat"), "_cached_duck_array_modules", None)
+    if not is_first or known is None:
+        yield
+        return
+    hidden = {"dask.array", "pint", "sparse", "cupy"} - sys.modules.keys()
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+    try:
+        xr.Variable("x", np.zeros(1)).to_numpy()
+    finally:
+        for name in hidden:
+            del sys.modules[name]
+    try:
+        yield
+    finally:
+        known.clear()
+
+
 def run_grid(job: Job, progress: Progress, synthetic: bool = False) -> Run:
     require_libraries()
+    with _numpy_arrays_only():
+        return _run_grid(job, progress, synthetic)
+
+
+def _run_grid(job: Job, progress: Progress, synthetic: bool) -> Run:
     from dxq.grids.api import Header
     from dxq.grids.opening import open_grid
 
@@ -137,10 +171,12 @@ def run_grid(job: Job, progress: Progress, synthetic: bool = False) -> Run:
     header = Header.of(grid, fitter)
     question = header.asker.checked(own.question)
     fitter = replace(fitter, fitter=replace(own, question=question))
+    if fitter.goes_cell_by_cell or options.selectors:
+        layout = replace(layout, most_cells=_SLOW_BLOCK_CELLS)
     identity = {**own.identity, **chosen(options), "variable": grid.name}
     with open_workspace(job, identity) as workspace, ExitStack() as stack:
         stamps = [(file.label, file.stamp or uuid.uuid4().hex) for file in layout.files]
-        source = digest([stamps, layout.steps, layout.block_bytes])
+        source = digest([stamps, layout.steps, layout.block_bytes, layout.most_cells])
         work = _Work(layout, fitter, question, workspace.folder, source)
         workspace.record |= {"synthetic": True} if synthetic else {}
         for note in (*notes, *fitter.axis.notes):
@@ -190,9 +226,11 @@ class _Run:
     def engine(self) -> Engine:
         layout = self.work.layout
         tasks = max(len(self.blocks), len(layout.slabs()))
-        engine = self.stack.enter_context(
-            connect(self.workspace.job[Cluster], tasks, _PRELOAD, small=tasks == 1)
-        )
+        design = self.work.fitter.fitter.design
+        is_quick = layout.most_cells > _SLOW_BLOCK_CELLS and not (design.duration or design.trend)
+        small = tasks == 1 or (is_quick and tasks <= 4 and self.header.cells <= _SMALL_CELLS)
+        cluster = connect(self.workspace.job[Cluster], tasks, _PRELOAD, small=small)
+        engine = self.stack.enter_context(cluster)
         check_workers(engine, [self.folder.path(self.workspace.marker), layout.files[0].url])
         return engine
 

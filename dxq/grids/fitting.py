@@ -106,6 +106,13 @@ class BlockFitter:
         may_be_annual = self.chosen.holds_annual_maxima or bool(self.fitter.design.duration)
         return may_be_annual if self.fitter.pools is None else self.fitter.pools
 
+    @property
+    def goes_cell_by_cell(self) -> bool:
+        """Whether every cell needs a model of its own, which takes twenty times as long."""
+        has_spells = self.sign < 0 and self.fitter.design.duration and self.chosen.dated
+        is_annual = has_spells or self.named or self.chosen.holds_annual_maxima
+        return bool(is_annual or self.fitter.question.decluster)
+
     def clean(self, values: Values) -> Values:
         """With NaN for all that means no value. It copies only if there is such a one."""
         low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
@@ -205,9 +212,9 @@ class BlockFitter:
             "sketch": self._sketch(values),
         }
         alone = self._has_off_season(whole, columns["coverage"])
-        alone |= bool(question.decluster or self.named or axis.holds_annual_maxima)
-        if duration and axis.dated:
-            alone |= (self.sign < 0) | (tops.n < question.min_size) | self._may_bunch(values)
+        alone |= self.goes_cell_by_cell
+        if duration and axis.dated and not alone.all():
+            alone |= (tops.n < question.min_size) | self._may_bunch(values)
         status[(status == 0) & ~alone & (tops.n < question.min_size)] = STATUS["too_few"]
         own = {}
         for cell in np.flatnonzero(alone & (status == 0)).tolist():

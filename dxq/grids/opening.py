@@ -60,7 +60,7 @@ class Grid:
     def axis(self, steps: int) -> Series:
         """The series that every cell is, but for its values."""
         units = str(self.attrs.get("units", ""))
-        return Series("series", np.ones(steps), self.times, self.calendar, units=units)
+        return Series("sample", np.ones(steps), self.times, self.calendar, units=units)
 
 
 def open_grid(
@@ -215,7 +215,8 @@ def _describe(file: GridFile, options: GridOptions) -> tuple[Grid, GridFile]:
         stored = variable.encoding
         plain = file.format == "netcdf4" and not any(map(stored.get, _OTHER_FILTERS))
         file = replace(file, axes=axes, stop=dataset.sizes.get(dim, 1), plain_hdf5=plain)
-        if plain and file.array(name, stack).shape != variable.shape:  # records never written
+        may_grow = plain and dataset.encoding.get("unlimited_dims")
+        if may_grow and file.array(name, stack).shape != variable.shape:  # records never written
             file = replace(file, plain_hdf5=False)
         return grid, replace(file, chunks=_chunks(file, variable), encoding=_encoding(variable))
 
@@ -415,6 +416,8 @@ def _chunks(file: GridFile, variable: xr.Variable) -> tuple[int, ...]:
         chunks = variable.shape
     elif not chunks:
         chunks = [1] * variable.ndim
+        if file.axes[0] == variable.ndim - 1:
+            chunks[-1] = variable.shape[-1]
         # Only local HDF5 can pick a few cells out of every time step without reading the rest.
         if not file.plain_hdf5 or "://" in file.url:
             after = 0 if file.axes[0] is None else file.axes[0] + 1

@@ -34,6 +34,7 @@ BLOCK_BYTES = 64 << 20
 BLOCK_CELLS = 4096
 # A remote file that cannot be read in parts is held in memory.
 MAX_WHOLE_BYTES = 512 << 20
+_CACHED_BYTES = 8 << 30  # of input, that a system may well keep in memory between short reads
 _STRIP_BYTES = 1 << 20  # stays in the processor's cache while it is decoded and transposed
 _REMOTE_BLOCK_BYTES = 1 << 16
 _CRC_BYTES = 4
@@ -173,6 +174,7 @@ class Layout:
     files: tuple[GridFile, ...]  # in time order
     steps: tuple[int, int]  # the range of time steps to read
     block_bytes: int = BLOCK_BYTES
+    most_cells: int = BLOCK_CELLS  # in a block
 
     @cached_property
     def dtype(self) -> np.dtype[Any]:
@@ -188,14 +190,27 @@ class Layout:
 
     @cached_property
     def _block_cells(self) -> int:
-        return min(max(self.block_bytes // self._cell_bytes, 1), BLOCK_CELLS)
+        return min(max(self.block_bytes // self._cell_bytes, 1), self.most_cells)
+
+    @cached_property
+    def _region_cells(self) -> int:
+        """A block's cells; or many more, where so few would be read in crumbs."""
+        steps = self.files[-1].stop / len(self.files)
+        a_file, a_read = (
+            min(each * self.dtype.itemsize, self._cell_bytes) * self._block_cells
+            for each in (steps, max(file.chunks[0] for file in self.files))
+        )
+        least_read = self.block_bytes >> (15 if self.nbytes <= _CACHED_BYTES else 10)
+        if a_file >= self.block_bytes >> 8 and a_read >= least_read:
+            return self._block_cells
+        return max((self.block_bytes >> 4) * self._block_cells // int(a_read), self._block_cells)
 
     @cached_property
     def _region_shape(self) -> tuple[int, ...]:
-        """A chunk's extent, grown by whole chunks to about the size of a block."""
+        """A chunk's extent, grown by whole chunks."""
         sides = np.minimum(np.max([file.chunks[1:] for file in self.files], axis=0), self.shape)
         for axis in reversed(range(len(sides))):
-            most = max(self._block_cells // int(sides.prod()), 1) * sides[axis]
+            most = max(self._region_cells // int(sides.prod()), 1) * sides[axis]
             pieces = math.ceil(self.shape[axis] / most)
             even = math.ceil(self.shape[axis] / pieces / sides[axis]) * sides[axis]
             sides[axis] = min(even, self.shape[axis])

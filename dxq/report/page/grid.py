@@ -226,7 +226,7 @@ def _flagged(
 
 
 def _tiles(grid: Mapping[str, Any]) -> list[Tile]:
-    answered, row = grid["statuses"].get("ok", 0), grid["targets"][-1]
+    answered, row = grid["statuses"].get("ok", 0), grid["targets"][0]
     tiles = [
         Tile(
             "Answered", f"{answered:,}", f"of {count(sum(grid['statuses'].values()), grid['noun'])}"
