@@ -6,7 +6,8 @@ from typing import Any
 from dxq.batch.api import Run
 from dxq.cli.tables import console, make_table, say
 from dxq.cli.text import short_path
-from dxq.grids.command import LEVELS_FILE, GridRun, overview, to_frame
+from dxq.grids.command import LEVELS_FILE, GridRun
+from dxq.grids.tables import overview, to_frame
 from dxq.report.quantities import count, format_number
 from dxq.settings.job import Job
 from dxq.settings.question import Query
@@ -34,13 +35,16 @@ def show_grid(record: Mapping[str, Any]) -> None:
     """A finished run, from its run.json."""
     grid = record["grid"]
     _show_overview(grid, f"Calibrated levels of {grid['of']}")
+    if "ok" not in grid["statuses"]:
+        say("No cell has an answer.", "bold")
     if grid["up_to_date"]:
         say(f"{grid['up_to_date']:,} of {count(grid['blocks'], 'block')} were up to date")
 
 
 def _show_overview(grid: Mapping[str, Any], title: str) -> None:
     sizes = " × ".join(f"{dim} {size:,}" for dim, size in grid["sizes"].items()) or "one cell"
-    say(f"{title}, in {grid['units'] or 'units that the input does not name'}, over {sizes}")
+    units = "years" if grid["of"] == "return_period" else grid["units"] or "unnamed units"
+    say(f"{title}, in {units}, over {sizes}")
     header = ("target", "lowest", "median", "highest")
     rows = (
         [row["target"], *(format_number(row[key]) for key in header[1:])]

@@ -1,4 +1,4 @@
-"""Levels and return periods from the fits of a block, as `answers[cell, field, duration, at, k]`."""
+"""Levels and return periods from a block's fits, as `answers[cell, field, duration, at, k]`."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -95,7 +95,7 @@ class Asker:
             return question
         if not self.per_period:
             raise UsageError(
-                "a return period needs the number of values a year, and the times are no dates: "
+                "a return period needs the number of values a year, which the times do not give: "
                 "give --per-period, or ask with --p"
             )
         periods = question.return_period or (10.0, 100.0)

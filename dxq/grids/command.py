@@ -22,9 +22,10 @@ from dxq.engine.bag import map_bag_or_stop
 from dxq.engine.cluster import Engine, connect
 from dxq.engine.preflight import check_workers
 from dxq.errors import UsageError, WriteError
-from dxq.grids.asking import CELL_FLAGS, Asker, Floats
+from dxq.grids.asking import Asker, Floats
 from dxq.grids.fitting import POOLED_CELLS, BlockFitter, Columns, Pool, group, pack, spread
 from dxq.grids.reading import Block, Layout, Slab
+from dxq.grids.tables import find_cells, overview, to_table
 from dxq.selection.fitter import Fitter
 from dxq.series import month_numbers
 from dxq.settings.base import chosen
@@ -34,7 +35,6 @@ from dxq.settings.question import Query, Question, Season
 from dxq.settings.running import Cluster, Inputs, Output, Rerun
 from dxq.stats import trend
 from dxq.store import names
-from dxq.store.flags import CELL_STATUSES
 from dxq.store.folder import ResultFolder
 from dxq.store.storage import digest, locate
 
@@ -47,10 +47,9 @@ if TYPE_CHECKING:
     from dxq.grids.opening import Grid
 
 LEVELS_FILE = "levels.nc"
-MAX_TABLE_ROWS = 20_000_000
 
 _LIBRARIES = ("xarray", "netCDF4", "h5netcdf", "h5py", "cftime", "zarr")
-_PRELOAD = ("dxq.grids.command", "dxq.model", "h5py")
+_PRELOAD = ("dxq.grids.command", "dxq.model")
 _SLABS = f"{names.STATE}/slabs"
 _DRIFT_CELLS = 100
 _SLOW_BLOCK_CELLS = 256
@@ -75,7 +74,7 @@ class GridRun(Run):
     @property
     def summary(self) -> "pd.DataFrame":
         """A row for each cell and target."""
-        table = _joined(self.answers) if self.answers else level_table(ResultFolder(self.out))
+        table = to_table(self.answers) if self.answers else level_table(ResultFolder(self.out))
         return table.to_pandas()
 
 
@@ -137,7 +136,9 @@ def _numpy_arrays_only() -> Iterator[None]:
     is_first = "xarray" not in sys.modules
     import xarray as xr
 
-    known = getattr(sys.modules.get("xarray.namedarray.pycompat"), "_cached_duck_array_modules", None)
+    known = getattr(
+        sys.modules.get("xarray.namedarray.pycompat"), "_cached_duck_array_modules", None
+    )
     if not is_first or known is None:
         yield
         return
@@ -182,11 +183,6 @@ def _run_grid(job: Job, progress: Progress, synthetic: bool) -> Run:
         for note in (*notes, *fitter.axis.notes):
             workspace.note(note)
         _Run(workspace, progress, stack, work, header).finish()
-    if not workspace.record["counts"]["ok"]:
-        [(word, count), *_] = sorted(
-            workspace.record["grid"]["statuses"].items(), key=lambda each: -each[1]
-        )
-        raise UsageError(f"no cell has an answer; {count:,} are {word}: {CELL_STATUSES[word]}")
     return GridRun(workspace.folder.url)
 
 
@@ -229,7 +225,8 @@ class _Run:
         design = self.work.fitter.fitter.design
         is_quick = layout.most_cells > _SLOW_BLOCK_CELLS and not (design.duration or design.trend)
         small = tasks == 1 or (is_quick and tasks <= 4 and self.header.cells <= _SMALL_CELLS)
-        cluster = connect(self.workspace.job[Cluster], tasks, _PRELOAD, small=small)
+        preload = (*_PRELOAD, layout.files[0].library)
+        cluster = connect(self.workspace.job[Cluster], tasks, preload, small=small)
         engine = self.stack.enter_context(cluster)
         check_workers(engine, [self.folder.path(self.workspace.marker), layout.files[0].url])
         return engine
@@ -317,10 +314,13 @@ class _Run:
                 **learnt["pool"],
                 "units": learnt["cells"],
             }
-            worth = f"the {learnt['cells']:,} cells sampled share their extremes, and count as {learnt['effective']:,.0f}"
-            self.workspace.note(
-                f"pooled: {worth}" if learnt["pool"] else f"not pooled: {worth}, too few"
+            worth = (
+                f"{learnt['cells']:,} cells count as {learnt['effective']:,.0f} independent ones"
             )
+            if learnt["pool"]:
+                self.workspace.note(f"pooled over a sample in which {worth}")
+            else:
+                self.workspace.note(f"not pooled: {worth}, which is too few")
 
     def _write(self, is_changed: bool) -> None:
         from dxq.grids.api import HEADER, netcdf_bytes
@@ -355,41 +355,6 @@ class _Run:
             self.workspace.note(trend.describe_drift(drift, work.fitter.axis.units))
 
 
-def overview(answers: "xr.Dataset") -> dict[str, Any]:
-    """The range of each map, and the counts of statuses and flags, as JSON can hold them."""
-    main = answers["calibrated" if "calibrated" in answers else "return_period"]
-    status = answers["status"]
-    axes = [str(dim) for dim in main.dims if dim == "duration" or dim not in status.dims]
-    values, rows = main.transpose(*axes, ...).values, []
-    for place in np.ndindex(*(main.sizes[axis] for axis in axes)):
-        labels = {axis: answers[axis].values[i].item() for axis, i in zip(axes, place, strict=True)}
-        known = np.sort(values[place][~np.isnan(values[place])])
-        ranks = {"lowest": 0, "median": known.size // 2, "highest": -1}
-        figures = {key: float(known[rank]) if known.size else None for key, rank in ranks.items()}
-        rows.append(
-            {"target": ", ".join(_target_text(*each) for each in labels.items()), **figures}
-        )
-    statuses = np.bincount(status.values.ravel(), minlength=len(CELL_STATUSES)).tolist()
-    flags = np.zeros(1, int)
-    if "flags" in answers:
-        flags = np.bitwise_or.reduce(answers["flags"].values.reshape(len(rows), -1))
-    raised = {flag: int(np.count_nonzero(flags >> bit & 1)) for bit, flag in enumerate(CELL_FLAGS)}
-    return {
-        "of": main.attrs.get("source_variable", main.name),
-        "units": main.attrs.get("units", ""),
-        "sizes": {dim: size for dim, size in status.sizes.items() if dim != "duration"},
-        "noun": "fit" if "duration" in status.dims else "cell",
-        "targets": rows,
-        "statuses": {word: n for word, n in zip(CELL_STATUSES, statuses, strict=True) if n},
-        "flags": {flag: n for flag, n in raised.items() if n},
-    }
-
-
-def _target_text(axis: str, label: Any) -> str:
-    forms = {"return_period": "{:g} years", "p": "p = {:.12g}", "at": "in {}", "value": "{:g}"}
-    return forms.get(axis, "{}").format(label)
-
-
 def query_grid(job: Job) -> Run:
     require_libraries()
     import xarray as xr
@@ -401,7 +366,7 @@ def query_grid(job: Job) -> Run:
     places: Mapping[str, Any] = {}
     if query.unit:
         sizes = fits.header.sizes
-        fits.wanted = np.concatenate([_find_cells(fits.header, unit) for unit in query.unit])
+        fits.wanted = np.concatenate([find_cells(fits.header, unit) for unit in query.unit])
         indices = np.unravel_index(fits.wanted, tuple(sizes.values()))
         places = {dim: xr.Variable("cell", each) for dim, each in zip(sizes, indices, strict=True)}
     answers = []
@@ -415,98 +380,8 @@ def query_grid(job: Job) -> Run:
             raise UsageError("one NetCDF file holds levels or return periods: ask for each in turn")
         write_file(query.to, netcdf_bytes(answers[0]))
     elif query.to:
-        write_table(_joined(answers), query.to)
+        write_table(to_table(answers), query.to)
     return GridRun(locate(job[Output].out), answers=answers)
-
-
-def _find_cells(header: "Header", unit: str) -> NDArray[np.intp]:
-    """Those with this name, or those nearest to a place such as `lat=40.4,lon=-3.7`."""
-    import xarray as xr
-
-    frame, distance = header.frame.variables, xr.Variable((), 0.0)
-    named = [str(key) for key, each in frame.items() if each.dtype.kind in "OSU" and each.ndim == 1]
-    pairs = (
-        [part.partition("=")[::2] for part in unit.split(",")]
-        if "=" in unit
-        else [((*named, "")[0], unit)]
-    )
-    for key, text in pairs:
-        if (key := key.strip()) not in frame and key not in header.sizes:
-            known = ", ".join(dict.fromkeys([*header.sizes, *map(str, header.frame.coords)]))
-            raise UsageError(f"--unit {unit}: name a cell as in lat=40.4,lon=-3.7, from {known}")
-        along = frame[key] if key in frame else xr.Variable(key, np.arange(header.sizes[key]))
-        if along.dtype.kind in "OSU":
-            distance = (
-                distance
-                + along.copy(
-                    data=np.where(along.values.astype(str) == text, 0, np.inf)
-                ).to_base_variable()
-            )
-            continue
-        try:
-            offset = along.to_base_variable() - float(text)
-        except (ValueError, TypeError):
-            raise UsageError(f"--unit {unit}: {text!r} is not a number") from None
-        if "lon" in key.lower():
-            offset = (offset + 180) % 360 - 180
-        steps = [
-            float(abs(along[{dim: slice(1, None)}] - along[{dim: slice(-1)}]).max())
-            for dim in along.dims
-            if along.sizes[dim] > 1
-        ]
-        if float(abs(offset).min()) > max(steps, default=0.0):
-            raise UsageError(f"--unit {unit} lies outside the grid")
-        distance = distance + offset**2
-    distances = np.nan_to_num(
-        distance.set_dims(header.sizes).values.ravel(), nan=np.inf, posinf=np.inf
-    )
-    if np.isinf(distances.min()):
-        raise UsageError(f"--unit {unit} names no cell")
-    return np.flatnonzero(distances == distances.min())
-
-
-def to_frame(answers: "xr.Dataset") -> "pd.DataFrame":
-    """A row for each cell and target, with statuses and flags in words."""
-    main = answers["calibrated" if "calibrated" in answers else "return_period"]
-    if main.size > MAX_TABLE_ROWS:
-        raise UsageError(
-            f"the table would have {main.size:,} rows, over {MAX_TABLE_ROWS:,}: use NetCDF"
-        )
-    fields = [
-        name
-        for name, each in answers.data_vars.items()
-        if set(answers["status"].dims) <= set(each.dims)
-    ]
-    order = sorted(
-        main.dims, key=lambda dim: dim == "duration" or dim not in answers["status"].dims
-    )
-    frame = (
-        answers[[name for name in fields if "long_name" in answers[name].attrs]]
-        .to_dataframe(order)
-        .reset_index()
-    )
-    for name in {"status", "flags", "trend"} & set(fields):
-        words = answers[name].attrs["flag_meanings"].split()
-        texts = {
-            code: ",".join(word for bit, word in enumerate(words) if code >> bit & 1)
-            if name == "flags"
-            else words[code]
-            for code in frame[name].unique().tolist()
-        }
-        frame[name] = frame[name].map(texts)
-    places = [
-        name for name in frame if name not in fields and (name != "cell" or name in answers.coords)
-    ]
-    frame = frame[[*places, *(name for name in frame if name in fields)]]
-    units = answers["calibrated" if "calibrated" in answers else "value"].attrs.get("units", "")
-    return frame.assign(units=units)
-
-
-def _joined(answers: Sequence["xr.Dataset"]) -> "pa.Table":
-    import pyarrow as pa
-
-    tables = [pa.Table.from_pandas(to_frame(each), preserve_index=False) for each in answers]
-    return pa.concat_tables(tables, promote_options="default").replace_schema_metadata()
 
 
 def level_table(folder: ResultFolder) -> "pa.Table":
@@ -514,4 +389,4 @@ def level_table(folder: ResultFolder) -> "pa.Table":
     require_libraries()
     from dxq.report.page.grid import read_netcdf
 
-    return _joined([read_netcdf(folder, LEVELS_FILE)])
+    return to_table([read_netcdf(folder, LEVELS_FILE)])

@@ -258,7 +258,7 @@ class BlockFitter:
         return -np.take_along_axis(some, places.astype(int), axis=1)
 
     def _has_off_season(self, values: Values, coverage: NDArray[Any]) -> NDArray[np.bool_]:
-        """Which cells never have some month, as sea ice has no summer, and so fewer values a year."""
+        """Which cells never have some month, and so have fewer values a year."""
         found = np.zeros(len(values), bool)
         gappy = np.flatnonzero((coverage > 0) & (coverage < 0.93))
         if gappy.size and self.axis.times is not None and self.axis.dated:

@@ -1,4 +1,4 @@
-"""From the paths that a user names to one grid: its cells, its time axis and where its values lie."""
+"""From the paths that a user names to one grid: its cells, its times and where its values lie."""
 
 import glob
 import hashlib
@@ -29,6 +29,7 @@ from dxq.store.storage import locate
 MAX_FILES = 100_000
 MAX_CELLS = 50_000_000
 
+_WEB = ("http://", "https://")
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata")
 _NETCDF_ENDINGS = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
 _CHANGE_MARKS = ("ETag", "etag", "md5Hash", "mtime", "LastModified", "Last-Modified", "created")
@@ -137,7 +138,7 @@ def _expand(url: str, out: str, skipped: list[str]) -> Iterator[GridFile]:
     filesystem.invalidate_cache()
     # What fsspec strips off, the protocol and perhaps a host, goes back on each path found.
     before = url.partition(root)[0]
-    is_web = url.startswith(("http://", "https://"))
+    is_web = url.startswith(_WEB)
 
     def visit(path: str, named: bool) -> Iterator[GridFile]:
         is_store = path.endswith(".zarr")
@@ -146,8 +147,7 @@ def _expand(url: str, out: str, skipped: list[str]) -> Iterator[GridFile]:
         else:
             is_folder = filesystem.isdir(path)
         if is_folder and any(filesystem.exists(f"{path}/{mark}") for mark in _ZARR_MARKS):
-            stamp = "" if is_web else _stamp(filesystem.find(path, detail=True))
-            yield GridFile(before + path, "zarr", stamp)
+            yield GridFile(before + path, "zarr")
         elif is_folder and not is_web:
             inside = sorted(each.rstrip("/") for each in filesystem.ls(path, detail=False))
             own = [*names.RESULTS, names.RECORD, names.EARLIER] * (before + path == out)
@@ -215,10 +215,16 @@ def _describe(file: GridFile, options: GridOptions) -> tuple[Grid, GridFile]:
         stored = variable.encoding
         plain = file.format == "netcdf4" and not any(map(stored.get, _OTHER_FILTERS))
         file = replace(file, axes=axes, stop=dataset.sizes.get(dim, 1), plain_hdf5=plain)
+        if file.format == "zarr" and not file.url.startswith(_WEB):  # which cannot be listed
+            filesystem, root = fsspec.core.url_to_fs(file.url)
+            own, times = (filesystem.find(f"{root}/{key}", detail=True) for key in (name, dim))
+            file = replace(file, stamp=_stamp(own | times))
         may_grow = plain and dataset.encoding.get("unlimited_dims")
         if may_grow and file.array(name, stack).shape != variable.shape:  # records never written
             file = replace(file, plain_hdf5=False)
-        return grid, replace(file, chunks=_chunks(file, variable), encoding=_encoding(variable))
+        return grid, replace(
+            file, chunks=_chunks(file, variable), encoding=_encoding(file, variable)
+        )
 
 
 def _check_length(dataset: xr.Dataset, file: GridFile) -> None:
@@ -425,14 +431,15 @@ def _chunks(file: GridFile, variable: xr.Variable) -> tuple[int, ...]:
     return tuple(1 if axis is None else int(chunks[axis]) for axis in file.axes)
 
 
-def _encoding(variable: xr.Variable) -> Encoding:
+def _encoding(file: GridFile, variable: xr.Variable) -> Encoding:
     stored = variable.encoding
     kind = np.dtype(stored["dtype"])
     declared = [
         stored[key] for key in ("_FillValue", "missing_value") if stored.get(key) is not None
     ]
     fills = [fill for each in declared for fill in np.ravel(each).tolist() if fill == fill]
-    if "_FillValue" not in stored and kind.str[1:] in _DEFAULT_FILLS:
+    is_bare = not declared and not {"scale_factor", "_Unsigned"} & stored.keys()
+    if is_bare and file.format != "zarr" and kind.str[1:] in _DEFAULT_FILLS:
         fills.append(_DEFAULT_FILLS[kind.str[1:]])
     is_unsigned = str(stored.get("_Unsigned")).lower() == "true" and kind.kind == "i"
     return Encoding(
@@ -508,6 +515,7 @@ def _join(parts: list[tuple[Grid, GridFile]]) -> tuple[Grid, tuple[GridFile, ...
     if gaps.size and gaps.max() > 2.5 * np.median(gaps):
         since, until = (date_text(t, first.calendar) for t in times[gaps.argmax() :][:2])
         notes.append(
-            f"the time axis has gaps, which count as not observed; the longest is from {since} to {until}"
+            f"gaps in the times count as not observed; the longest is from {since} to {until}"
         )
-    return replace(first, times=times), tuple(files), notes
+    lows, highs = zip(*(grid.valid for grid, _ in parts), strict=True)
+    return replace(first, times=times, valid=(min(lows), max(highs))), tuple(files), notes

@@ -8,6 +8,7 @@ first pass copies it, a slab of time steps at a time, to scratch files that are 
 import io
 import itertools
 import math
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -38,6 +39,7 @@ _CACHED_BYTES = 8 << 30  # of input, that a system may well keep in memory betwe
 _STRIP_BYTES = 1 << 20  # stays in the processor's cache while it is decoded and transposed
 _REMOTE_BLOCK_BYTES = 1 << 16
 _CRC_BYTES = 4
+_NETCDF_LOCK = threading.Lock()  # the library is not safe in threads, which a worker may have
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ class GridFile:
     format: Literal["netcdf3", "netcdf4", "zarr"]
     stamp: str = ""  # changes whenever the content does; empty if that cannot be known
     whole: bool = False  # it is remote, and cannot be read in parts
-    plain_hdf5: bool = False  # h5py can read the variable, at a fraction of xarray's cost
+    plain_hdf5: bool = False  # it needs no filter that h5py lacks, and has all its records
     axes: tuple[int | None, ...] = ()  # where time (None: it is a scalar) and each cell dim lie
     chunks: tuple[int, ...] = ()  # the least that can be read at once, time first
     encoding: Encoding = Encoding("f8")
@@ -83,6 +85,13 @@ class GridFile:
     @property
     def label(self) -> str:
         return redact(self.url)
+
+    @property
+    def library(self) -> str:
+        """What reads the values. xarray would cost each worker two seconds of imports."""
+        if self.plain_hdf5 or self.format == "zarr":
+            return "h5py" if self.plain_hdf5 else "zarr"
+        return "xarray" if "://" in self.url else "netCDF4"
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -119,8 +128,19 @@ class GridFile:
 
     def array(self, variable: str, stack: ExitStack) -> Any:
         """The stored numbers, which are read when sliced."""
-        if not self.plain_hdf5:
+        if self.library == "xarray":
             return self.dataset(stack, decode=False).variables[variable]
+        if self.library == "zarr":
+            import zarr
+
+            return zarr.open_array(self.url, path=variable, mode="r")
+        if self.library == "netCDF4":
+            import netCDF4
+
+            stack.enter_context(_NETCDF_LOCK)
+            array = stack.enter_context(netCDF4.Dataset(self.url)).variables[variable]
+            array.set_auto_maskandscale(False)
+            return array
         import h5py
 
         if isinstance(source := self.source(stack), str):

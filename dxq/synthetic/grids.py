@@ -26,7 +26,7 @@ def scales(rows: int, columns: int) -> NDArray[np.float32]:
 
 
 def rain(rows: int, columns: int, days: int, seed: int) -> NDArray[np.float32]:
-    """`[day, row, column]`. A storm covers a few cells, and each cell's wet days are exactly GPD."""
+    """`[day, row, column]`. A storm covers a few cells. A cell's wet days are exactly GPD."""
     random = np.random.default_rng(seed)
     reach = _STORM_CELLS
     storms = random.standard_exponential((days, rows + reach - 1, columns + reach - 1), np.float32)

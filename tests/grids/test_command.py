@@ -4,6 +4,7 @@ import io
 import json
 import shutil
 import signal
+import sys
 from dataclasses import replace
 
 import netCDF4
@@ -13,6 +14,7 @@ import pytest
 import xarray as xr
 
 import dxq
+from dxq.cli.grid import show_grid
 from dxq.grids import command, opening
 from dxq.grids.reading import Layout
 from dxq.synthetic.grids import write_grid
@@ -194,14 +196,15 @@ def test_query_and_export_need_no_input(rain, files, tmp_path, small_blocks, cap
     assert table.status[:6].tolist() == ["empty", "empty", "dry", "dry", "ok", "ok"]
 
 
-def test_a_grid_without_any_answer_says_why(tmp_path):
+def test_a_grid_without_any_answer_says_why(tmp_path, capsys):
     cube()[:60].to_netcdf(tmp_path / "in.nc")
-    with pytest.raises(dxq.UsageError, match=r"12 are too_few.*--min-size"):
-        grid(tmp_path / "in.nc", tmp_path / "out")
+    grid(tmp_path / "in.nc", tmp_path / "out", report=True)
+    show_grid(record(tmp_path / "out"))
+    assert "12 cells too_few: There are fewer usable values than --min" in capsys.readouterr().out
 
 
 def test_without_the_extra_the_command_says_what_to_install(monkeypatch, tmp_path):
-    monkeypatch.setitem(__import__("sys").modules, "xarray", None)
+    monkeypatch.setitem(sys.modules, "xarray", None)
     with pytest.raises(dxq.UsageError, match=r"need xarray: pip install 'dxq\[grid\]'"):
         dxq.run("grid", paths="in.nc", out=tmp_path)
 

@@ -1,4 +1,4 @@
-"""Every way to store a grid gives the values that xarray gives, or an error that names the cause."""
+"""However a grid is stored, it gives xarray's values or an error that names the cause."""
 
 import threading
 from dataclasses import replace

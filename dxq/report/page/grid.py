@@ -17,6 +17,7 @@ from dxq.report.page.parts import Tile
 from dxq.report.page.render import pack
 from dxq.report.page.run import _round_breaks, _together, outlines
 from dxq.report.quantities import count, format_number, format_quantity
+from dxq.settings.question import span_text
 from dxq.store.flags import CELL_STATUSES, FLAGS
 from dxq.store.folder import ResultFolder
 
@@ -93,18 +94,21 @@ def content(
         "layers": views,
     }
     subject = level.attrs["source_long_name"]
+    cells = count(math.prod(record["grid"]["sizes"].values()), "cell")
+    packed = {"cells": pack(gzip.compress(b"".join(blob), 6, mtime=0))}
+    pickers = {_TARGETS.get(dim, dim): _choices(levels, dim)[:size] for dim, size in sizes.items()}
     return {
-        "title": f"{'Extreme' if sign > 0 else 'Extremely low'} {subject}: {count(levels['status'].isel(duration=0, missing_dims='ignore').size, 'cell')}",
+        "title": f"{'Extreme' if sign > 0 else 'Extremely low'} {subject}: {cells}",
         "assets": ("grid.js", "grid.css"),
         "data": {"grid": atlas},
-        "packed": {"cells": pack(gzip.compress(b"".join(blob), 6, mtime=0)), **(outlines() if on_earth else {})},
-        "pickers": {_TARGETS.get(dim, dim): _choices(levels, dim)[:size] for dim, size in sizes.items()},
+        "packed": packed | (outlines() if on_earth else {}),
+        "pickers": pickers,
         "left_out": any(size < level.sizes[dim] for dim, size in sizes.items()),
         "merged": stride**x.ndim,
         "coverage": f"{record['settings']['level'] * 100:g}%",
         "tiles": _tiles(record["grid"]),
         "problems": _problems(record["grid"]),
-    }  # fmt: skip
+    }
 
 
 def _positions(levels: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray, bool]:
@@ -156,9 +160,7 @@ def _text(value: Any) -> str:
 
 
 def _choices(levels: xr.Dataset, dim: str) -> list[str]:
-    return [
-        _text(each) + " years" * (dim == "return_period") for each in levels[dim].values.tolist()
-    ]
+    return list(map(span_text if dim == "return_period" else _text, levels[dim].values.tolist()))
 
 
 def _patches(values: NDArray[Any], stride: int, fill: Any) -> NDArray[Any]:
