@@ -128,7 +128,8 @@ class Header:
     ) -> xr.Dataset:
         """`answers` lie over the cells' dimensions, then field, duration, year and target."""
         axes = {"duration": self.asker.durations, "at": at, **targets}
-        coords, variables = {}, {}
+        coords: dict[str, Any] = {}
+        variables = {}
         for name, labels in axes.items():
             if len(labels):
                 kind = {"duration": str, "at": np.int32}.get(name, float)

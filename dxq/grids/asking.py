@@ -199,7 +199,7 @@ class Asker:
 
     def rarities(self, fits: Sequence[BlockFit], values: Floats, at: Sequence[int]) -> Floats:
         """`values` are by cell and value."""
-        found = []
+        found: list[Columns] = []
         for fit in fits:
             cells, turned = _Cells(self, fit), self.sign * values
             views = cells.views(at)
@@ -277,7 +277,7 @@ class _Cells:
         from dxq.stats.posterior import block_levels
 
         found = block_levels(self.tops, t[self.plain], self.prior, level)
-        return found._make(map(self._for_all, found))
+        return type(found)(*map(self._for_all, found))
 
     def chances(self, values: Floats) -> Floats:
         """The tail probability of each value; from the sketch, for one below the top."""
@@ -294,7 +294,8 @@ class _Cells:
         if not self.asker.covariate:
             return [None]
         keys = ("kind", "slope", "error", "centre")
-        line = Trend(*(self.columns[key][:, None] for key in keys), sign=self.asker.sign)  # type: ignore[misc]
+        kind, slope, error, centre = (self.columns[key][:, None] for key in keys)
+        line = Trend(kind, slope, error, centre, self.asker.sign)
         curves: list[Floats] = []
 
         def calibrated(t: Floats) -> Floats:

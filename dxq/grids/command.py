@@ -216,7 +216,7 @@ class _Run:
         targets = header.shape(self.at, len(work.question.p or work.question.return_period))
         fields = len(header.asker.level_fields) + len(work.fitter.options.selectors)
         self.answers = np.empty((header.cells, fields, *targets))
-        self.drift: dict[int, Columns] = {}
+        self.drift: dict[int, dict[str, Any]] = {}
 
     @cached_property
     def engine(self) -> Engine:
@@ -274,7 +274,7 @@ class _Run:
     def _take(self, block: Block, answers: Floats, drift: Columns) -> None:
         self.answers[block.cells(self.work.layout.shape)] = answers
         if drift and drift["years"].size:
-            self.drift[block.number] = drift
+            self.drift[block.number] = {**drift, "sign": self.work.fitter.sign}
 
     def _transpose(self, regions: set[int]) -> None:
         work = self.work
@@ -348,9 +348,7 @@ class _Run:
             (levels["status"] == 0).any([dim for dim in ["duration"] if dim in levels.dims]).sum()
         )
         record["counts"] = {"ok": answered, "skipped": header.cells - answered}
-        yearly = [
-            trend.Extremes(**{**each, "sign": work.fitter.sign}) for each in self.drift.values()
-        ]
+        yearly = [trend.Extremes(**each) for each in self.drift.values()]
         if yearly and (drift := trend.drift(yearly)):
             self.workspace.note(trend.describe_drift(drift, work.fitter.axis.units))
 

@@ -195,7 +195,8 @@ class BlockFitter:
             status[(status == 0) & np.isnan(columns["slope"])] = STATUS["no_trend"]
         observed = _count(~np.isnan(values))
         if size > 1:
-            values = np.where(durations.window_peaks(self.sign * values, size), values, np.nan)
+            peaks = durations.window_peaks(np.multiply(values, self.sign, dtype=float), size)
+            values = np.where(peaks, values, np.nan)
         tops = summarise(
             values, self.sign, axis.drop_zeros, t * len(axis.values) / max(observed.max(), 1)
         )

@@ -246,10 +246,12 @@ def _is_time(variable: xr.Variable) -> bool:
 
 def _time_axes(dataset: xr.Dataset, name: str) -> dict[str, str]:
     """Each dimension of the variable that has times along it, and the variable that holds them."""
-    dims, axes = dataset.variables[name].dims, {}
+    dims = dataset.variables[name].dims
+    axes: dict[str, str] = {}
     for key, each in dataset.variables.items():
         if key != name and each.ndim == 1 and each.dims[0] in dims and _is_time(each):
-            axes[str(each.dims[0])] = str(key) if key in dims else axes.get(each.dims[0], str(key))
+            dim = str(each.dims[0])
+            axes[dim] = dim if key == dim else axes.get(dim, str(key))
     return axes
 
 
@@ -313,8 +315,8 @@ def _valid_range(variable: xr.Variable) -> tuple[float, float]:
     attrs, stored = variable.attrs, variable.encoding
     if "dtype" not in stored:  # an array that was computed, perhaps in other units
         return -math.inf, math.inf
-    ends = [attrs.get("valid_min"), attrs.get("valid_max")]
-    if np.size(attrs.get("valid_range")) == 2:
+    ends: list[Any] = [attrs.get("valid_min"), attrs.get("valid_max")]
+    if np.size(attrs.get("valid_range", ())) == 2:
         ends = list(attrs["valid_range"])
     scale, limits = float(stored.get("scale_factor", 1)), [-math.inf, math.inf]
     for side, end in zip((-1, 1), ends, strict=True):
@@ -500,7 +502,7 @@ def _join(parts: list[tuple[Grid, GridFile]]) -> tuple[Grid, tuple[GridFile, ...
             raise InputError(file.label, f"{cause}, and ensemble members along a dimension")
     for times, grid, file in dated:
         order = [0, *(1 + list(grid.sizes).index(dim) for dim in first.sizes)]
-        axes, chunks = (tuple(each[i] for i in order) for each in (file.axes, file.chunks))
+        axes, chunks = tuple(file.axes[i] for i in order), tuple(file.chunks[i] for i in order)
         files.append(replace(file, axes=axes, chunks=chunks, start=start, stop=start + len(times)))
         start += len(times)
     times = np.concatenate([part[0] for part in dated])

@@ -58,8 +58,12 @@ def test_a_cell_has_the_numbers_of_its_series(cells, options, asked):
         if (rows := alone.levels(**asked)).status[0] != "ok":
             assert (own.status > 0).all() and own.calibrated.isnull().all()
             continue
-        # Only a series that is kept whole has the exact levels far under its largest values.
-        close = {"rtol": 2e-3 if "p" in asked else 1e-6, "atol": 1e-9}
+        if "duration" in options:
+            assert own.status.sel(duration=~own.duration.isin(rows.duration)).all()
+            own = own.sel(duration=rows.duration.unique().tolist())
+        # A series only estimates its common levels, and its values a year if it has no July.
+        is_rough = "p" in asked or (place == 2 and "months" in options)
+        close = {"rtol": 1e-2 if is_rough else 1e-6, "atol": 1e-9}
         for selector, chosen in rows.groupby("selector"):
             for name, column in {selector: "estimate", "lower": "lower", "upper": "upper"}.items():
                 np.testing.assert_allclose(
@@ -68,10 +72,10 @@ def test_a_cell_has_the_numbers_of_its_series(cells, options, asked):
         assert set(own.n.values.ravel()) == set(rows.n)
         expected = alone.return_period([45.0, 80.0], at=at).return_period.to_numpy(float)
         found, rare = (
-            rarities.return_period.isel(lon=place).values.ravel(),
+            rarities.return_period.sel(own.n.coords).values.ravel(),
             (expected > 1) & (expected < 1e6),
         )
-        np.testing.assert_allclose(found[rare], expected[rare], rtol=1e-3)
+        np.testing.assert_allclose(found[rare], expected[rare], rtol=1e-2 if is_rough else 1e-3)
 
 
 def test_annual_maxima_are_fitted_and_pooled_as_gauges_are():

@@ -17,6 +17,7 @@ import dxq
 from dxq.cli.grid import show_grid
 from dxq.grids import command, opening
 from dxq.grids.reading import Layout
+from dxq.store import names
 from dxq.synthetic.grids import write_grid
 from tests.grids.cubes import by_year, cube
 from tests.harness import cli, record, start, survivors, wait_until, written_at
@@ -158,13 +159,15 @@ def test_a_run_that_is_killed_on_a_cluster_resumes_to_the_same_map(tmp_path):
     [path] = write_grid(tmp_path / "in", 110, 120, years=1)
     arguments = ("grid", path, "--out", out := tmp_path / "out", "--workers", 1)
     process = start(*arguments)
-    wait_until(lambda: len(list(out.glob("fits/*.npz"))) >= 2)
+    first = wait_until(lambda: next(out.glob("fits/*.npz"), None)).stat().st_mtime_ns
+    manifest = out / names.MANIFEST
+    wait_until(lambda: manifest.exists() and manifest.stat().st_mtime_ns > first)
     process.send_signal(signal.SIGKILL)
     process.communicate()
     wait_until(lambda: not survivors(process))
     assert not (out / "levels.nc").exists()
     printed = cli(*arguments).stdout
-    assert "blocks were up to date" in printed and "in mm" in printed and "empty" in printed
+    assert "4 blocks were up to date" in printed and "in mm" in printed and "empty" in printed
     some = {"lat": slice(None, None, 9), "lon": slice(None, None, 7)}
     expected = dxq.fit(xr.load_dataarray(path).isel(some)).levels()
     xr.testing.assert_allclose(xr.load_dataset(out / "levels.nc").isel(some), expected, rtol=1e-9)

@@ -131,7 +131,7 @@ def _positions(levels: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray, bool]:
     if len(dims) >= 2:
         last = sorted(dims[-2:], key=lambda dim: str(dim).lower() in ("x", "rlon"))
         axes = [
-            levels[dim] if levels[dim].dtype.kind in "fiu" else levels.drop_vars(dim)[dim]
+            levels[dim] if levels[dim].dtype.kind in "fiu" else levels.drop_vars([dim])[dim]
             for dim in last
         ]
         y, x = xr.broadcast(*axes)
