@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from dxq.store.folder import ResultFolder
 
-# Where a cell may start, and a formula with it. A spreadsheet passes over leading blanks, may take
+# Where a cell may start, and a formula with it. A spreadsheet skips leading blanks, may take
 # full-width signs for the plain ones, and in many locales splits at semicolons or tabs.
 _SIGN = "[-=+@－＝＋＠]"
 _FORMULA = re.compile(rf'^(?=[\t\r\n]|\s*{_SIGN})|(?<=[;\t])(?="*{_SIGN})')

@@ -21,7 +21,7 @@ from dxq.errors import UsageError
 from dxq.report.charts.model import COLOURS, MARKERS, STYLES, Axis, Chart, Mark
 from dxq.report.charts.unit import unit_charts
 from dxq.report.quantities import format_quantity
-from dxq.report.results import Row, UnitResult
+from dxq.report.results import Row, UnitResult, beyond_record_warning, qualified
 
 FilePath = str | os.PathLike[str]
 
@@ -55,7 +55,10 @@ def plot_unit(
     unit = unit_result(summary, scores, tail, period)
     first = unit.targets[0]
     level = format_quantity(first.headline["estimate"], unit.units)
-    title = f"{first.headline['unit']}: the {first.headline['selector']} {first.name} is {level}"
+    name = qualified(first.name, unit.duration, first.headline.get("at"))
+    title = f"{first.headline['unit']}: the {first.headline['selector']} {name} is {level}"
+    if warning := beyond_record_warning([target.headline for target in unit.targets], period):
+        title = textwrap.fill(f"{first.headline['unit']}: {warning}", 80)
     return draw(unit_charts(unit), title, path)
 
 
@@ -125,7 +128,11 @@ def _draw_chart(axes: Axes, chart: Chart) -> None:
 
     # The title, caption and legend are stacked above the plot, where they hide no data.
     narrow = chart.columns < 3
-    caption = textwrap.fill(chart.caption, 44) if narrow else chart.caption
+    caption = (
+        textwrap.fill(chart.caption, 44)
+        if narrow
+        else textwrap.fill(chart.caption, 28 * chart.columns)
+    )
     pad = 51 if narrow else 40  # points
     above = axes.transAxes + ScaledTranslation(0, (pad - 7) / 72, axes.figure.dpi_scale_trans)
     axes.text(0, 1, caption, transform=above, size=8.5, va="top", **_text("muted"))

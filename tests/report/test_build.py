@@ -43,7 +43,7 @@ def test_a_unit_whose_plots_cannot_be_read_costs_no_other_result(tmp_path):
 @pytest.mark.parametrize(
     ("question", "names"),
     [
-        ({}, ["level passed once in twice the record"]),
+        ({}, ["level exceeded once in twice the record"]),
         ({"p": (0.9999,)}, ["1-in-10,000 level"]),
         ({"return_period": (500, 20)}, ["500-year level", "20-year level"]),
     ],

@@ -53,11 +53,11 @@ def test_a_simulation_shows_its_errors_and_choices(folders, show):
         expect(page.locator("#choices .plot > svg:visible")).to_have_count(2)
 
 
-def test_a_backtest_shows_promised_against_observed(folders, show):
+def test_a_backtest_shows_expected_against_observed(folders, show):
     page = show(folders["backtest netflow"])
     totals = pd.read_csv(io.StringIO(export_csv(folders["backtest netflow"])), index_col="selector")
     promised, observed = totals.loc["calibrated", ["promised", "exceedances"]]
     tiles = page.locator(".tiles b").all_inner_texts()
     assert tiles[:3] == ["1", format_number(promised), format_number(observed)]
-    assert "Promised against observed" in page.inner_text("figure")
+    assert "Expected and observed" in page.inner_text("figure")
     assert "no next day" in page.inner_text("#problems")

@@ -274,10 +274,16 @@ _SELECTORS = {
     "cv2": ("purple", "down", (2, 3)),
     "robust": ("green", "diamond", (10, 3)),
     "calibrated": ("blue", "circle", ()),
+    "gev": ("orange", "square", (6, 3)),
+    "glo": ("purple", "diamond", (2, 3)),
+    "lp3": ("red", "down", (9, 3, 2, 3)),
 }
+
+_SERIES = ("calibrated", "cv1", "robust", "cv2", "lp3", "qs")
 
 STYLES = {
     "observed": Style("points", "ink", 2.4, 0.8),
+    "historic": Style("points", "ink", 3.6, marker="up"),
     "record": Style("points", "muted", 2.6, marker="square"),
     "candidate": Style("points", "grey", 3.2),
     "candidate-line": Style("line", "grey", 0.8, 0.45),
@@ -306,3 +312,8 @@ def selector_style(selector: str, variant: str = "") -> str:
     """The name of a selector's style. Baselines and the like share that of `qs`."""
     base = next((name for name in _SELECTORS if selector.startswith(name)), "qs")
     return f"{base}-{variant}" if variant else base
+
+
+def series_style(position: int, variant: str = "") -> str:
+    """The style of one of several lines of a kind, such as a line per return period."""
+    return selector_style(_SERIES[position % len(_SERIES)], variant)

@@ -58,7 +58,7 @@ def timeline(sweep: Sweep, target: Answers, days: pd.Series, alarms: pd.DataFram
         worst = "max" if sweep.sign > 0 else "min"
         peaks = alarms.groupby("unit")["bytes"].agg(peak=worst, size="size")
         peaks = peaks.reindex(days.index).dropna()
-        caption += " An alarm is traffic that passed the level made from an earlier day."
+        caption += " An alarm is traffic that exceeded the level made from an earlier day."
     y = value_axis("Level", [*_level_range(sweep, rows), *peaks["peak"]], sweep.measure)
     axes = (_day_axis(days), y)
     tips = [
@@ -119,7 +119,7 @@ def _links(sweep: Sweep, rows: pd.DataFrame) -> tuple[list[str], list[str]]:
     return tips, rows.index.tolist()
 
 
-def promise_chart(rows: pd.DataFrame) -> Chart:
+def exceedance_chart(rows: pd.DataFrame) -> Chart:
     """`rows` has one row per selector, of a backtest."""
     y = name_axis(rows["selector"].tolist())
     error = _ERRORS * rows["exceedance_ratio_se"] * rows["promised"]
@@ -131,16 +131,16 @@ def promise_chart(rows: pd.DataFrame) -> Chart:
         for i, row in enumerate(rows.itertuples())
     ]
     tips = [
-        f"{row.selector}: {row.exceedances:,} observed\n{format_number(row.promised)} promised"
+        f"{row.selector}: {row.exceedances:,} observed\n{format_number(row.promised)} expected"
         for row in rows.itertuples()
     ]
     marks += [
         segments("error", low, places, high, places, "± 2 standard errors"),
-        upright("expected", rows["promised"].unique(), y, "Promised"),
+        upright("expected", rows["promised"].unique(), y, "Expected"),
         *points("hover", rows["exceedances"], places, (x, y), tips=tips),
     ]
-    caption = "A level that keeps its promise ends at the dashed line."
-    return Chart("Promised against observed", caption, x, y, marks, columns=3)
+    caption = "The bar of a calibrated level ends at the dashed line."
+    return Chart("Expected and observed exceedances", caption, x, y, marks, columns=3)
 
 
 def loss_chart(rows: pd.DataFrame) -> Chart:

@@ -6,7 +6,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from dxq.report.charts.levels import plotting_positions, return_level_chart, stored_curve
+from dxq.report.charts.levels import (
+    duration_chart,
+    plotting_positions,
+    return_level_chart,
+    stored_curve,
+    trend_chart,
+)
 from dxq.report.charts.model import (
     Axis,
     Chart,
@@ -26,7 +32,8 @@ from dxq.report.charts.model import (
     value_axis,
 )
 from dxq.report.quantities import format_number, format_quantity
-from dxq.report.results import Row, Target, UnitResult, has_fit
+from dxq.report.results import Row, Target, UnitResult, has_fit, qualified
+from dxq.store.schema import HEADLINE
 
 _MOST_TARGETS = 5  # that get their own plots of the candidates
 # Below this shape the likelihood is not regular and the usual standard error does not hold.
@@ -37,11 +44,41 @@ _WINDOW = 300  # seconds
 _DAY = Axis("Hours into the day", 0, 24, [(hour, str(hour)) for hour in range(0, 25, 3)])
 
 
-def unit_charts(unit: UnitResult) -> list[Chart]:
-    charts = [return_level_chart(unit)]
-    for target in unit.targets[:_MOST_TARGETS]:
-        charts += [prediction_chart(unit, target), score_chart(target)]
-    return [*charts, shape_chart(unit), qq_chart(unit), histogram(unit)]
+def level_charts(results: Sequence[UnitResult]) -> list[Chart]:
+    """What a unit's levels are, given its result for each duration."""
+    charts = []
+    if len(results) > 1:
+        lines: dict[int, list[Target]] = {}
+        for unit in results:
+            for position, target in enumerate(unit.targets):
+                lines.setdefault(position, []).append(target)
+        levels = {line[0].name: [target.headline for target in line] for line in lines.values()}
+        caption = qualified(f"The {HEADLINE} level", at=results[0].targets[0].headline.get("at"))
+        charts.append(
+            duration_chart([unit.duration or "" for unit in results], levels, f"{caption}.")
+        )
+    for unit in results:
+        charts.append(return_level_chart(unit))
+        if unit.tail.get("trend_years") is not None:
+            charts.append(trend_chart(unit))
+    return charts
+
+
+def check_charts(unit: UnitResult) -> list[Chart]:
+    """How far the levels can be trusted. Annual maxima have no threshold to choose."""
+    if unit.annual:
+        charts = [replace(chart, columns=3) for chart in (qq_chart(unit), histogram(unit))]
+    else:
+        charts = []
+        for target in unit.targets[:_MOST_TARGETS]:
+            charts += [prediction_chart(unit, target), score_chart(target)]
+        charts += [shape_chart(unit), qq_chart(unit), histogram(unit)]
+    return [replace(chart, title=qualified(chart.title, unit.duration)) for chart in charts]
+
+
+def unit_charts(*results: UnitResult) -> list[Chart]:
+    """All of a unit's plots. Only the first duration gets the checks."""
+    return [*level_charts(results), *check_charts(results[0])]
 
 
 def prediction_chart(unit: UnitResult, target: Target) -> Chart:
@@ -143,7 +180,7 @@ def qq_chart(unit: UnitResult) -> Chart:
     t, levels = stored_curve(unit, "robust")
     modelled = np.full(len(observed), np.nan)
     if t.size:
-        at = -np.log(plotting_positions(unit))
+        at = -np.log(plotting_positions(unit)[0])
         modelled = np.interp(at, -np.log(t), levels, left=np.nan, right=np.nan)
     covered = observed[np.isfinite(modelled)]
     both = np.append(covered, modelled)

@@ -12,20 +12,30 @@ import pyarrow.compute as pc
 
 from dxq.errors import InputError
 from dxq.report.charts.model import Chart
-from dxq.report.charts.unit import clock, traffic_chart, unit_charts
-from dxq.report.page.parts import Cell, Table, explain_flag
+from dxq.report.charts.unit import check_charts, clock, level_charts, traffic_chart
+from dxq.report.page.parts import Cell, Table, explain_flag, selector_order
 from dxq.report.page.render import pack, render_fragment
 from dxq.report.quantities import MISSING, format_interval, format_number, format_quantity
-from dxq.report.results import Row, Sweep, Target, UnitResult
+from dxq.report.results import (
+    Row,
+    Sweep,
+    Target,
+    UnitResult,
+    beyond_record_warning,
+    by_duration,
+    is_beyond_record,
+    qualified,
+)
 from dxq.store import names, schema
-from dxq.store.folder import ResultFolder
+from dxq.store.folder import ResultFolder, unit_slices
 from dxq.store.names import SERIES_FACTS
 
 MOST_UNITS = 1500
 
 _LEAST_UNITS = 200  # whatever their size
 _UNITS_PER_BUNDLE = 20
-_SHOWN_ELSEWHERE = {*schema.SUMMARY.names, "name"}
+_SHOWN_ELSEWHERE = {*schema.SUMMARY.names, *schema.DURATION.names, *schema.TREND.names, "name"}
+_NOT_DRAWN = ("fit_top", "fit_sketch")
 _PLOTTED_ALARMS = 200
 _LISTED_ALARMS = 20
 
@@ -61,77 +71,111 @@ def bundles(
 ) -> Iterator[Bundle]:
     """Pages for the first of the units, as many as fit in `room` bytes."""
     units = units[:MOST_UNITS]
-    rows = _by_unit(summary.filter(pc.is_in(summary["unit"], pa.array(units, pa.string()))))
+    rows = unit_slices(summary.filter(pc.is_in(summary["unit"], pa.array(units, pa.string()))))
+    # All at once, for a file may hold many units.
+    scores, tails = (_readable(folder, kind, units) for kind in ("scores", "tails"))
     flows = folder.exists("series")
     for start in range(0, len(units), _UNITS_PER_BUNDLE):
         if room <= 0 and start >= _LEAST_UNITS:
             return
         names = units[start : start + _UNITS_PER_BUNDLE]
-        scores, tails = (_readable(folder, kind, names) for kind in ("scores", "tails"))
         pages = {}
         for name in (name for name in names if name in tails and name in scores):
-            unit = UnitResult(rows[name], scores[name], tails[name][0], period)
-            pages[name] = _page(unit, day_content(folder, name, unit.sign) if flows else None)
+            own = by_duration(
+                *(each[name].to_pylist() for each in (rows, scores, tails)), period=period
+            )
+            pages[name] = _page(own, day_content(folder, name, own[0].sign) if flows else None)
         text = json.dumps(list(pages.values()), ensure_ascii=False)
         packed = pack(gzip.compress(text.encode(), 6, mtime=0))
         room -= len(packed)
         yield Bundle(list(pages), packed, [name for name in names if name not in pages])
 
 
-def _readable(folder: ResultFolder, kind: str, units: Sequence[str]) -> dict[str, list[Row]]:
-    """Each unit's rows. A damaged file costs only its own unit's plots."""
+def _readable(folder: ResultFolder, kind: str, units: Sequence[str]) -> dict[str, pa.Table]:
+    """Each unit's rows. With a file per unit, a damaged one costs only its own unit's plots."""
+    found: dict[str, pa.Table] = {}
     try:
-        return _by_unit(folder.unit_tables(kind, units))
+        for chunk in folder.unit_chunks(kind, units):
+            found |= unit_slices(
+                chunk.select([n for n in chunk.column_names if n not in _NOT_DRAWN])
+            )
     except InputError:
-        if len(units) == 1:
-            return {}
-        return {
-            name: rows for unit in units for name, rows in _readable(folder, kind, [unit]).items()
-        }
+        if len(units) > 1 and not folder.record()["identity"].get("batch_size"):
+            for half in (units[: len(units) // 2], units[len(units) // 2 :]):
+                found |= _readable(folder, kind, half)
+    return found
 
 
-def _by_unit(table: pa.Table) -> dict[str, list[Row]]:
-    rows: dict[str, list[Row]] = {}
-    for row in table.to_pylist():
-        rows.setdefault(row["unit"], []).append(row)
-    return rows
-
-
-def _page(unit: UnitResult, day: Day | None) -> str:
+def _page(results: Sequence[UnitResult], day: Day | None) -> str:
+    first, rows = results[0], [row for unit in results for row in unit.summary]
+    groups = [(unit, at, targets) for unit in results for at, targets in unit.by_year.items()]
+    answers = [
+        (qualified(target.name, unit.duration, at), target.headline, _answers(target, unit.units))
+        for unit, at, targets in groups
+        for target in targets
+    ]
+    headlines = [headline for _, headline, _ in answers]
+    flags = dict.fromkeys(flag for row in headlines for flag in _flags(row))
+    others = dict.fromkeys(flag for row in rows for flag in _flags(row) if flag not in flags)
+    flags.pop("beyond_record", None)  # the warning says more
     return render_fragment(
         "unit.html",
-        sample=_sample_facts(unit),
-        source=_source_facts(unit.summary[0]),
-        messages=[text for text in dict.fromkeys(row["message"] for row in unit.summary) if text],
-        flags=_flags(unit),
-        targets=[(target, _answers(target, unit.units)) for target in unit.targets],
+        warning=beyond_record_warning(headlines, first.period),
+        sample=_sample_facts(first),
+        source=_source_facts(rows[0]),
+        messages=[text for text in dict.fromkeys(row["message"] for row in rows) if text],
+        flags={flag: explain_flag(flag) for flag in flags},
+        other_flags={flag: explain_flag(flag) for flag in others},
+        levels=_level_table(groups) if len(groups) > 1 else None,
+        answers=answers,
         interval=format_interval,
-        charts=unit_charts(unit),
+        is_beyond_record=is_beyond_record,
+        level_charts=level_charts(results),
+        check_charts=check_charts(first),
         day=day,
     )
 
 
-def _flags(unit: UnitResult) -> dict[str, str]:
-    """Each flag's meaning, and the selectors that it is on unless it is on the headline."""
-    selectors: dict[str, set[str]] = {}
-    for row in unit.summary:
-        for flag in filter(None, (row["flags"] or "").split(",")):
-            selectors.setdefault(flag, set()).add(row["selector"])
-    return {
-        flag: explain_flag(flag)
-        + ("" if schema.HEADLINE in on else f" This concerns only {' and '.join(sorted(on))}.")
-        for flag, on in selectors.items()
-    }
+def _flags(row: Row) -> list[str]:
+    return row["flags"].split(",") if row["flags"] else []
+
+
+def _level_table(groups: Sequence[tuple[UnitResult, int | None, list[Target]]]) -> Table:
+    """A row per duration and year, and a column per target."""
+
+    def cell(row: Row) -> Cell:
+        interval = format_interval(row["lower"], row["upper"], row["units"])
+        aside = "beyond the record" if is_beyond_record(row) else interval
+        return Cell(format_quantity(row["estimate"], row["units"]), aside)
+
+    unit, at, targets = groups[0]
+    head = ["Duration"] * bool(unit.duration) + ["Year"] * bool(at)
+    rows: list[list[Cell | str]] = [
+        [
+            *map(str, filter(None, (unit.duration, at))),
+            *(cell(target.headline) for target in targets),
+        ]
+        for unit, at, targets in groups
+    ]
+    return Table([*head, *(target.name for target in targets)], rows, words=len(head))
 
 
 def _sample_facts(unit: UnitResult) -> dict[str, str]:
     row = unit.summary[0]
     record = row["sample_max" if unit.sign > 0 else "sample_min"]
-    return {
-        "values": format_number(row["n"]),
-        "record": format_quantity(record, unit.units),
-        "extremal index": format_number(row["extremal_index"], 2),
+    of = f" ({unit.duration})" if unit.duration else ""
+    facts = {
+        ("years" if unit.annual else "values") + of: format_number(row["n"]),
+        f"record{of}": format_quantity(record, unit.units),
     }
+    if not unit.annual:
+        facts["extremal index"] = format_number(row["extremal_index"], 2)
+    if row.get("trend"):
+        scale, units = (100, "%") if row["trend"] == "scale" else (1, unit.units or "")
+        slope, error = (format_number(scale * row[name], 2) for name in ("slope", "slope_se"))
+        per = "year" if unit.trend_in_time else "unit of the covariate"
+        facts[f"trend per {per}{of}"] = f"{slope} ± {error} {units}"
+    return facts
 
 
 def _source_facts(row: Row) -> dict[str, str]:
@@ -155,7 +199,16 @@ def _fact(name: str, value: str | float) -> str:
 
 
 def _answers(target: Target, units: str | None) -> Table:
-    head = ["Selector", "Candidate", "Level", "Threshold", "Excesses", "Shape", "Scale", "Flags"]
+    head = [
+        "Selector",
+        "Candidate",
+        "Level",
+        "Threshold",
+        "Values fitted",
+        "Shape",
+        "Scale",
+        "Flags",
+    ]
     rows: list[list[Cell | str]] = [
         [
             selector,
@@ -165,9 +218,11 @@ def _answers(target: Target, units: str | None) -> Table:
             format_number(row["n_exceed"] or None),
             format_number(row["shape"], 3),
             format_quantity(row["scale"], units),
-            (row["flags"] or "").replace(",", ", "),
+            ", ".join(_flags(row)),
         ]
-        for selector, row in reversed(list(target.answers.items()))
+        for selector, row in sorted(
+            target.answers.items(), key=lambda item: selector_order(item[0])
+        )
     ]
     return Table(head, rows, words=2, highlight=schema.HEADLINE)
 
@@ -178,8 +233,8 @@ def day_content(folder: ResultFolder, unit: str, sign: int) -> Day | None:
     if not facts or not (series := folder.unit_tables("series", [unit])).num_rows:
         return None
     midnight = facts["day"][0]
-    passed = folder.unit_tables("exceedances", [unit])
-    worst = passed.sort_by([("bytes", "descending" if sign > 0 else "ascending")])
+    above = folder.unit_tables("exceedances", [unit])
+    worst = above.sort_by([("bytes", "descending" if sign > 0 else "ascending")])
     alarms = [
         {**alarm, "second": alarm["second"] - midnight}
         for alarm in worst.slice(0, _PLOTTED_ALARMS).to_pylist()
@@ -188,7 +243,7 @@ def day_content(folder: ResultFolder, unit: str, sign: int) -> Day | None:
     chart = traffic_chart(seconds - midnight, volumes, alarms, sign)
     head = ["Time into the day", "Level made from", "Traffic", "Level"]
     rows = [_alarm_row(alarm) for alarm in alarms[:_LISTED_ALARMS]]
-    return Day(chart, Table(head, rows, words=2), passed.num_rows)
+    return Day(chart, Table(head, rows, words=2), above.num_rows)
 
 
 def _alarm_row(alarm: Row) -> list[Cell | str]:

@@ -44,6 +44,11 @@ class Table:
     highlight: str = ""  # the first cell of the row that stands out
 
 
+def selector_order(selector: str) -> int:
+    """The headline, the best estimate, the agencies' methods, and then the paper's selectors."""
+    return {HEADLINE: 0, "robust": 1, "cv1": 3, "cv2": 3, "qs": 4}.get(selector, 2)
+
+
 def with_error(value: float, error: float, best: bool = False) -> Cell:
     aside = f"± {format_number(error, 2)}" if math.isfinite(error) else ""
     return Cell(format_number(value, 3), aside, best)
@@ -59,16 +64,22 @@ def listing(sweep: Sweep, alarms: list[pd.DataFrame]) -> dict[str, Any]:
     ]
     for view, target in enumerate(sweep.targets):
         own = _answer_columns(target)
+        if "duration" in units:  # each has its own record
+            own += _sample_columns(target.headline, sweep)
         if alarms:
             counts = alarms[view]["unit"].value_counts().reindex(units.index)
             own.insert(3, number_column("Alarms", counts))
         columns += [column | {"view": view} for column in own]
-    columns += [
-        quantity_column("Record", units[sweep.record_column], units),
-        number_column("n", units["n"]),
-        notes_column(units),
+    if "duration" not in units:
+        columns += _sample_columns(units, sweep)
+    return {"units": units.index.tolist(), "columns": [*columns, notes_column(units)]}
+
+
+def _sample_columns(rows: pd.DataFrame, sweep: Sweep) -> list[Column]:
+    return [
+        quantity_column("Record", rows[sweep.record_column], rows),
+        number_column("n", rows["n"]),
     ]
-    return {"units": units.index.tolist(), "columns": columns}
 
 
 def notes_column(units: pd.DataFrame) -> Column:
@@ -126,11 +137,17 @@ def quantity_column(title: str, values: pd.Series, like: pd.DataFrame) -> Column
 def _answer_columns(target: Answers) -> list[Column]:
     headline = target.headline
     others = [name for name in target.estimates.columns if name != HEADLINE]
-    others.sort(key=lambda name: name != "robust")
+    others.sort(key=selector_order)
+    then = []
+    if "return_period_then" in headline:
+        years = headline["then"].dropna().unique()
+        start = f"in {years[0]:.0f}" if len(years) == 1 else "at the start"
+        then = [number_column(f"Return period {start}", headline["return_period_then"])]
     return [
         quantity_column(HEADLINE, headline["estimate"], headline) | {"kind": "headline"},
         quantity_column("lower", headline["lower"], headline),
         quantity_column("upper", headline["upper"], headline),
+        *then,
         *(quantity_column(name, target.estimates[name], headline) for name in others),
     ]
 

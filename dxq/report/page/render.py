@@ -28,7 +28,7 @@ _ELEMENTS = {
     "TMIN": "daily minimum temperature",
     "TAVG": "daily mean temperature",
 }
-_DEFINING_SETTINGS = ("months", "years", "column", "by", "bin")
+_DEFINING_SETTINGS = ("months", "years", "column", "by", "bin", "duration", "trend")
 _GROUPS = {
     "settings": "Settings",
     "prior": "Prior learnt from the units",
@@ -145,7 +145,9 @@ def command_line(record: Mapping[str, Any]) -> str:
     """The command, and the settings that say which data it took."""
     command = " ".join(dict.fromkeys(["dxq", record["command"], record.get("source") or "dxq"]))
     settings = record["settings"]
-    chosen = (f"{name} {settings[name]}" for name in _DEFINING_SETTINGS if settings.get(name))
+    chosen = (
+        f"{name} {_text(settings[name])}" for name in _DEFINING_SETTINGS if settings.get(name)
+    )
     return " · ".join([command, *chosen])
 
 
@@ -159,6 +161,8 @@ def setting_groups(record: Mapping[str, Any]) -> dict[str, dict[str, str]]:
 def _flatten(values: Mapping[str, Any]) -> dict[str, str]:
     flat: dict[str, str] = {}
     for name, value in values.items():
+        if name == "regions":  # the matrices of a pool, which prior.json holds
+            continue
         if isinstance(value, Mapping):
             flat |= {f"{name}: {inner}": text for inner, text in _flatten(value).items()}
         elif value not in (None, "", []):

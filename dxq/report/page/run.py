@@ -10,13 +10,23 @@ import numpy as np
 import pandas as pd
 
 from dxq.errors import UsageError
+from dxq.report.charts.levels import duration_chart
 from dxq.report.charts.model import Chart, Floats
 from dxq.report.charts.overview import choice_chart, ranking_chart, timeline
 from dxq.report.page.detail import bundles, by_interest
 from dxq.report.page.parts import Tile, listing, problems
 from dxq.report.page.render import asset, pack, run_title, unit_noun
 from dxq.report.quantities import count, display_unit, format_number, format_quantity
-from dxq.report.results import Answers, Sweep, alarms_by_target, arrange, day_numbers
+from dxq.report.results import (
+    Answers,
+    Row,
+    Sweep,
+    alarms_by_target,
+    arrange,
+    common_name,
+    day_numbers,
+)
+from dxq.settings.question import span_text
 from dxq.store.folder import ResultFolder
 from dxq.store.schema import HEADLINE
 
@@ -32,6 +42,7 @@ class View:
     tiles: list[Tile]
     levels: Chart
     choices: Chart
+    warning: str
 
 
 def run_content(
@@ -48,6 +59,7 @@ def run_content(
     room = _ROOM - len(json.dumps(data, separators=(",", ":")))
     pages = list(bundles(folder, summary, order, period, room))
     noun = unit_noun(record)
+    headline_flags = (flags for each in sweep.targets for flags in each.headline["flags"].dropna())
     subject = sweep.labels().iloc[0] if len(sweep.units) == 1 else count(len(sweep.units), noun)
     return {
         "title": run_title(record, sweep.sign, subject),
@@ -57,7 +69,9 @@ def run_content(
         "answered": len(order),
         "plotted": sum(len(page.units) for page in pages),
         "unreadable": [unit for page in pages for unit in page.unreadable],
-        "views": _views(sweep, alarms, noun, mapped=bool(data["atlas"])),
+        "views": _views(sweep, alarms, noun, period, mapped=bool(data["atlas"])),
+        "durations": _median_durations(sweep, noun, period) if sweep.targets else None,
+        "can_design": any("beyond_record" not in flags for flags in headline_flags),
         "problems": problems(sweep.units),
         "data": data | {"bundles": [page.units for page in pages]},
         "packed": {f"bundle-{i}": page.packed for i, page in enumerate(pages)}
@@ -65,7 +79,9 @@ def run_content(
     }
 
 
-def _views(sweep: Sweep, alarms: list[pd.DataFrame], noun: str, mapped: bool) -> list[View]:
+def _views(
+    sweep: Sweep, alarms: list[pd.DataFrame], noun: str, period: str, mapped: bool
+) -> list[View]:
     days = day_numbers(sweep)
     most, columns = (25, 3) if mapped else (50, 6)  # the ranking stands beside a map, or alone
     views = []
@@ -75,9 +91,17 @@ def _views(sweep: Sweep, alarms: list[pd.DataFrame], noun: str, mapped: bool) ->
             levels = ranking_chart(sweep, target, most, columns)
         else:
             levels = timeline(sweep, target, days, own)
-        last = _flag_tile(sweep, target) if own is None else _alarm_tile(own)
+        last = _flag_tile(target) if own is None else _alarm_tile(own)
         tiles = [_status_tile(sweep, noun), *_level_tiles(sweep, target), last]
-        views.append(View(target.name, tiles, levels, _choices(target)))
+        views.append(
+            View(
+                target.name,
+                tiles,
+                levels,
+                _choices(target),
+                _too_short(sweep, target, noun, period),
+            )
+        )
     return views
 
 
@@ -98,10 +122,49 @@ def _level_tiles(sweep: Sweep, target: Answers) -> list[Tile]:
     ]
 
 
-def _flag_tile(sweep: Sweep, target: Answers) -> Tile:
-    flagged = ((sweep.units["flags"] != "") & (sweep.units["status"] == "ok")).sum()
-    on_headline = (target.headline["flags"].fillna("") != "").sum()
-    return Tile("Flagged", f"{flagged:,}", f"{on_headline:,} on the {HEADLINE} level")
+def _flag_tile(target: Answers) -> Tile:
+    return Tile("Flagged", f"{target.flagged:,}", f"on the {HEADLINE} level")
+
+
+def _too_short(sweep: Sweep, target: Answers, noun: str, period: str) -> str:
+    """The warning, if some records cannot carry the target. A lone unit's page has its own."""
+    beyond = target.headline[target.headline["flags"].fillna("").str.contains("beyond_record")]
+    if beyond.empty or len(sweep.units) == 1:
+        return ""
+    answered = count(int(target.headline["estimate"].notna().sum()), noun)
+    text = (
+        f"The record is too short for the {target.name} at {len(beyond):,} of {answered}: "
+        "do not design for the levels flagged beyond_record."
+    )
+    longest = beyond["max_return_period"].dropna()
+    if longest.empty or period not in ("year", "day"):
+        return text
+    spans = dict.fromkeys(span_text(each, period, 2) for each in (longest.min(), longest.max()))
+    return f"{text} Those records can carry about {' to '.join(spans)} at most."
+
+
+def _median_durations(sweep: Sweep, noun: str, period: str) -> Chart | None:
+    """Of the units that have every duration, in the last year."""
+    if "duration" not in sweep.units or sweep.measure is None:
+        return None
+    whole = (
+        pd.concat([target.headline["estimate"] for target in sweep.targets], axis=1).dropna().index
+    )
+    lines: dict[str, dict[str, Row]] = {}
+    for rows in (target.headline.loc[whole] for target in sweep.targets if len(whole)):
+        duration, name = (
+            rows["duration"].iloc[0],
+            common_name(rows[["p", "return_period"]], period, sweep.sign),
+        )
+        row = {"duration": duration, "estimate": rows["estimate"].median(), "units": sweep.measure}
+        lines.setdefault(name, {})[duration] = row | {"lower": None, "upper": None}
+    durations = [*dict.fromkeys(duration for line in lines.values() for duration in line)]
+    if len(durations) < 2:
+        return None
+    caption = f"The median {HEADLINE} level of {count(len(whole), noun)}."
+    return duration_chart(
+        durations, {name: [*line.values()] for name, line in lines.items()}, caption
+    )
 
 
 def _alarm_tile(alarms: pd.DataFrame) -> Tile:

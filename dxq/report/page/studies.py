@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from dxq.report.charts.model import Chart
-from dxq.report.charts.overview import choice_chart, loss_chart, model_chart, promise_chart
+from dxq.report.charts.overview import choice_chart, exceedance_chart, loss_chart, model_chart
 from dxq.report.page.parts import (
     Cell,
     Column,
@@ -26,7 +26,7 @@ from dxq.report.results import common_name, first_rows
 from dxq.store.folder import ResultFolder
 from dxq.store.schema import HEADLINE
 
-_ENOUGH_PROMISED = 10  # with fewer, chance alone moves the ratio by a third or more
+_ENOUGH_EXPECTED = 10  # with fewer, chance alone moves the ratio by a third or more
 _SET_NAMES = {"AB": "All candidates", "A": "Set A: topK", "B": "Set B: qP"}
 
 
@@ -50,40 +50,65 @@ def backtest_content(folder: ResultFolder, record: Mapping[str, Any]) -> dict[st
         name = common_name(rows[rows["target"] == target], record["period"], sign)
         tiles = _tiles(own.set_index("selector").loc[HEADLINE], count(len(units), noun))
         views.append(
-            BacktestView(name, tiles, [promise_chart(own), loss_chart(own)], _backtest_table(own))
+            BacktestView(
+                name, tiles, [exceedance_chart(own), loss_chart(own)], _backtest_table(own)
+            )
         )
     return {
         "title": f"Backtest on {count(len(units), noun)}",
         "noun": noun,
+        "split": _split_text(record, folder.exists("backtest_splits.parquet")),
         "views": views,
         "problems": problems(units),
         "data": {"listing": {"units": units.index.tolist(), "columns": _columns(rows, units)}},
     }
 
 
+def _split_text(record: Mapping[str, Any], rotates: bool) -> str:
+    """Which values made the levels, and which tested them. Format 1 had one split by years."""
+    settings = record["settings"]
+    by_years = (settings.get("split") or ("years" if record["source"] == "ghcn" else "")) == "years"
+    if record["source"] == "netflow":
+        return "Each day's level was tested on the next day."
+    if year := settings.get("test_from"):
+        text = f"Levels were made from the years before {year}, and tested on the later ones."
+    elif by_years:
+        ways = ", in all four ways" if rotates else ""
+        text = f"Levels were made from every fourth year, and tested on the other years{ways}."
+    else:
+        text = "Levels were made from the earlier half of each record, and tested on the later."
+    return text + " They follow the trend into each year tested." * bool(settings.get("trend"))
+
+
 def _tiles(row: pd.Series, units: str) -> list[Tile]:
-    verdict = "the ideal is 1" if row["promised"] >= _ENOUGH_PROMISED else "too few to judge by"
+    verdict = "the ideal is 1" if row["promised"] >= _ENOUGH_EXPECTED else "too few to judge by"
+    if pd.notna(row.get("year_ratio")):
+        verdict += f"; {format_number(row['year_ratio'], 3)} by years"
     return [
         Tile("Tested", format_number(row["n_units"]), f"of {units}"),
-        Tile("Promised", format_number(row["promised"]), "values beyond the level"),
+        Tile("Expected", format_number(row["promised"]), "values beyond the level"),
         Tile("Observed", format_number(row["exceedances"]), f"beyond the {HEADLINE} level"),
         Tile("Exceedance ratio", format_number(row["exceedance_ratio"], 3), verdict),
     ]
 
 
 def _backtest_table(rows: pd.DataFrame) -> Table:
+    by_years = "year_ratio" in rows and bool(rows["year_ratio"].notna().any())
     body: list[list[Cell | str]] = [
         [
             row.selector,
             format_number(row.promised),
             f"{row.exceedances:,}",
             with_error(row.exceedance_ratio, row.exceedance_ratio_se),
+            *([with_error(row.year_ratio, row.year_ratio_se)] if by_years else []),
             with_error(row.relative_loss, row.relative_loss_se),
         ]
         for row in rows.itertuples()
     ]
-    head = ["Selector", "Promised", "Observed", "Exceedance ratio", "Relative loss"]
-    return Table(head, body, highlight=HEADLINE)
+    ratios = ["Exceedance ratio", *["Ratio by years"] * by_years]
+    return Table(
+        ["Selector", "Expected", "Observed", *ratios, "Relative loss"], body, highlight=HEADLINE
+    )
 
 
 def _columns(rows: pd.DataFrame, units: pd.DataFrame) -> list[Column]:
@@ -91,12 +116,12 @@ def _columns(rows: pd.DataFrame, units: pd.DataFrame) -> list[Column]:
     for view, (_, own) in enumerate(rows.groupby("target")):
         headline = own[own["selector"] == HEADLINE].set_index("unit").reindex(units.index)
         headline = headline.rename(columns={"level": "estimate"})
-        passed = own.pivot(index="unit", columns="selector", values="exceedances")
-        passed = passed.reindex(index=units.index, columns=own["selector"].unique()[::-1])
+        counts = own.pivot(index="unit", columns="selector", values="exceedances")
+        counts = counts.reindex(index=units.index, columns=own["selector"].unique()[::-1])
         targeted = [
             quantity_column(f"{HEADLINE} level", headline["estimate"], headline),
-            number_column("Promised", headline["promised"]),
-            *(number_column(selector, passed[selector]) for selector in passed),
+            number_column("Expected", headline["promised"]),
+            *(number_column(selector, counts[selector]) for selector in counts),
         ]
         columns += [column | {"view": view} for column in targeted]
     return [
@@ -138,8 +163,8 @@ def _view(name: str, rows: pd.DataFrame, choices: pd.DataFrame) -> SimulationVie
         ),
         model_chart(
             ratio,
-            "Keeping the promise",
-            "How often the level is passed, over how often it should be.",
+            "Calibration",
+            "How often the level is exceeded, over how often it should be.",
             "Exceedance ratio",
         ),
     ]
