@@ -51,7 +51,7 @@ _NODES = np.concatenate([np.arange(-4, 0, 0.2), np.arange(0, 4, 0.08), np.arange
 
 
 class AnnualLevels(NamedTuple):
-    """A level per tail probability, and the mean fit of the more probable family."""
+    """A level per tail probability, and the mean fit of the GEV."""
 
     robust: Floats
     calibrated: Floats
@@ -261,8 +261,8 @@ class AnnualFit:
         predictive = np.sinh(np.interp(variate("glo", inside(conditional)), self._log_odds, _NODES))
         calibrated = sample.bounded(data.restore(predictive), conditional)
         robust, lower, upper = self._percentiles(data, t, [0.5, (1 - level) / 2, (1 + level) / 2])
-        best = max(self._families, key=lambda fit: fit.log_evidence)
-        _, log_scale, shape = best.parameters @ best.weights / best.weights.sum()
+        gev = self._families[0]
+        _, log_scale, shape = gev.parameters @ gev.weights
         scale = math.exp(log_scale) * data.unit
         if data.kind == "low":
             scale *= math.exp(-data.centre)  # the slope at the median, in the data's own units
@@ -273,7 +273,7 @@ class AnnualFit:
             calibrated,
             lower,
             upper,
-            best.family,
+            "gev+glo",
             math.nan,
             years,
             float(shape),
@@ -304,7 +304,7 @@ class AnnualFit:
         conditional = self.sample.conditional(t[:, None], dry)
         each = (quantile(fit.family, fit.parameters, conditional) for fit in self._families)
         levels = np.hstack([self.sample.bounded(data.restore(own), conditional) for own in each])
-        weights = np.concatenate([fit.weights for fit in self._families])
+        weights = np.concatenate([fit.weights * share for fit, share in self._shares])
         order = levels.argsort(axis=1)
         places = (weights[order].cumsum(axis=1) < np.array(shares)[:, None, None]).sum(axis=2)
         rows = np.arange(t.size)
@@ -313,8 +313,14 @@ class AnnualFit:
     @cached_property
     def _log_odds(self) -> Floats:
         """The predictive log odds against a flowing year exceeding each of the nodes."""
-        t = np.sum([_survival(fit, np.sinh(_NODES)) for fit in self._families], axis=0)
+        t = np.sum([_survival(fit, np.sinh(_NODES)) * share for fit, share in self._shares], axis=0)
         return np.maximum.accumulate(variate("glo", inside(t)))
+
+    @property
+    def _shares(self) -> list[tuple[_Draws, float]]:
+        """Each family with its posterior probability."""
+        total = np.logaddexp.reduce([fit.log_evidence for fit in self._families])
+        return [(fit, math.exp(fit.log_evidence - total)) for fit in self._families]
 
     @property
     def _positions(self) -> Floats:
@@ -348,8 +354,6 @@ def fit_annual(sample: AnnualSample, pool: Mapping[str, Any] | None = None) -> A
             nearest = max(prior, key=lambda part: float(part.log_density(centre)))
             fit = _towards_l_moments(fit, data, nearest)
         fits.append(fit)
-    total = np.logaddexp.reduce([fit.log_evidence for fit in fits])
-    fits = [fit._replace(weights=fit.weights * math.exp(fit.log_evidence - total)) for fit in fits]
     return AnnualFit(sample, data, fits)
 
 

@@ -86,7 +86,7 @@ def duration_chart(
         log_axis("Duration", seconds), ticks=list(zip(seconds.tolist(), durations, strict=True))
     )
     rows = [row for line in levels.values() for row in line]
-    y = _level_axis(rows)
+    y = _level_axis(rows) if len(levels) == 1 else _level_axis(rows, reach=0)
     marks: list[Mark] = []
     for position, (name, line) in enumerate(levels.items()):
         at = floats([seconds_in(row["duration"]) for row in line])
@@ -135,11 +135,15 @@ def _tip(name: str, row: Row) -> str:
     return f"{text}\ninterval {format_interval(row['lower'], row['upper'], row['units'])}"
 
 
-def _level_axis(rows: Sequence[Row], more: Floats | tuple[()] = ()) -> Axis:
+def _level_axis(rows: Sequence[Row], more: Floats | tuple[()] = (), reach: float = 1) -> Axis:
     """For the rows' estimates, and those ends of their intervals that are not wild."""
     anchors = [*more, *(row["estimate"] for row in rows)]
     ends = [row[end] for row in rows for end in ("lower", "upper")]
-    return value_axis("Level", [*anchors, *tame(ends, [0, *anchors], reach=1)], rows[0]["units"])
+    return value_axis(
+        "Level",
+        [*anchors, *tame(ends, [0, *anchors] if reach else anchors, reach)],
+        rows[0]["units"],
+    )
 
 
 def plotting_positions(unit: UnitResult) -> tuple[Floats, Floats]:
@@ -243,14 +247,15 @@ def _annual_curves(unit: UnitResult, sample: AnnualSample, span: tuple[float, fl
 def _fitted_curves(unit: UnitResult, span: tuple[float, float]) -> list[Mark]:
     first = unit.targets[0]
     marks = []
-    if fits := [row for row in first.fits if has_fit(row)]:
+    steady = not first.headline.get("trend")  # else the candidates' parameters are for no one year
+    if fits := [row for row in first.fits if has_fit(row) and steady]:
         marks.append(Mark("candidate-line", *_pareto_curves(unit, fits, span), "Candidates"))
     for selector, row in first.answers.items():
         style = selector_style(selector, "line")
         if f"curve_{selector}" in unit.tail:
             t, levels = stored_curve(unit, selector)
             marks.append(Mark(style, _wait(unit, t), levels))
-        elif has_fit(row) and len(unit.targets) == 1:  # another target may have another winner
+        elif has_fit(row) and steady and len(unit.targets) == 1:  # each target has its own winner
             marks.append(Mark(style, *_pareto_curves(unit, [row], span)))
     return marks
 

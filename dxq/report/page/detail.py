@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from dxq.errors import InputError
 from dxq.report.charts.model import Chart
 from dxq.report.charts.unit import check_charts, clock, level_charts, traffic_chart
-from dxq.report.page.parts import Cell, Table, explain_flag, selector_order
+from dxq.report.page.parts import Cell, Table, explain_flag, format_slope, selector_order
 from dxq.report.page.render import pack, render_fragment
 from dxq.report.quantities import MISSING, format_interval, format_number, format_quantity
 from dxq.report.results import (
@@ -170,11 +170,11 @@ def _sample_facts(unit: UnitResult) -> dict[str, str]:
     }
     if not unit.annual:
         facts["extremal index"] = format_number(row["extremal_index"], 2)
+    elif historic := np.size(unit.annual.historic):
+        facts["historic floods"] = f"{historic} in {unit.annual.historic_years:.0f} more years"
     if row.get("trend"):
-        scale, units = (100, "%") if row["trend"] == "scale" else (1, unit.units or "")
-        slope, error = (format_number(scale * row[name], 2) for name in ("slope", "slope_se"))
         per = "year" if unit.trend_in_time else "unit of the covariate"
-        facts[f"trend per {per}{of}"] = f"{slope} ± {error} {units}"
+        facts[f"trend per {per}{of}"] = format_slope(row)
     return facts
 
 
@@ -207,7 +207,7 @@ def _answers(target: Target, units: str | None) -> Table:
         "Values fitted",
         "Shape",
         "Scale",
-        "Flags",
+        "Other flags",
     ]
     rows: list[list[Cell | str]] = [
         [
@@ -218,7 +218,7 @@ def _answers(target: Target, units: str | None) -> Table:
             format_number(row["n_exceed"] or None),
             format_number(row["shape"], 3),
             format_quantity(row["scale"], units),
-            ", ".join(_flags(row)),
+            ", ".join(flag for flag in _flags(row) if flag not in _flags(target.headline)),
         ]
         for selector, row in sorted(
             target.answers.items(), key=lambda item: selector_order(item[0])

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dxq.report.quantities import format_number, format_quantity
-from dxq.report.results import Answers, Sweep
+from dxq.report.results import Answers, Row, Sweep
 from dxq.store.flags import FLAGS
 from dxq.store.schema import HEADLINE
 
@@ -47,6 +47,12 @@ class Table:
 def selector_order(selector: str) -> int:
     """The headline, the best estimate, the agencies' methods, and then the paper's selectors."""
     return {HEADLINE: 0, "robust": 1, "cv1": 3, "cv2": 3, "qs": 4}.get(selector, 2)
+
+
+def format_slope(row: Row) -> str:
+    """A summary row's trend, with its standard error."""
+    scale, units = (100, "%") if row["trend"] == "scale" else (1, f" {row['units'] or ''}")
+    return f"{scale * row['slope']:+.2g} ± {scale * row['slope_se']:.2g}{units}".rstrip()
 
 
 def with_error(value: float, error: float, best: bool = False) -> Cell:
@@ -142,7 +148,15 @@ def _answer_columns(target: Answers) -> list[Column]:
     if "return_period_then" in headline:
         years = headline["then"].dropna().unique()
         start = f"in {years[0]:.0f}" if len(years) == 1 else "at the start"
-        then = [number_column(f"Return period {start}", headline["return_period_then"])]
+        trends = (
+            headline[["trend", "slope", "slope_se", "units"]]
+            .fillna({"units": ""})
+            .to_dict("records")
+        )
+        then = [
+            number_column("Slope", headline["slope"], lambda row, _: format_slope(trends[row])),
+            number_column(f"Return period {start}", headline["return_period_then"]),
+        ]
     return [
         quantity_column(HEADLINE, headline["estimate"], headline) | {"kind": "headline"},
         quantity_column("lower", headline["lower"], headline),

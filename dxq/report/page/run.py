@@ -25,6 +25,7 @@ from dxq.report.results import (
     arrange,
     common_name,
     day_numbers,
+    qualified,
 )
 from dxq.settings.question import span_text
 from dxq.store.folder import ResultFolder
@@ -161,7 +162,9 @@ def _median_durations(sweep: Sweep, noun: str, period: str) -> Chart | None:
     durations = [*dict.fromkeys(duration for line in lines.values() for duration in line)]
     if len(durations) < 2:
         return None
-    caption = f"The median {HEADLINE} level of {count(len(whole), noun)}."
+    years = sweep.targets[-1].rows.get("at", pd.Series()).unique()
+    caption = f"The median {HEADLINE} level of {count(len(whole), noun)}"
+    caption = qualified(caption, at=years[0] if len(years) == 1 else None) + "."
     return duration_chart(
         durations, {name: [*line.values()] for name, line in lines.items()}, caption
     )
