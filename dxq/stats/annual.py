@@ -377,17 +377,22 @@ def annual_evidence(sample: AnnualSample) -> Evidence | None:
     return Evidence(data.kind, data.size, peaks, covariances, areas)
 
 
-def learn_annual_pool(evidence: Sequence[Evidence]) -> dict[str, Any] | None:
+def learn_annual_pool(evidence: Sequence[Evidence], weight: float = 1.0) -> dict[str, Any] | None:
     """The prior that the gauges support, fit for JSON, or None below `MIN_GAUGES`.
 
     Spreads of different kinds cannot be compared, so each kind is a region of its own. `shape` and
-    `width` are the mean and the standard deviation of the GEV's shape in the largest.
+    `width` are the mean and the standard deviation of the GEV's shape in the largest. Where
+    units share their storms, as a grid's cells do, `weight` is the share that is independent.
     """
     kinds: dict[str, list[Evidence]] = {}
     # Sorted, so that not even the rounding of a sum depends on the order of the gauges.
     for each in sorted(evidence, key=lambda each: (each.peak.tobytes(), each.size)):
         kinds.setdefault(each.kind, []).append(each)
-    regions = {kind: _learn_region(own) for kind, own in kinds.items() if len(own) >= MIN_GAUGES}
+    regions = {
+        kind: _learn_region(own, weight)
+        for kind, own in kinds.items()
+        if weight * len(own) >= MIN_GAUGES
+    }
     if not regions:
         return None
     gev = max(regions.values(), key=lambda region: region["gauges"])["gev"]
@@ -395,27 +400,27 @@ def learn_annual_pool(evidence: Sequence[Evidence]) -> dict[str, Any] | None:
     return {"shape": round(gev["mean"][1], 5), "width": width, "regions": regions}
 
 
-def _learn_region(evidence: Sequence[Evidence]) -> dict[str, Any]:
+def _learn_region(evidence: Sequence[Evidence], weight: float) -> dict[str, Any]:
     _, sizes, peaks, noises, areas = map(np.array, zip(*evidence, strict=True))
     summary = np.round([sizes.min(), sizes.mean(), sizes.max()], 6).tolist()
     region: dict[str, Any] = {"gauges": len(evidence), "sizes": summary}
     for f, family in enumerate(_FAMILIES):
         lone = _lone_prior(family, evidence[0].kind, np.median(peaks[:, 0, 0]), _LONE_SHAPE)
         region[family], log_fit = _regress(
-            family, sizes - summary[1], peaks[:, f], noises[:, f], lone
+            family, sizes - summary[1], peaks[:, f], noises[:, f], lone, weight
         )
         areas[:, f] += log_fit
     # The share of gauges that follow the GLO, as its posterior mean.
     shares = np.linspace(0.025, 0.975, 20)
     odds = np.expm1(np.clip(areas[:, 1] - areas[:, 0], -10, 10))
-    logs = np.log1p(shares[:, None] * odds).sum(axis=1)
+    logs = weight * np.log1p(shares[:, None] * odds).sum(axis=1)
     share = round(float(np.average(shares, weights=np.exp(logs - logs.max()))), 4)
     region["gev"]["weight"], region["glo"]["weight"] = round(1 - share, 4), share
     return region
 
 
 def _regress(
-    family: str, sizes: Floats, peaks: Floats, noises: Floats, lone: _Normal
+    family: str, sizes: Floats, peaks: Floats, noises: Floats, lone: _Normal, weight: float
 ) -> tuple[dict[str, Any], Floats]:
     """Spread and shape against size, with the scatter between gauges that their noise leaves.
 
@@ -428,7 +433,7 @@ def _regress(
     between, trust = usual, np.ones(sizes.size)
     for _ in range(60):
         precisions = np.linalg.inv(noises + between)
-        rows = design * trust[:, None]
+        rows = weight * design * trust[:, None]
         normal = np.einsum("ga,gb,gij->aibj", rows, design, precisions).reshape(4, 4)
         doubt = np.linalg.inv(normal + np.diag(given))
         totals = np.einsum("ga,gij,gj->ai", rows, precisions, peaks).ravel()
@@ -438,9 +443,8 @@ def _regress(
         distances = (pulls * residuals).sum(axis=1)
         trust = 12 / np.maximum(distances, 12)  # a gauge far unlike the rest counts for less
         surplus = (pulls.T * trust) @ pulls - precisions.sum(axis=0)
-        between = (sizes.size * between + between @ surplus @ between + 2 * usual) / (
-            sizes.size + 2
-        )
+        seen = weight * (sizes.size * between + between @ surplus @ between)
+        between = (seen + 2 * usual) / (weight * sizes.size + 2)
     parts = {"mean": line[0], "slope": line[1], "covariance": between + doubt[:2, :2] + least}
     log_fit = (np.log(np.linalg.det(precisions)) - distances) / 2
     return {name: part.round(6).tolist() for name, part in parts.items()}, log_fit

@@ -52,5 +52,6 @@ def write_folder(path, units, **record):
         for kind, table in tables.items():
             folder.write_parquet(names.unit_file(kind, table["unit"][0].as_py()), table)
     usual = {"command": "ghcn", "source": "ghcn", "period": "year", "settings": {"level": 0.9}}
+    usual |= {"identity": {"command": "ghcn"}, "versions": {}, "paths": []}
     folder.write_json(names.RECORD, {"format_version": FORMAT_VERSION, **usual, **record})
     return folder

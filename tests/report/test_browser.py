@@ -1,5 +1,6 @@
 """The report of a run, in headless Chromium."""
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect
 
@@ -23,7 +24,7 @@ def stations(tmp_path_factory):
     units = [
         unit_tables(
             unit,
-            rain(scale=scale),
+            np.append(rain(scale=scale), [40] * 12 * (unit == "D")),
             own={"name": f"Town {unit}", "latitude": 36 + i, "longitude": -119 - i},
             return_period=(100, 1000),
             candidates=("top3",) if unit == "D" else ("top50", "top100"),
@@ -54,10 +55,17 @@ def test_sorting_is_by_value_with_the_unanswered_last(show, stations):
 
 def test_search_finds_names_flags_and_reasons(show, stations):
     page = show(stations)
-    for words, units in {"TOWN": "ABCD", "town few_exc": "D", "cut off": "F", "zzz": ""}.items():
+    for words, units in {
+        "TOWN": "ABCD",
+        "town capp": "D",
+        "few_exc": "",
+        "cut off": "F",
+        "zzz": "",
+    }.items():
         page.fill("#search", words)
         assert listed(page) == list(units)
-    assert "fewer than 10 excesses" in page.inner_text("#problems")
+    assert "taken for a limit" in page.inner_text("#problems")
+    assert page.locator(".tiles:visible b").last.inner_text() == "1"
 
 
 def test_switching_the_target_changes_the_table_and_the_tiles(show, stations):
@@ -154,7 +162,7 @@ def test_a_run_with_no_answer_says_so(show, tmp_path, count):
 def test_a_large_run_limits_its_detail_and_says_so(show, tmp_path, monkeypatch):
     monkeypatch.setattr(detail, "MOST_UNITS", 3)
     units = [unit_tables(f"u{i}", rain(scale=i + 2), candidates=("top50",)) for i in range(5)]
-    units.append(unit_tables("flagged", rain(scale=1), candidates=("top3",)))
+    units.append(unit_tables("flagged", rain(scale=1).clip(max=4)))
     units += [unanswered(f"v{i:03}", "skipped", "too short") for i in range(120)]
     page = show(write_folder(tmp_path, units), units=["u0"])
     assert "3 of the 6 answered stations have plots" in page.inner_text("#overview")

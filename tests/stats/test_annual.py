@@ -108,6 +108,10 @@ def test_the_pool_finds_the_shape_in_any_order_and_survives_json(pool):
     records = [floods(12, seed) for seed in range(6)]
     assert pool_of(records) == pool_of(records[::-1])
     assert pool_of(records[:4]) is None
+    copies = [annual_evidence(AnnualSample(x, True)) for x in records] * 8
+    assert learn_annual_pool(copies, 1 / 8)["width"] == pytest.approx(
+        pool_of(records)["width"], 1e-3
+    )
 
 
 def test_a_gauge_unlike_its_region_keeps_its_own_level(pool):

@@ -15,7 +15,7 @@ from dxq.errors import InputError, UsageError
 from dxq.report.charts.model import Floats
 from dxq.report.page.parts import Tile
 from dxq.report.page.render import pack
-from dxq.report.page.run import _round_breaks, _together, outlines
+from dxq.report.page.run import outlines, round_breaks, unwrap_longitudes
 from dxq.report.quantities import count, format_number, format_quantity
 from dxq.settings.question import span_text
 from dxq.store.flags import CELL_STATUSES, FLAGS
@@ -66,7 +66,7 @@ def content(
     placed = np.isfinite(across + down) & ((np.abs(down) <= 90) | (not on_earth))
     across, down = (np.where(placed, each, each[placed][0]) for each in (across, down))
     if on_earth:
-        across = _together(across.ravel()).reshape(across.shape)
+        across = unwrap_longitudes(across.ravel()).reshape(across.shape)
 
     sign = 1 if record["settings"]["tail"] == "upper" else -1
     measure, views, blob = str(level.attrs.get("units", "")), [], [_steps(across), _steps(down)]
@@ -199,7 +199,7 @@ def _shaded(values: Floats, unit: str, sign: int) -> tuple[NDArray[Any], dict[st
         shares = np.linspace(0, 1, _CODES // 2)
         table = np.union1d(np.quantile(known, shares), table[0] + np.ptp(table) * shares)
     codes = np.searchsorted((table[1:] + table[:-1]) / 2, values)
-    breaks = _round_breaks(known) if known.size else []
+    breaks = round_breaks(known) if known.size else []
     key = np.linspace(0, _SHADES - 1, len(breaks) + 1).round().astype(int)[::sign]
     key += 0 if breaks else _SHADES // 2
     return np.where(np.isfinite(values), codes, _CODES), {

@@ -202,7 +202,7 @@ def atlas(sweep: Sweep) -> dict[str, Any] | None:
     return {
         "rows": rows.tolist(),
         "latitude": latitude[placed].round(3).tolist(),
-        "longitude": _together(longitude[placed].to_numpy()).round(3).tolist(),
+        "longitude": unwrap_longitudes(longitude[placed].to_numpy()).round(3).tolist(),
         "views": [_shading(target, placed, sweep) for target in sweep.targets],
     }
 
@@ -214,7 +214,7 @@ def outlines() -> dict[str, str]:
     }
 
 
-def _together(longitude: Floats) -> Floats:
+def unwrap_longitudes(longitude: Floats) -> Floats:
     """Longitudes that do not jump at 180°, so that the Aleutians lie beside Alaska."""
     longitude = (longitude + 180) % 360 - 180
     around = np.sort(longitude)
@@ -228,7 +228,7 @@ def _shading(target: Answers, placed: pd.Series, sweep: Sweep) -> dict[str, Any]
     """Classes of about equal size with round limits. The more extreme is the darker."""
     levels = target.headline["estimate"][placed].to_numpy(dtype=float)
     known = levels[~np.isnan(levels)]
-    breaks = _round_breaks(known) if known.size else []
+    breaks = round_breaks(known) if known.size else []
     shades = np.linspace(0, _SHADES - 1, len(breaks) + 1).round().astype(int)[:: sweep.sign]
     if not breaks:
         shades += _SHADES // 2
@@ -241,7 +241,7 @@ def _shading(target: Answers, placed: pd.Series, sweep: Sweep) -> dict[str, Any]
     }
 
 
-def _round_breaks(levels: Floats) -> list[float]:
+def round_breaks(levels: Floats) -> list[float]:
     limits = np.quantile(levels, np.linspace(0, 1, _SHADES + 1))
     widths = [high - low for low, high in pairwise(limits) if high > low]
     if not widths:
