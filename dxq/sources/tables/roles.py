@@ -352,7 +352,8 @@ def _can_be(table: Table, column: int, part: str) -> bool:
     if part == "clock":
         return _is_clock(table, column)
     if table.kinds[column] == "word" and part == "month":
-        return table.sample(column)[0].lower().rstrip(".") in MONTHS
+        cells = table.sample(column)[:_ENOUGH_ROWS]
+        return 2 * sum(cell.lower().rstrip(".") in MONTHS for cell in cells) > len(cells)
     numbers = table.numbers(column) if table.kinds[column] == "number" else np.empty(0)
     _, least, most = PARTS[part]
     sound = (
@@ -421,7 +422,7 @@ def _spells_dates(table: Table, column: int) -> bool:
         return True
     if table.kinds[column] != "time" or _is_clock(table, column):
         return False
-    like_version = any(re.fullmatch(r"\d+\.\d\.\d\d", cell) for cell in table.sample(column)[:200])
+    like_version = re.search(r"(?m)^\d+\.\d\.\d\d$", "\n".join(table.sample(column)))
     return not like_version or bool(_DATE_NAME.search(name_key(table.layout.names[column])))
 
 

@@ -226,21 +226,22 @@ def usual_width(rows: Sequence[Row]) -> int:
 
 def _longest_run(rows: Sequence[Row], first: bool) -> list[int]:
     """Rows that have their first number or time in the same place. Long rows count for more."""
-    shapes = list(map(shape_of, rows))
-    keys = {
-        shape: next(((at, kind) for at, kind in enumerate(shape) if kind in VALUES), None)
-        for shape in set(shapes)
-    }
-    weights = {shape: sum(kind in VALUES for kind in shape) for shape in keys}
-    telling = (i for i, shape in enumerate(shapes) if keys[shape] or "missing" not in shape)
-    runs = [
-        list(run)
-        for key, run in groupby(telling, lambda i: not _is_detail(rows[i]) and keys[shapes[i]])
-        if key
-    ]
+    masks = masked("\x1d".join(map("\x1e".join, rows))).split("\x1d")
+    if len(masks) != len(rows):  # the text has that separator itself
+        masks = list(map("\x1e".join, rows))
+    keys: dict[str, tuple[int, str] | None] = {}
+    weights = {}
+    for mask in set(masks):
+        shape = shape_of(row := mask.split("\x1e"))
+        typed = [(at, kind) for at, kind in enumerate(shape) if kind in VALUES]
+        if typed or "missing" not in shape:  # a row of missing values does not break a run
+            keys[mask] = typed[0] if typed and not _is_detail(row) else None
+            weights[mask] = len(typed)
+    telling = (index for index, mask in enumerate(masks) if mask in keys)
+    runs = [list(run) for key, run in groupby(telling, lambda index: keys[masks[index]]) if key]
     if first and (early := next((run for run in runs if len(run) > 2), None)):
         return early
-    return max(reversed(runs), key=lambda run: sum(weights[shapes[i]] for i in run), default=[])
+    return max(reversed(runs), key=lambda run: sum(weights[masks[i]] for i in run), default=[])
 
 
 def _first_row(rows: Sequence[Row], start: int, shape: Shape, names: Collection[str]) -> int:

@@ -35,7 +35,7 @@ _DELIMITERS = "\t;|, "  # the earlier wins a tie
 _WINDOWS = (400, 4_000, 50_000)  # lines in which the table is sought, until enough of it is seen
 _SAMPLE_ROWS = 1_000
 _CLOSING_LINES = 1_000
-_TRIED_LINES = 40  # with each delimiter
+_TRIED_LINES = 24  # with each delimiter
 _UNIT_IN_NAME = re.compile(r"[(\[]([^()\[\]]{1,16})[)\]]\s*$")
 _DECLARED = re.compile(r'"?sep=([\t -/:-@|])"?[,;\t]*', re.IGNORECASE)
 
@@ -370,7 +370,7 @@ def _fitted(
     width = len(shape.kinds)
     if len(header) == width + 1 and header[0] in ("%", ";", "//", "!", "*"):
         header = header[1:]  # the mark of a comment
-    body = [row for row in rows if len(row) == width]
+    body = [] if len(header) == width else [row for row in rows if len(row) == width]
     if not body:
         return header, ()
     if any(name.strip() for name in header[width:]):
