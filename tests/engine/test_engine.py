@@ -1,6 +1,8 @@
 """The engine alone, on real schedulers and workers."""
 
 import os
+import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -13,10 +15,10 @@ from distributed.core import Status
 
 from dxq.engine import bag, local
 from dxq.engine.bag import Died, map_bag
-from dxq.engine.cluster import _cpu_quotas, connect
+from dxq.engine.cluster import _cpu_quotas, connect, usable_cores
 from dxq.errors import ClusterError, UsageError
 from dxq.settings.running import Cluster
-from tests.engine.test_real_cluster import start_scheduler, start_worker
+from tests.engine.test_real_cluster import DASK, start_scheduler, start_worker
 from tests.harness import ROOT, wait_until
 
 GATE = threading.Event()
@@ -183,3 +185,24 @@ def test_a_container_limit_counts_wherever_it_is_set(tmp_path):
     (tmp_path / "job/step/cpu.max").write_text("max 100000\n")
     (tmp_path / "member").write_text("0::/job/step\n")
     assert list(_cpu_quotas(tmp_path, tmp_path / "member")) == [3]
+
+
+@pytest.mark.skipif(not shutil.which("taskset"), reason="needs taskset")
+def test_the_manuals_worker_command_gives_a_worker_per_core(cluster, spawn):
+    [flags] = re.findall(
+        r"dask worker tcp://\S+ ([^#\n]*)", (ROOT / "docs/clusters.md").read_text()
+    )
+    assert "auto" not in flags  # which is right only up to four cores
+    cluster.scale(0)
+    wait_until(lambda: not cluster.scheduler.workers, 30)
+    private = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    two_cores = sorted(os.sched_getaffinity(0))[:2]
+    pinned = ["taskset", "--cpu-list", ",".join(map(str, two_cores))]
+    command = spawn(*pinned, DASK, "worker", cluster.scheduler_address, *flags.split(), *private)
+    try:
+        wait_until(lambda: len(cluster.scheduler.workers) == min(2, usable_cores()))
+        assert {worker.nthreads for worker in cluster.scheduler.workers.values()} == {1}
+    finally:
+        parent = psutil.Process(command.pid)
+        for process in [parent, *parent.children(recursive=True)]:
+            process.kill()
