@@ -147,6 +147,9 @@ class _Bag(Generic[Item, Value]):
             self._check_workers()
             return []
         finished += [self._finished.get() for _ in range(self._finished.qsize())]
+        finished = [future for future in finished if future in self._running]
+        # Asking for a result that has left with its worker would wait for another, without limit.
+        self._resubmit([future for future in finished if future.status in ("lost", "pending")])
         return [future for future in finished if future in self._running]
 
     def _check_workers(self) -> None:
@@ -169,9 +172,11 @@ class _Bag(Generic[Item, Value]):
         """Submit again what waits on paused workers, for Dask leaves some of it there for good."""
         keys = self._engine.ask("processing")
         held = {key for worker in workers for key in keys.get(worker, ())}
-        stuck = [future for future in self._running if future.key in held]
-        self._submit([self._running.pop(future) for future in stuck])
-        for future in stuck:
+        self._resubmit([future for future in self._running if future.key in held])
+
+    def _resubmit(self, futures: list[Any]) -> None:
+        self._submit([self._running.pop(future) for future in futures])
+        for future in futures:
             future.release()
 
     def _collect(self, futures: list[Any]) -> Iterator[tuple[Any, list[Value] | None]]:

@@ -37,6 +37,7 @@ DASK_SETTINGS: dict[str, object] = {
 
 # dxq hands out the cores itself; a library's own thread pool would only oversubscribe them.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_COMMAND = (sys.executable, "-P", "-m", "dxq.engine.local")
 _WATCH_SECONDS = 0.1
 
 # Up to here, one process is done before a cluster has started and made up for it.
@@ -108,7 +109,7 @@ class LocalWorkers:
         try:
             with open(self._log, "ab") as log:
                 process = subprocess.Popen(
-                    [sys.executable, "-P", "-m", "dxq.engine.local"],
+                    _COMMAND,
                     bufsize=0,
                     stdin=subprocess.PIPE,
                     stdout=log,
@@ -188,8 +189,7 @@ def close_unused() -> None:
 
 def _supervise() -> NoReturn:
     """Keep as many workers alive as the client has asked for."""
-    logging.disable()
-    collect_garbage_seldom()
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # the client's may be ignored
     import_module("distributed")
     orders: dict[str, str] = {}
     workers: set[int] = set()
@@ -207,7 +207,7 @@ def _supervise() -> NoReturn:
         while "scheduler" in orders and len(workers) < int(orders.get("count", 0)):
             signal.signal(signal.SIGTERM, lambda *_: ending.set())  # now there is more to end
             gc.freeze()  # so that the workers go on sharing these pages
-            workers.add(os.fork() or _work(orders["scheduler"], *lifeline))
+            workers.add(os.fork() or _become_worker(orders["scheduler"], *lifeline))
     for pid in workers:
         os.kill(pid, signal.SIGKILL)
     for pid in workers:
@@ -215,7 +215,16 @@ def _supervise() -> NoReturn:
     os._exit(0)
 
 
-def _work(scheduler: str, lifeline: int, other_end: int) -> NoReturn:
+def _become_worker(scheduler: str, lifeline: int, other_end: int) -> NoReturn:
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    os.close(other_end)
+    if sys.platform == "darwin":  # whose system libraries do not survive a fork
+        os.set_inheritable(lifeline, True)
+        os.execv(sys.executable, [*_COMMAND, scheduler, str(lifeline)])
+    _work(scheduler, lifeline)
+
+
+def _work(scheduler: str, lifeline: int) -> NoReturn:
     import asyncio
 
     import dask
@@ -233,8 +242,6 @@ def _work(scheduler: str, lifeline: int, other_end: int) -> NoReturn:
         os._exit(0)  # a task that is still running would keep the process alive
 
     try:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        os.close(other_end)
         threading.Thread(target=end_with_parent, daemon=True).start()
         dask.config.set(DASK_SETTINGS)
         asyncio.run(serve())
@@ -244,4 +251,8 @@ def _work(scheduler: str, lifeline: int, other_end: int) -> NoReturn:
 
 
 if __name__ == "__main__":
+    logging.disable()
+    collect_garbage_seldom()
+    if sys.argv[1:]:
+        _work(sys.argv[1], int(sys.argv[2]))
     _supervise()

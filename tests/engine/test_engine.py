@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 
 import psutil
 import pytest
@@ -93,6 +94,19 @@ def test_the_work_of_a_paused_worker_goes_to_another(cluster):
         cluster.scale(2)
         thread.join(30)
     assert results == {item: -item for item in range(4)}
+
+
+def test_results_that_leave_with_the_last_worker_do_not_hang_the_run(cluster):
+    with connect(Cluster(scheduler=cluster.scheduler_address, worker_timeout=0.3), 1) as engine:
+        results = map_bag(engine, time.sleep, [[0], [0.5]])
+        next(results)
+        wait_until(
+            lambda: [task.state for task in cluster.scheduler.tasks.values()] == ["memory"], 30
+        )
+        cluster.scale(0)
+        wait_until(lambda: {one.status for one in engine.client.futures.values()} == {"lost"}, 30)
+        with pytest.raises(ClusterError, match="no worker"):
+            next(results)
 
 
 @pytest.mark.parametrize("odd", ["scheduler", "worker"])

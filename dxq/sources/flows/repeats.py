@@ -123,6 +123,8 @@ def _may_correct(new: Piece, old: Piece) -> bool:
     shared = min(last, end) + 1 - max(first, start)
     if 2 * shared <= min(last - first, end - start) + 1:
         return False
+    if any(identity(a) in facts_of(b).get("logs", ()) for a, b in ((old, new), (new, old))):
+        return False
     has_bytes = old.arrays["bytes"].any() and new.arrays["bytes"].any()
     return bool(has_bytes) and not (old.arrays["flows"].any() and _is_part_of(old, new))
 

@@ -17,7 +17,6 @@ from tests.sources.flows import logs
 from tests.sources.flows.logs import (
     MAY_17,
     busy,
-    content,
     random_flows,
     samples_of,
     save,
@@ -148,10 +147,10 @@ def test_an_export_gives_its_flows_however_it_is_read(tmp_path, monkeypatch, nam
     assert busy(day_of(path, attribute="spread")) == busy(clean)
     monkeypatch.setattr(decoding, "BLOCK_BYTES", 97)
     monkeypatch.setattr(reader, "_TAIL_BYTES", 97 if "line break" in name else 400)
-    assert content(day_of(path)) == content(day)
+    assert logs.content(day_of(path)) == logs.content(day)
     monkeypatch.setattr(reader, "RANGE_BYTES", 2_500)
     monkeypatch.setattr(reader, "READ_BYTES", 101)
-    assert content(day_of(path)) == content(day)
+    assert logs.content(day_of(path)) == logs.content(day)
 
 
 def test_a_capture_that_really_is_of_1970_is_kept(tmp_path):
@@ -231,7 +230,7 @@ def test_vpc_time_without_traffic_is_observed_and_lost_time_is_not(tmp_path, for
     wide = day_of(*paths, bin=60)
     assert (wide.times // 10**6 - MAY_17).tolist() == [0, *range(180, 1800, 60)]
     assert wide.flags == ("partial_day", "records_lost")
-    assert content(day_of(stored(tmp_path, DAY, day), bin=60)) == content(wide)
+    assert logs.content(day_of(stored(tmp_path, DAY, day), bin=60)) == logs.content(wide)
 
 
 @pytest.mark.parametrize(("status", "sizes"), [("NODATA", [20, 40]), ("SKIPDATA", [0, 0])])
@@ -239,7 +238,7 @@ def test_a_vpc_log_may_have_no_flow_at_all(tmp_path, status, sizes):
     days = samples_of(save(tmp_path, "log", vpc_window(MAY_17 - 20, MAY_17 + 40, status)))
     assert [len(day.values) for day in days.values()] == sizes
     for unit, day in days.items():
-        assert content(day_of(stored(tmp_path, unit, day))) == content(day)
+        assert logs.content(day_of(stored(tmp_path, unit, day))) == logs.content(day)
 
 
 def at(seconds, duration=0):
