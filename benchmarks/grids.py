@@ -6,6 +6,7 @@ takes the transposing pass and as much room again. Over 20,000 cells the peers a
 """
 
 import math
+import os
 import shutil
 import subprocess
 import sys
@@ -89,13 +90,16 @@ def main(cells=10_000, form="plain"):
         job += ("--workers", WORKERS, "--out", home / "out")
         memory = measure(*job)  # and the kernels are now compiled
         shutil.rmtree(home / "out")
+        before = sum(os.times()[2:4])
         seconds = measure(*job, watch_memory=False).seconds
+        busy = sum(os.times()[2:4]) - before
         print(f"{cells:,} cells, {YEARS} years of days, {form}, {WORKERS} workers")
         print(f"dxq grid, end to end: {seconds:.1f} s, {seconds / cells * 1e3:.3f} ms a cell")
+        print(f"processor time: {busy:.1f} s, {busy / cells * 1e3:.3f} ms a cell")
         print(f"peak memory: client {memory.client_mb:.0f} MB, worker {memory.worker_mb:.0f} MB")
         levels = xr.load_dataset(home / "out" / "levels.nc").sel(return_period=100)
         print(f"robust's error at 100 years: {error(levels.robust)}")
-        hours = seconds / cells * ERA5_CELLS * ERA5_YEARS / YEARS * WORKERS / 3600
+        hours = busy / cells * ERA5_CELLS * ERA5_YEARS / YEARS / 3600
         print(f"in proportion, global daily ERA5 ({ERA5_YEARS} years): {hours:.2f} core-hours")
         if cells <= 20_000:
             compare_peers(home, cells, seconds)

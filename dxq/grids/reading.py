@@ -36,7 +36,8 @@ BLOCK_CELLS = 4096
 # A remote file that cannot be read in parts is held in memory.
 MAX_WHOLE_BYTES = 512 << 20
 _CACHED_BYTES = 8 << 30  # of input, that a system may well keep in memory between short reads
-_STRIP_BYTES = 1 << 20  # stays in the processor's cache while it is decoded and transposed
+_TILE = 256
+_STRIP_BYTES = 2 << 20  # stays in the processor's cache while it is decoded and transposed
 _REMOTE_BLOCK_BYTES = 1 << 16
 _CRC_BYTES = 4
 _NETCDF_LOCK = threading.Lock()  # the library is not safe in threads, which a worker may have
@@ -283,7 +284,7 @@ class Layout:
     def read(self, box: Box, start: int, stop: int) -> Values:
         """From the input."""
         values = np.empty((math.prod(_sides(box)), stop - start), self.dtype)
-        strip = max(_STRIP_BYTES // (len(values) * values.itemsize), 64)
+        strip = max(_STRIP_BYTES // (len(values) * values.itemsize), _TILE)
         for file in self.files:
             if file.stop <= start or stop <= file.start:
                 continue
@@ -357,8 +358,9 @@ def transposed(rows: NDArray[Any]) -> Values:
 
 
 def _transpose(source: Values, target: Values) -> None:
-    """In strips, which is three times as fast as NumPy's own copy."""
-    step = len(source) if source.flags.f_contiguous else 128
-    for start in range(0, len(source), step):
-        strip = source[start : start + step]
-        target[:, start : start + len(strip)] = strip.T
+    """In tiles, which is three times as fast as NumPy's own copy."""
+    steps, cells = source.shape
+    side = max(steps, cells) if source.flags.f_contiguous else _TILE
+    for step, cell in itertools.product(range(0, steps, side), range(0, cells, side)):
+        tile = source[step : step + side, cell : cell + side]
+        target[cell : cell + side, step : step + len(tile)] = tile.T

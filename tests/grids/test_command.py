@@ -2,6 +2,7 @@
 
 import io
 import json
+import runpy
 import shutil
 import signal
 import sys
@@ -20,7 +21,7 @@ from dxq.grids.reading import Layout
 from dxq.store import names
 from dxq.synthetic.grids import write_grid
 from tests.grids.cubes import by_year, cube
-from tests.harness import cli, record, start, survivors, wait_until, written_at
+from tests.harness import ROOT, cli, record, start, survivors, wait_until, written_at
 
 
 def grid(paths, out, **options):
@@ -232,3 +233,13 @@ def test_real_model_output(shared, tmp_path):
         folder / "hadgem2_rain_360day_2095.nc", tmp_path / "rain", variable="pr", return_period=2
     )
     assert (rain.per_year.max(), rain.calibrated.units) == (360, "mm s-1")
+
+
+def test_the_example_config_and_job_run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    write_grid(tmp_path / "data" / "grid", 3, 4, years=3)
+    assert set(dxq.run(config=ROOT / "configs/grid.toml").summary.duration) == {"1d", "3d"}
+    monkeypatch.setattr(sys, "argv", ["rain_map.py", "data/grid", "out"])
+    with pytest.raises(SystemExit, match="0"):
+        runpy.run_path(ROOT / "jobs/rain_map.py")
+    assert "calibrated" in capsys.readouterr().out and (tmp_path / "out/report.html").exists()
