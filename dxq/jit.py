@@ -5,6 +5,7 @@ other release they fall back to its defaults. `benchmarks.selection` measures wh
 """
 
 import functools
+import gc
 import importlib.util
 import os
 from collections.abc import Callable
@@ -85,9 +86,17 @@ def inlined(function: Function) -> Function:
         flags, private = compiler.Flags(), _private_classes()
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         flags.no_rewrites = flags.forceinline = True
-        flags.error_model = "numpy"
+        flags.error_model, flags.enable_ssa = "numpy", False  # so a variable has one type
         library = private[1](target.codegen(), function.__name__) if private else None
-        return compiler.compile_extra(typing, target, function, arguments, None, flags, {}, library)
+        was_collecting = gc.isenabled()
+        gc.disable()  # the compiler makes many objects and frees few
+        try:
+            return compiler.compile_extra(
+                typing, target, function, arguments, None, flags, {}, library
+            )
+        finally:
+            if was_collecting:
+                gc.enable()
 
     class Typing(templates.AbstractTemplate):
         key = staticmethod(function)

@@ -78,7 +78,7 @@ def _interpolate(heights: Lanes, x: float) -> float:
 @inlined
 def _root(slopes: Lanes, node: int) -> float:
     """Where the interpolated slope is zero, strictly between this node and the next."""
-    low, high = _NODES[node], _NODES[node + 1]
+    low, high = lane(pack(_NODES), node), lane(pack(_NODES), node + 1)
     x, slope = high, lane(slopes, node + 1)
     before, slope_before = low, lane(slopes, node)
     for _ in range(20):
@@ -103,7 +103,7 @@ def _climb(
     theta = pack(_NODES) * width + low
     shapes, inverses = _profile(top, m, u, theta, reach)
     slopes = ((shapes + 1.0) * inverses - 1.0) / (theta * shapes)
-    best = (-math.inf, math.nan, math.nan)
+    most, best = -math.inf, (-math.inf, math.nan, math.nan)
     peaks, node = sign_drops(slopes), 0
     while peaks:
         if peaks & 1:
@@ -111,8 +111,8 @@ def _climb(
             scale = _interpolate(shapes / theta, x)
             shape = (low + width * x) * scale
             height = -(math.log(scale) + shape + 1.0)
-            if height > best[0]:
-                best = (height, shape, scale)
+            if height > most:
+                most, best = height, (height, shape, scale)
         peaks, node = peaks >> 1, node + 1
     return best
 
@@ -148,7 +148,7 @@ def fit_likelihood(top: Pointer, m: int, u: float) -> tuple[float, float]:
     if top[m - 1] == top[0]:
         return -1.0, largest
     smallest = (top[m - 1] - u) / largest
-    best = (0.0, -1.0, 1.0)
+    most, shape, scale = 0.0, -1.0, 1.0
     start = lowest = highest = _FIRST
     ceiling, may_rise = math.inf, True
     while True:
@@ -159,8 +159,9 @@ def fit_likelihood(top: Pointer, m: int, u: float) -> tuple[float, float]:
         while peaks:
             if peaks & 1:
                 peak = _climb(top, m, u, lane(theta, cell), lane(theta, cell + 1), reach)
-                if peak[0] > best[0]:
-                    best = peak
+                height, _, _ = peak
+                if height > most:
+                    most, shape, scale = peak
             peaks, cell = peaks >> 1, cell + 1
         if start == lowest:
             ceiling = _ceiling_below(lane(theta, 0), lane(shapes, 0), m)
@@ -169,10 +170,10 @@ def fit_likelihood(top: Pointer, m: int, u: float) -> tuple[float, float]:
             may_rise = not _falls_forever(last, smallest)
         if may_rise and highest < _LOG_RANGE:
             start = highest = highest + _SPAN
-        elif ceiling > best[0] and lowest > _LOWEST:
+        elif ceiling > most and lowest > _LOWEST:
             start = lowest = lowest - _SPAN
         else:
-            return best[1], best[2] * largest
+            return shape, scale * largest
 
 
 @inlined

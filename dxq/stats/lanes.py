@@ -70,6 +70,8 @@ def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:
 
     @infer_global(symbol)
     class Typing(AbstractTemplate):
+        metadata = {"target": "cpu"}  # noqa: RUF012  # so it is tried before numba's many others
+
         def generic(self, args: Any, _: Any) -> Any:
             return _LANES(*args) if args in operands else None
 

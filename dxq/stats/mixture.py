@@ -127,8 +127,8 @@ def _solve(
 
     If `side` is 1 or -1, `start` is returned unless the level lies on that side of it.
     """
-    values, fit = mixture[0], mixture[5]
-    base = values[mixture[4]]
+    values, _, _, _, lowest, fit = mixture
+    base = values[lowest]
     height = fmax(values[2] - base, 1e-40)
     # The search is over log(1 + excess/height). The likeliest fit gives a start and a first slope.
     shape, reach = fit[SHAPE], math.log((fit[COUNT] + 1.0) / rank)
@@ -198,10 +198,11 @@ def solve_levels(
     levels: Floats,
 ) -> None:
     """Fill `levels` by cell, target and question from ROBUST on. `orders` sorts t, falling."""
+    (_, depth), (_, targets) = tops.shape, all_t.shape
     for cell in range(len(tops)):
         top, values, facts = row(tops, cell), row(rows, cell), row(all_facts, cell)
         last, size, before = np.int64(facts[KNOWN]) - 1, np.int64(facts[FITS]), -1
-        for i in range(all_t.shape[1]):
+        for i in range(targets):
             target = row(orders, cell)[i]
             t, found, level = row(all_t, cell)[target], row(row(levels, cell), 4 * target), 0.0
             if last < 0 or not t > 0.0:
@@ -210,7 +211,8 @@ def solve_levels(
             for question in range(QUESTIONS):
                 field = ROBUST_SHARE if question == _SHRUNK else SHARE
                 mixture = _mixture(values, row(all_fits, cell), size, field)
-                lowest, z = mixture[4], row(scores, question)[0] * (size > 0)
+                _, _, _, _, lowest, _ = mixture
+                z = row(scores, question)[0] * (size > 0)
                 side = 1.0 * (question == _AT_LEAST) - 1.0 * (question == ROBUST)
                 place = rank * math.exp(-z * math.sqrt(noise / fmax(lowest + 1.0, rank))) - 1.0
                 if place < lowest and size > 0:
@@ -222,7 +224,7 @@ def solve_levels(
                 level = new if side * (new - level) >= 0.0 else level
                 if question >= ROBUST:
                     j = np.int64(fmin(fmax(_rank_of(values, last, level) - 1.0, 0.0), last))
-                    new = _as_reading(level, j, question, top, row(values, rows.shape[2]), facts)
+                    new = _as_reading(level, j, question, top, row(values, depth), facts)
                     # A level just under a cap would be exceeded by every value that reaches it.
                     at_cap = new > top[0] or (rank <= facts[CAPPED] and question != LOWER)
                     new = top[0] if at_cap and facts[CAPPED] > 0.0 else new

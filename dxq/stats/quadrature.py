@@ -334,13 +334,13 @@ def _fit_cells(
     all_facts: Floats,
     all_fits: Floats,
 ) -> None:
-    table, count = row(priors, 0), len(priors)
+    table, count, (_, depth) = row(priors, 0), len(priors), top.shape
     for cell in range(len(top)):
         values, facts, fits = row(rows, cell), row(all_facts, cell), row(all_fits, cell)
         n, index = facts[SIZE], facts[WEIGHT]
         facts[MIDDLE_THRESHOLD] = facts[MIDDLE_SHAPE] = facts[MIDDLE_SCALE] = math.nan
         above = _spread_ties(
-            row(top, cell), top.shape[1], row(log_ranks, 0), row(starts, 0), values, facts
+            row(top, cell), depth, row(log_ranks, 0), row(starts, 0), values, facts
         )
         deepest = fmax(fmin(above, np.int64(n * _DEEPEST_SHARE)), _FEWEST_FITTED)
         least = fmax(_FEWEST_EXCESSES / deepest, _LEAST_WEIGHT)
