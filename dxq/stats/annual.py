@@ -35,6 +35,9 @@ _FAMILIES = {"gev": (0.0, 1.0), "glo": (0.17, 0.65)}
 _CENSORED = 0.2  # this share of the mildest years counts only as lying below the rest
 _CAP_TIES = 10  # as many equal values at the extreme are taken for a limit
 _UNLIKE = 0.03  # the chance that a gauge is unlike its region
+# The more a record varies for its size, the heavier its tail, as with a lognormal. The steps are
+# temperatures, sea levels, rain and temperate rivers, flashy rivers, and those of arid lands.
+_SHAPE_BY_SPREAD = ((-4, -3, -1.5, -0.5, 0.5), (-0.14, -0.07, 0.06, 0.26, 0.5))
 
 # Standard deviations of priors. Those of the shape are the GEV's.
 _ANY_SPREAD = 3.0
@@ -214,8 +217,8 @@ def _draw_posterior(family: str, data: _Standardised, prior: Sequence[_Normal]) 
 
 
 def _lone_prior(family: str, kind: str, spread: float, width: float) -> _Normal:
-    """Floods and rain, which vary by a good part of their size, have the heavier tails."""
-    shape = np.interp(spread if kind == "relative" else -3, (-3, -1.5, 0), (-0.12, 0.03, 0.2))
+    """What is believed of a gauge without a region."""
+    shape = np.interp(spread if kind == "relative" else -np.inf, *_SHAPE_BY_SPREAD)
     offset, slope = _FAMILIES[family]
     mean = np.array([spread, offset + slope * shape])
     return _Normal(mean, np.diag([_ANY_SPREAD, slope * width]) ** 2)
