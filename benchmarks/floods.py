@@ -79,11 +79,11 @@ def at_random(records: Sequence[Floats], times: int, years: int = 0) -> Iterator
         yield from [split] if years else [split, swapped(split)]
 
 
-def simulated(family: str, years: int, gauges: int = 200) -> Split:
+def simulated(family: str, years: int, usual_spread: float = 0.3) -> Split:
     """A synthetic region whose gauges differ in spread and shape. The tests are even quantiles."""
     generator, split = np.random.default_rng(2), []
-    for _ in range(gauges):
-        spread, shape = 0.3 * generator.lognormal(0, 0.3), generator.normal(0, 0.06)
+    for _ in range(200):
+        spread, shape = usual_spread * generator.lognormal(0, 0.3), generator.normal(0, 0.06)
         t = np.append(generator.random(years), np.arange(0.5, 2000) / 2000)
         if family == "lp3":
             skewed = (
@@ -127,6 +127,9 @@ def main(data: Path) -> None:
     for family in ("gev", "glo", "lp3"):
         show(f"25, simulated {family.upper()}", [simulated(family, 25)])
     show("10, simulated GEV", [simulated("gev", 10)])
+    flashy = [simulated("lp3", 25, usual_spread=0.9)]
+    show("25, simulated LP3, three times the spread", flashy)
+    show("The same, no pool", flashy, pool=False)
     print(f"\nCPU time to pool, fit and ask: {1000 * each:.0f} ms a gauge")
 
 

@@ -77,6 +77,10 @@ def desk(tmp_path, noaa, monkeypatch):
     dates = pd.date_range("2000-01-01", periods=2000).repeat(2)
     rivers = {"date": dates, "river": ["Exe", "Dart"] * 2000, "flow": random.gamma(2, size=4000)}
     pd.DataFrame(rivers).to_csv("flows.csv", index=False)
+    gauges = pd.MultiIndex.from_product(
+        [["Exe", "Tamar"], range(1980, 2020)], names=["gauge", "year"]
+    )
+    pd.DataFrame({"flow": random.gumbel(100, 30, 80)}, gauges).to_csv("peaks.csv")
     return tmp_path
 
 
@@ -110,6 +114,7 @@ def test_the_examples_of_a_page_run_in_order(page, desk):
         ("lanl_days.py days out", "day-03"),
         ("winter_sweep.py stations out", station_id(2)),
         ("nightly.py configs/nightly.toml", "day-03"),
+        ("floods.py peaks.csv out", "Tamar"),
         ("simulation_study.py out 2", "iib"),
     ],
 )

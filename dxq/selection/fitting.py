@@ -15,7 +15,7 @@ from dxq.series import Historic, Series
 from dxq.settings.candidates import ANNUAL, DEFAULT_SET, parse_candidate
 from dxq.settings.question import DEFAULT_K, Question
 from dxq.stats.annual import MIN_YEARS
-from dxq.stats.annual_moments import named_quantile
+from dxq.stats.annual_moments import credible_historic, named_quantile
 from dxq.stats.candidates import DEFAULT, Candidate, Custom, Floats
 from dxq.stats.crossval import CandidateScores, Folds, score_candidates
 from dxq.stats.dependence import decluster, extremal_index, is_sorted, local_extremal_index
@@ -129,6 +129,7 @@ def _prepare(series: Series, question: Question, pool: Pool) -> tuple[TailFit, S
         notes.append("the values only rise or only fall, so their order is not taken for time")
     if thinned:
         notes.append(f"declustered to {thinned.clusters:,} peaks")
+    annual_part = _annual_part(series, values, sign, pool, notes) if annual else None
     fit = TailFit(
         unit=series.name,
         n=n,
@@ -143,7 +144,7 @@ def _prepare(series: Series, question: Question, pool: Pool) -> tuple[TailFit, S
         clusters=thinned.clusters if thinned else None,
         peak_share=thinned.peak_share if thinned else 1.0,
         prior=Prior(pool["shape"], pool["width"]) if pool and "shape" in pool else None,
-        annual=_annual_part(series, sign, minimum, pool) if annual else None,
+        annual=annual_part,
         named=named,
         dated=series.dated,
         units=series.units,
@@ -154,12 +155,28 @@ def _prepare(series: Series, question: Question, pool: Pool) -> tuple[TailFit, S
     return fit, Sample(observed, thinned.values if thinned else observed, missing, was_sorted)
 
 
-def _annual_part(series: Series, sign: float, minimum: float, pool: Pool) -> dict[str, Any]:
+def _annual_part(
+    series: Series, values: Floats, sign: float, pool: Pool, notes: list[str]
+) -> dict[str, Any]:
+    """What annual maxima need besides their values. What it assumes is added to `notes`."""
     historic = series.historic or Historic((), 0)
+    peaks = credible_historic(values, historic.peaks, historic.years) if sign > 0 else []
+    if unused := len(historic.peaks) - len(peaks):
+        cause = (
+            "they are too small to be the largest of their years"
+            if sign > 0
+            else "the tail is the lower"
+        )
+        notes.append(f"{unused} of the historic floods are not used, as {cause}")
     is_temperature = series.units.startswith(("°", "deg")) or series.units in ("C", "F", "K")
+    true_zero = bool(values.min() >= 0) and not is_temperature
+    if true_zero and sign < 0 and not series.units:
+        notes.append(
+            "the values are taken never to be negative; for temperatures give --units degC"
+        )
     return {
-        "zero": minimum >= 0 and not is_temperature,
-        "historic": [sign * peak for peak in historic.peaks],
+        "zero": true_zero,
+        "historic": peaks,
         "years": historic.years,
         "pool": pool and pool.get("annual"),
     }

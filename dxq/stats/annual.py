@@ -37,7 +37,7 @@ _CAP_TIES = 10  # as many equal values at the extreme are taken for a limit
 _UNLIKE = 0.03  # the chance that a gauge is unlike its region
 # The more a record varies for its size, the heavier its tail, as with a lognormal. The steps are
 # temperatures, sea levels, rain and temperate rivers, flashy rivers, and those of arid lands.
-_SHAPE_BY_SPREAD = ((-4, -3, -1.5, -0.5, 0.5), (-0.14, -0.07, 0.06, 0.26, 0.5))
+_SHAPE_BY_SPREAD = ((-4, -3, -1.5, -0.5, 0.5), (-0.14, -0.07, 0.05, 0.25, 0.5))
 
 # Standard deviations of priors. Those of the shape are the GEV's.
 _ANY_SPREAD = 3.0

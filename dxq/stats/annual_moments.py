@@ -21,6 +21,7 @@ from dxq.stats.candidates import Floats
 GUMBEL_MEDIAN = -math.log(math.log(2))
 
 _MIN_FITTED = 4  # years that are not zero
+_INCREDIBLE = 0.01
 _NEAR_ZERO = 1e-7  # stands for a shape of 0, at which the formulas divide by zero
 
 
@@ -70,6 +71,29 @@ class AnnualSample:
         if self.low_flows:
             return np.where(conditional > 0, np.minimum(levels, 0), 0.0)
         return np.where(conditional < 1, np.maximum(levels, 0), 0.0)
+
+
+def credible_historic(gauged: Floats, peaks: ArrayLike, years: float) -> list[float]:
+    """The historic floods that can be the largest of so many ungauged years, falling.
+
+    A flood may have been written down without being rare. If the gauged years exceed it far more
+    often than the ungauged ones are said to, taking it at its word would lower every level.
+    """
+    kept = sorted(np.asarray(peaks, dtype=float).tolist(), reverse=True)
+    log_gauged = math.log(gauged.size / (gauged.size + max(years, len(kept), 1)))
+    while kept:
+        count = len(kept) + int(np.count_nonzero(gauged >= kept[-1]))
+        # The binomial chance that no more of these floods fell in the ungauged years.
+        logs = (
+            math.log(math.comb(count, k))
+            + k * math.log(-math.expm1(log_gauged))
+            + (count - k) * log_gauged
+            for k in range(len(kept) + 1)
+        )
+        if sum(map(math.exp, logs)) > _INCREDIBLE:
+            break
+        kept.pop()
+    return kept
 
 
 def inside(t: Floats) -> Floats:

@@ -11,7 +11,7 @@ from scipy import stats
 
 from dxq.stats import annual
 from dxq.stats.annual import AnnualSample, annual_evidence, fit_annual, learn_annual_pool
-from dxq.stats.annual_moments import named_levels, named_quantile
+from dxq.stats.annual_moments import credible_historic, named_levels, named_quantile
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -156,6 +156,13 @@ def test_a_historic_flood_weighs_by_the_years_that_it_stands_for():
     known, alone = levels(FLOODS.isf([0.003, 0.006, 0.01]), 300), levels()
     assert known.lower < FLOODS.isf(0.01) < known.upper
     assert known.upper - known.lower < 0.7 * (alone.upper - alone.lower)
+
+
+def test_a_historic_flood_that_is_common_among_the_gauged_is_not_believed():
+    gauged = floods(60)
+    assert credible_historic(gauged, [110, 500, 260], 150) == [500, 260]
+    assert credible_historic(gauged, [110], 2) == [110]
+    assert credible_historic(gauged, [], 0) == []
 
 
 def test_a_limit_is_not_exceeded_and_three_floods_are_not_fitted():
