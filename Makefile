@@ -8,7 +8,7 @@ KERNEL_SOURCES := $(shell grep -rl --include='*.py' -e 'dxq.jit' -e 'numba' dxq)
 demo: install
 	$(BIN)/dxq demo
 
-install: .venv/with-dxq .venv/kernels
+install: .venv/with-grid .venv/kernels
 
 test: .venv/with-test .venv/kernels
 	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
@@ -30,7 +30,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS) --editable '.$(if $(filter-out dxq,$*),[$*])'
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS) --editable '.[$*]'
 	@touch $@
 
 # numba's cache misses a change to a kernel that is called from another file.

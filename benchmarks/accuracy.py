@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import optimize, stats
 
 import dxq
-from dxq.study.models import MODELS
+from dxq.synthetic.models import MODELS
 
 Row = dict[str, Any]
 
@@ -147,7 +147,7 @@ class Study:
         return {key: np.reshape(each, (-1, len(t))) for key, each in found.items()}
 
     def far(self, name: str, case: Case) -> tuple[np.ndarray, Row]:
-        """The RMSE of robust at EQD's three targets, and how the other answers fare at the first."""
+        """The RMSE of robust at EQD's three targets, and how the others fare at the first."""
         t = [1 / (case.n * factor) for factor in (1, 10, 100)]
         levels = self.levels(name, case, t, selectors=("robust", "calibrated"))
         truth = np.array([case.quantile(one) for one in t])

@@ -12,6 +12,7 @@ from dxq.version import __version__
 if TYPE_CHECKING:
     from dxq.api import fit, load
     from dxq.batch.api import Run, run
+    from dxq.monitoring.api import monitor
     from dxq.selection.api import select
     from dxq.selection.fits import Fits
     from dxq.selection.result import Result
@@ -26,6 +27,7 @@ __all__ = [
     "__version__",
     "fit",
     "load",
+    "monitor",
     "run",
     "select",
 ]

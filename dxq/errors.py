@@ -36,7 +36,7 @@ class Ambiguous(InputError):
 
 
 class NotData(InputError):
-    """A file is a known companion of the data, such as an inventory, and is passed over."""
+    """A file is a known companion of the data, such as an inventory, and is skipped."""
 
 
 class WriteError(DxqError):

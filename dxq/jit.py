@@ -83,7 +83,8 @@ def inlined(function: Function) -> Function:
     @functools.cache
     def translate(arguments: tuple[Any, ...]) -> Any:
         typing, target = registry.cpu_target.typing_context, registry.cpu_target.target_context
-        flags, private = compiler.Flags(), _private_classes()
+        flags: Any = compiler.Flags()
+        private = _private_classes()
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         flags.no_rewrites = flags.forceinline = True
         flags.error_model, flags.enable_ssa = "numpy", False  # so a variable has one type

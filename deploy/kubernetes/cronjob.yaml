@@ -31,7 +31,7 @@ spec:
               type: RuntimeDefault
           containers:
             - name: dxq
-              image: dxq:0.1.0
+              image: dxq:0.2.0
               args: [run, /etc/dxq/nightly.toml, --workers, "4"]
               resources:
                 requests: { cpu: "4", memory: 3Gi }

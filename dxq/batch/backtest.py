@@ -21,7 +21,7 @@ from dxq.settings.base import chosen
 from dxq.settings.job import Job
 from dxq.settings.running import Inputs
 from dxq.settings.simulation import BacktestOptions
-from dxq.settings.sweep import StationSplit
+from dxq.settings.stations import StationSplit
 from dxq.stats import quantile_score
 from dxq.store import schema
 from dxq.store.names import day_number

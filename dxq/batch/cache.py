@@ -106,7 +106,7 @@ def _decode(source: pa.BufferReader) -> Piece:
 
 def _decode_kept(data: bytes) -> list[Piece] | None:
     """None if the file is damaged."""
-    with suppress(isal_zlib.error, ValueError, KeyError, TypeError):
+    with suppress(isal_zlib.error, ValueError, KeyError, TypeError):  # type: ignore[arg-type]
         if not data.startswith(_GZIP):
             return _decode_format_1(data)
         source, pieces = pa.BufferReader(isal_zlib.decompress(data, wbits=31)), []

@@ -1,8 +1,12 @@
-"""`dxq demo`: synthetic flow days and stations, put through the real pipeline."""
+"""`dxq demo`: synthetic hosts, flow days, stations and a grid, put through the real pipeline."""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-from dxq.batch.outcome import Run
+from dxq.batch.api import Run
+from dxq.batch.grid import missing_libraries, run_grid
+from dxq.batch.monitor import run_monitor
 from dxq.batch.progress import Progress
 from dxq.batch.sweep import run_sweep
 from dxq.batch.views import run_report
@@ -10,13 +14,16 @@ from dxq.errors import UsageError, WriteError
 from dxq.settings.job import Job, make_job
 from dxq.settings.running import Cluster, DemoOutput
 from dxq.store.folder import ResultFolder
-from dxq.synthetic.flows import Burst, write_lanl_day
+from dxq.synthetic.flows import Burst, write_hosts, write_lanl_day
+from dxq.synthetic.grids import write_grid
 from dxq.synthetic.stations import station_id, write_station, write_station_list
 
-# The result folders within the demo's folder, each with its command and options.
-_PARTS = {
-    "flows": ("netflow", {}),
-    "stations": ("ghcn", {"months": "11-3", "return_period": 100}),
+# The result folders within the demo's folder, each with its runner, command and options.
+_PARTS: dict[str, tuple[Callable[..., Run], str, dict[str, Any]]] = {
+    "hosts": (run_monitor, "monitor series", {"by": "host", "return_period": "30d"}),
+    "flows": (run_sweep, "netflow", {}),
+    "stations": (run_sweep, "ghcn", {"months": "11-3", "return_period": 100}),
+    "grid": (run_grid, "grid", {"variable": "pr", "return_period": (10, 100)}),
 }
 
 _DATA = "synthetic-data"
@@ -36,10 +43,12 @@ def run_demo(job: Job, progress: Progress) -> Run:
     except OSError as error:
         raise WriteError(f"cannot write to {data}: {error.strerror}") from None
     failed = 0
-    for part, (command, options) in _PARTS.items():
+    for part, (runner, command, options) in _PARTS.items():
+        if part == "grid" and missing_libraries():
+            continue
         places = {"paths": data / part, "out": out.path(part)}
         own = make_job(command, {**places, **options, **job[Cluster].model_dump()})
-        failed += run_sweep(own, progress, synthetic=True).failed
+        failed += runner(own, progress, synthetic=True).failed
         run_report(own, progress)
     return Run(out.url, failed)
 
@@ -56,4 +65,6 @@ def _write_data(data: Path, progress: Progress) -> None:
         for seed, station in enumerate(stations):
             write_station(data / "stations" / f"{station}.dly", station, 40 + 2 * seed, seed)
         write_station_list(data / "stations" / "ghcnd-stations.txt", stations, seed=0)
+        write_hosts(data / "hosts" / "traffic.csv")
+        write_grid(data / "grid")
         advance(1)

@@ -95,6 +95,7 @@ def _guarded(url: str, out: ResultFolder) -> Iterator[tuple[InputFile, bool]]:
 def _expand(url: str, out: ResultFolder) -> Iterator[tuple[InputFile, bool]]:
     """Each file with whether the user named it exactly."""
     is_glob = _is_glob(url)
+    filesystem: Any
     filesystem, path = _filesystem(url) if is_glob or "://" in url else (None, url)
     if filesystem:
         filesystem.invalidate_cache()

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from dxq.batch.outcome import Run
+from dxq.batch.api import Run
 from dxq.batch.progress import Progress, log
 from dxq.errors import UsageError
 from dxq.fetch.ghcn import fetch_ghcn

@@ -191,7 +191,7 @@ class PartWriter:
         return grows and series.values.size >= size and _total(series) >= total
 
     def _new_rows(self, outcomes: Sequence[Outcome]) -> dict[str, Rows]:
-        new = {}
+        new: dict[str, Rows] = {}
         for table, columns in self.schemas.items():
             owns = [own for one in outcomes if (own := one.columns.get(table)) and own["unit"]]
             joined: dict[str, list[Any]] = {"unit": []}

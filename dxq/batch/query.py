@@ -20,7 +20,7 @@ from dxq.settings.running import Output
 from dxq.stats.posterior import Levels
 from dxq.store import schema
 from dxq.store.folder import ResultFolder
-from dxq.store.storage import Storage, locate
+from dxq.store.storage import Storage, encode_parquet, locate, write_file
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,7 +48,7 @@ class Answered(Run):
 def run_query(job: Job, progress: Progress) -> Run:
     query, path = job[Query], job[Output].out
     if is_grid(path):
-        from dxq.grids.command import query_grid
+        from dxq.batch.grid import query_grid
 
         return query_grid(job)
     fits = load(path, query.unit)
@@ -66,13 +66,10 @@ def write_table(table: pa.Table, target: str) -> None:
     from dxq.batch.views import write_text
     from dxq.report.export import to_csv
 
-    if not target.lower().endswith(".parquet"):
-        write_text(target if target == "-" else locate(target), to_csv(table))
-        return
-    parent, _, name = locate(target).rpartition("/")
-    place = Storage(parent or "/")
-    place.make_folder()
-    place.write_parquet(name, table)
+    if target.lower().endswith(".parquet"):
+        write_file(target, encode_parquet(table))
+    else:
+        write_text(target, to_csv(table))
 
 
 def _is_file(path: str) -> bool:
@@ -168,7 +165,7 @@ class _Curves(TailFit):
             np.nan if self.row[name] is None else self.row[name]
             for name in ("threshold", "n_exceed", "shape", "scale")
         )
-        model: Any = (self.row["candidate"], self.sign * threshold, count, shape, scale)
+        model = (self.row["candidate"], self.sign * threshold, int(count), shape, scale)
         return Levels(robust, calibrated, lower, upper, *model, "capped" in self.row["flags"])
 
     def reach(self, asked: float = np.inf) -> float:

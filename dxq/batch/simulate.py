@@ -24,7 +24,7 @@ from dxq.settings.running import Cluster, Rerun
 from dxq.settings.simulation import SimulationOptions
 from dxq.stats.candidates import DEFAULT, EMPIRICAL, SET_A, SET_B
 from dxq.stats.crossval import SCORED
-from dxq.study.models import MODELS
+from dxq.synthetic.models import MODELS
 
 _TABLES = ("rmse.parquet", "choices.parquet")
 # A partition takes about half a second: long beside Dask's overhead, short for the progress bar.

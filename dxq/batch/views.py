@@ -14,7 +14,7 @@ from dxq.settings.running import Export, Output, Plots
 from dxq.store import lock, names
 from dxq.store.folder import ResultFolder
 from dxq.store.manifest import Manifest
-from dxq.store.storage import Storage, locate
+from dxq.store.storage import locate, write_file
 
 
 def run_status(job: Job, progress: Progress) -> Run:
@@ -28,7 +28,7 @@ def run_report(job: Job, progress: Progress) -> Run:
 
     folder = ResultFolder(job[Output].out)
     if folder.record()["command"] == "grid":
-        from dxq.grids.command import require_libraries
+        from dxq.batch.grid import require_libraries
 
         require_libraries()
     check_replaceable(folder, None, names.REPORT)
@@ -62,7 +62,7 @@ def run_export(job: Job, progress: Progress) -> Run:
 def main_table(folder: ResultFolder) -> pa.Table:
     if folder.record()["command"] != "grid":
         return folder.main_table()
-    from dxq.grids.command import level_table
+    from dxq.batch.grid import level_table
 
     return level_table(folder)
 
@@ -72,11 +72,8 @@ def write_text(target: str, text: str) -> str:
     if target == "-":
         sys.stdout.write(text)
         return ""
-    parent, _, name = locate(target).rpartition("/")
-    place = Storage(parent or "/")
-    place.make_folder()
     # Without the byte-order mark, Excel reads UTF-8 as the local code page.
-    return place.write_bytes(name, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+    return write_file(target, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
 
 
 def export_target(job: Job) -> str:

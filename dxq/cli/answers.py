@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import pyarrow as pa
 
-from dxq.cli.tables import console, fits, make_table, say
+from dxq.cli.terminal import console, fits, make_table, say
 from dxq.report.quantities import count, format_interval, format_quantity
 from dxq.settings.question import span_text
 from dxq.stats.trend import describe_slope

@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from dxq.batch.api import Run
-from dxq.cli.tables import console, make_table, say
-from dxq.cli.text import short_path
-from dxq.grids.command import LEVELS_FILE, GridRun
+from dxq.batch.grid import LEVELS_FILE, GridRun
+from dxq.cli.terminal import console, make_table, say, short_path
 from dxq.grids.tables import overview, to_frame
 from dxq.report.quantities import count, format_number
 from dxq.settings.job import Job

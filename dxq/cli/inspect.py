@@ -10,8 +10,7 @@ import numpy as np
 from dxq.batch.api import Run
 from dxq.batch.discover import discover
 from dxq.batch.progress import Progress
-from dxq.cli.tables import console, make_table, say
-from dxq.cli.text import short_path
+from dxq.cli.terminal import console, make_table, say, short_path
 from dxq.errors import InputError, NotData, UsageError
 from dxq.series import DAY, Series
 from dxq.settings.job import Job

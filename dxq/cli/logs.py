@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 
 from dxq.batch.progress import Progress, log
-from dxq.cli.text import printable
+from dxq.cli.terminal import printable
 
 _STANDARD_FIELDS = {*vars(logging.makeLogRecord({})), "message"}
 _SECONDS_BETWEEN_LINES = 10

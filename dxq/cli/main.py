@@ -14,7 +14,7 @@ from dxq.version import __version__
 
 # Building a subcommand imports its options, so the list that `dxq --help` shows is plain text.
 _COMMANDS = {
-    "demo": "Run the main job on synthetic flow days and stations.",
+    "demo": "Run alarms, design levels and a map on synthetic data.",
     "ghcn": "Extreme levels per GHCN-Daily weather station.",
     "netflow": "Extreme traffic levels and alarms per day of flow records.",
     "series": "Extreme levels of a column in any table, or of each group in it.",

@@ -5,8 +5,7 @@ from typing import Any
 from dxq.batch.api import Run
 from dxq.batch.progress import some
 from dxq.cli.answers import count_line, show_problems
-from dxq.cli.tables import console, make_table, say
-from dxq.cli.text import short_path
+from dxq.cli.terminal import console, make_table, say, short_path
 from dxq.report.quantities import count, format_number, format_quantity
 from dxq.settings.job import Job
 from dxq.settings.monitor import rarity_text

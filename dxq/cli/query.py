@@ -5,7 +5,7 @@ from typing import Any
 from dxq.batch.api import Run
 from dxq.batch.query import Answered
 from dxq.cli.answers import Glance, show_answers, show_flags, show_problems
-from dxq.cli.tables import console, make_table, say
+from dxq.cli.terminal import console, make_table, say
 from dxq.report.quantities import format_quantity
 from dxq.settings.job import Job
 from dxq.settings.question import Query, span_text

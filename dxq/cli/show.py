@@ -3,13 +3,12 @@
 import json
 from importlib import import_module
 
-from dxq.batch.outcome import Run
+from dxq.batch.api import Run
 from dxq.batch.progress import some
 from dxq.batch.views import export_target
 from dxq.cli.answers import count_line, glance_at, pool_lines, show_problems, show_sweep
 from dxq.cli.studies import show_backtest, show_simulation
-from dxq.cli.tables import say
-from dxq.cli.text import short_path
+from dxq.cli.terminal import say, short_path
 from dxq.redact import redact
 from dxq.settings.job import READING, Job
 from dxq.settings.running import Rerun
@@ -17,8 +16,10 @@ from dxq.store import lock
 from dxq.store.folder import ResultFolder
 
 _DEMO_TITLES = {
+    "hosts": "Synthetic hosts: web has a burst at night, and mail a lasting step",
     "flows": "Synthetic network traffic, day by day",
     "stations": "Synthetic weather stations: rain in one winter day",
+    "grid": "A synthetic grid: rain in one day",
 }
 
 
@@ -59,6 +60,11 @@ def _show_results(folder: ResultFolder) -> str:
         show_simulation(folder)
     elif record["command"] == "backtest":
         show_backtest(folder)
+    elif record["command"].startswith("monitor"):
+        from dxq.cli.monitor import show_monitor
+
+        show_monitor(folder)
+        return ""
     elif record["command"] == "grid":
         from dxq.cli.grid import show_grid
 
@@ -77,13 +83,18 @@ def _show_results(folder: ResultFolder) -> str:
 
 
 def _show_demo(folder: ResultFolder) -> None:
-    for part, title in _DEMO_TITLES.items():
+    from dxq.batch.grid import missing_libraries
+
+    parts = [part for part in _DEMO_TITLES if part != "grid" or not missing_libraries()]
+    for part in parts:
         say()
-        say(title, "bold underline")
+        say(_DEMO_TITLES[part], "bold underline")
         _show_results(ResultFolder(folder.path(part)))
     say()
-    say("To see the tails behind these numbers, open in a browser:", "bold")
-    for part in _DEMO_TITLES:
+    if "grid" not in parts:
+        say("For a map too, install the extra and run this again: pip install 'dxq[grid]'")
+    say("To see the plots behind these numbers, open in a browser:", "bold")
+    for part in parts:
         say(f"  {_place(folder, f'{part}/report.html')}")
 
 
@@ -109,7 +120,7 @@ def _show_status(folder: ResultFolder) -> None:
         glance = glance_at(folder)
         say(f"Units:    {count_line(glance.counts)}")
         show_problems(glance.problems, glance.counts)
-    elif record["command"] == "grid" and state == "finished":
+    elif record["command"].split()[0] in ("grid", "monitor") and state == "finished":
         _show_results(folder)
     elif record["counts"]:
         say(f"Units:    {count_line(record['counts'])}")

@@ -3,7 +3,7 @@
 from typing import Any
 
 from dxq.cli.answers import count_line, show_problems
-from dxq.cli.tables import console, make_table, say
+from dxq.cli.terminal import console, make_table, say
 from dxq.report.quantities import format_number
 from dxq.store.folder import ResultFolder
 from dxq.store.schema import HEADLINE

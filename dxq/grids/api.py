@@ -23,13 +23,14 @@ from dxq.grids.fitting import POOLED_CELLS, BlockFit, BlockFitter, pack, spread,
 from dxq.grids.opening import Grid, check_rising, describe_array
 from dxq.grids.reading import Values, transposed
 from dxq.redact import redact
+from dxq.selection.frames import make_fitter
 from dxq.settings.base import storable, validate
 from dxq.settings.grid import GridOptions
 from dxq.settings.question import Query, Question
 from dxq.stats.trend import Covariate
 from dxq.store.flags import CELL_STATUSES
 from dxq.store.folder import ResultFolder
-from dxq.store.storage import Storage, locate
+from dxq.store.storage import Storage, locate, write_file
 from dxq.version import METHOD_VERSION, __version__
 
 HEADER = "fits/grid.nc"
@@ -199,13 +200,6 @@ def netcdf_bytes(dataset: xr.Dataset) -> bytes:
         dataset.to_netcdf(path := os.path.join(folder, "a.nc"), engine="netcdf4", encoding=unfilled)
         with open(path, "rb") as file:
             return file.read()
-
-
-def write_file(path: str, data: bytes) -> None:
-    parent, _, name = locate(path).rpartition("/")
-    place = Storage(parent or "/")
-    place.make_folder()
-    place.write_bytes(name, data)
 
 
 def _in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
@@ -407,8 +401,6 @@ def _apply(
 
 def fit_array(data: xr.DataArray, dim: str | None = None, **options: Any) -> GridFits:
     """`dxq.fit` of a DataArray, whose other options it takes."""
-    from dxq.api import make_fitter
-
     if data.dtype.kind not in "fiub":
         raise UsageError(f"the array must hold numbers, not {data.dtype}")
     if undecoded := {"scale_factor", "add_offset", "_FillValue"} & data.attrs.keys():

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from dxq.api import split_frame
 from dxq.errors import UsageError
 from dxq.monitoring.tables import Watched, summary_table
 from dxq.monitoring.tracker import Floats, Target, Tracker
 from dxq.selection.arguments import NO_TIME, as_values
 from dxq.selection.fits import in_threads
+from dxq.selection.frames import split_frame
 from dxq.series import SECOND, Times
 from dxq.settings.base import validate
 from dxq.settings.monitor import MonitorOptions

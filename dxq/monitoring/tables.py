@@ -90,9 +90,10 @@ def level_groups(
 ) -> Iterator[tuple[int, pa.Table]]:
     """Advance the tracker, and give the rows of `levels/` in groups, each with its last time."""
     for at in range(0, len(times), _GROUP_ROWS):
-        time, value, clock = (each[at : at + _GROUP_ROWS] for each in (times, values, clocks))
-        level = tracker.advance(time, value, clock)
-        columns = {"time": time, "value": value, "level": level}
+        group = slice(at, at + _GROUP_ROWS)
+        time, value = times[group], values[group]
+        level = tracker.advance(time, value, clocks[group])
+        columns: dict[str, Any] = {"time": time, "value": value, "level": level}
         columns["alarm"] = tracker.alarms(value, level)
         yield int(time[-1]), unit_table(unit, columns, LEVELS)
 
@@ -159,6 +160,6 @@ def load_state(folder: ResultFolder, name: str, target: Target) -> Any:
     try:
         text = isal_zlib.decompress(folder.read_bytes(name), wbits=31)
         method, state = json.loads(text, object_hook=decode)
-    except (FileNotFoundError, isal_zlib.error, ValueError):
+    except (FileNotFoundError, isal_zlib.error, ValueError):  # type: ignore[misc]
         return None
     return state if method == METHOD else None

@@ -168,7 +168,7 @@ class Tracker:
     def from_bytes(cls, target: Target, data: bytes) -> Self:
         rows = cls.start(target).rows
         state = np.frombuffer(data, STATE, 1)
-        rows.flat = np.frombuffer(data, np.float64, rows.size, state.nbytes)
+        rows.flat[:] = np.frombuffer(data, np.float64, rows.size, state.nbytes)
         closed = np.frombuffer(data, INCIDENT, offset=state.nbytes + rows.nbytes)
         return cls(target, state.copy(), rows, closed)
 
@@ -186,13 +186,13 @@ class Tracker:
         given = (times, times if clocks is None else clocks, values)
         for at in range(0, len(values), _BLOCK):
             block = slice(at, at + _BLOCK)
-            arrays: Any = [
+            time, clock, value = [
                 np.array(each[block], kind)
                 for each, kind in zip(given, ("i8", "i8", "f8"), strict=True)
             ]
-            closed, slot = np.empty(len(arrays[0]), INCIDENT), self.target.slot
+            closed, slot = np.empty(len(time), INCIDENT), self.target.slot
             count = advance(
-                self.state, self.rows, self.target, slot, *arrays, levels[block], closed
+                self.state, self.rows, self.target, slot, time, clock, value, levels[block], closed
             )
             self.closed = np.concatenate([self.closed, closed[:count]])
         return levels

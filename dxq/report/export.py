@@ -1,4 +1,4 @@
-"""A result folder's main table as CSV that is safe to open in a spreadsheet."""
+"""A table as CSV that is safe to open in a spreadsheet."""
 
 import csv
 import io
@@ -6,17 +6,10 @@ import re
 
 import pyarrow as pa
 
-from dxq.store.folder import ResultFolder
-
 # Where a cell may start, and a formula with it. A spreadsheet skips leading blanks, may take
 # full-width signs for the plain ones, and in many locales splits at semicolons or tabs.
 _SIGN = "[-=+@－＝＋＠]"
 _FORMULA = re.compile(rf'^(?=[\t\r\n]|\s*{_SIGN})|(?<=[;\t])(?="*{_SIGN})')
-
-
-def export_csv(folder: ResultFolder) -> str:
-    """The summary of a run, the errors of a simulation or the outcome of a backtest."""
-    return to_csv(folder.main_table())
 
 
 def to_csv(table: pa.Table) -> str:

@@ -17,8 +17,7 @@ from dxq.errors import Unusable, UsageError
 from dxq.series import DAY, Series
 from dxq.settings.base import chosen
 from dxq.settings.job import Job
-from dxq.settings.question import Design, Question, Season
-from dxq.settings.sweep import Pooling
+from dxq.settings.question import Design, Pooling, Question, Season
 from dxq.stats import trend
 from dxq.store import schema
 
@@ -164,7 +163,8 @@ class Fitter:
             [each[kind] for each in evidence if each[kind] is not None] for kind in range(3)
         )
         prior = learn_prior(shapes, weight)
-        pool = {**(asdict(prior) if prior else {}), "annual": annual and learn_annual_pool(annual)}
+        pool = asdict(prior) if prior else {}
+        pool["annual"] = learn_annual_pool(annual, weight)
         if self.covariate:
             pool["trend"] = trend.learn_trend(yearly, self.covariate)
         elif any(pool.values()):

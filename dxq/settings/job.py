@@ -14,7 +14,7 @@ from dxq.settings.fetch import FetchOptions
 from dxq.settings.flows import FlowOptions
 from dxq.settings.grid import GridOptions
 from dxq.settings.monitor import Clock, MonitorOptions, Signal
-from dxq.settings.question import Design, FlowQuestion, Query, Question, Season
+from dxq.settings.question import Design, FlowQuestion, Pooling, Query, Question, Season
 from dxq.settings.running import (
     Batching,
     Cluster,
@@ -28,8 +28,7 @@ from dxq.settings.running import (
     Rerun,
 )
 from dxq.settings.simulation import BacktestOptions, SimulationOptions
-from dxq.settings.stations import StationOptions
-from dxq.settings.sweep import Pooling, StationSplit
+from dxq.settings.stations import StationOptions, StationSplit
 from dxq.settings.tables import TableOptions
 
 MAX_CONFIG_BYTES = 16 << 20

@@ -156,6 +156,13 @@ class FlowQuestion(Question):
     period: ClassVar[str] = "day"
 
 
+class Pooling(Options):
+    pool: bool | None = Field(
+        None,
+        description="Let the units learn from each other. Default: stations, maxima, trends.",
+    )
+
+
 class Query(Options):
     """A later question to fits that are stored."""
 

@@ -78,3 +78,8 @@ class StationOptions(Season, TextOptions, StationChoice):
     on_bad_rows: Literal["fail", "skip"] = Field(
         "fail", description="Whether a malformed row fails its file, or is counted and skipped."
     )
+
+
+class StationSplit(Options):
+    backtest_years: int = Field(80, ge=4, description="Years with data that a station needs.")
+    backtest_size: int = Field(500, ge=1, description="Training values that a station needs.")

@@ -51,7 +51,7 @@ class Declustered:
     """The peak of each cluster, with every other value set to the clusters' threshold.
 
     It is as long as the original, so a return period keeps its tail probability. A level that
-    single values pass with probability t is passed here with probability `peak_share` · t.
+    single values exceed with probability t is exceeded here with probability `peak_share` · t.
     """
 
     values: Floats

@@ -15,8 +15,6 @@ peak that it finds.
 
 import math
 
-import numpy as np
-
 from dxq.jit import inlined
 from dxq.stats.lanes import (
     WIDTH,
@@ -29,6 +27,7 @@ from dxq.stats.lanes import (
     log,
     pack,
     sign_drops,
+    to_int,
     total,
 )
 
@@ -53,7 +52,7 @@ def _profile(top: Pointer, m: int, u: float, theta: Lanes, reach: float) -> tupl
     """The means of log(1 + θz) and of 1/(1 + θz), given that |log(1 + θ)| ≤ reach."""
     unit = 1.0 / (top[0] - u)
     logs, inverses = fill(0.0), fill(0.0)
-    block = fmax(1, np.int64(_LOG_RANGE / reach))
+    block = fmax(1, to_int(_LOG_RANGE / reach))
     start = 0
     while start < m:
         # One logarithm and one division serve a whole block of factors.

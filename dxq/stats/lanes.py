@@ -20,7 +20,6 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 
-
 WIDTH = 16
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
 _WORDS = ir.VectorType(ir.IntType(64), WIDTH)
@@ -30,6 +29,7 @@ _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 Lanes = Any  # in annotations: the type exists only inside numba
 Pointer = Any  # likewise: what `row` returns, indexed like a flat array
+to_int: Any = np.int64  # a cast within a kernel
 # numba's own annotations count the typing context among the arguments of a call.
 intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrinsic
 

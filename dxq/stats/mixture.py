@@ -21,6 +21,7 @@ from dxq.stats.lanes import (
     log,
     row,
     sqrt,
+    to_int,
     total,
     where_positive,
 )
@@ -53,7 +54,7 @@ _SHRUNK, _AT_LEAST, ROBUST, CALIBRATED, LOWER, UPPER, QUESTIONS = range(7)
 # The normal distribution's log odds at z are z·(a + b·z²), to within 0.0002 in probability.
 _A, _B = 1.5976, 0.070566
 _FARTHEST = 230.0  # the search ends at e^230 times the height of the tail, so levels stay finite
-_SETTLED = 3e-3  # from a miss this small, one more step comes within about 1e-4
+_SETTLED = 3e-3  # from a miss this small, one more step mostly comes within 1e-4
 
 # The values; the fits, their number, and the field with their shares; the most excesses of any
 # that has a share; and the likeliest of them.
@@ -80,7 +81,7 @@ def _mixture(values: Pointer, fits: Pointer, size: int, field: int) -> _Mixture:
         fit = row(fits, i * FIT_SIZE)
         lowest = fit[COUNT] if fit[field] > 0.0 else lowest
         likeliest = fit if fit[field] > likeliest[field] else likeliest
-    return values, fits, size, field, np.int64(lowest), likeliest
+    return values, fits, size, field, to_int(lowest), likeliest
 
 
 @inlined
@@ -96,7 +97,7 @@ def _log_excess(mixture: _Mixture, level: float, rank: float, noise: float) -> f
         fit = row(fits, i * FIT_SIZE)
         if fit[field] == 0.0:
             continue
-        edge, excess = fit[COUNT] + 1.0, level - values[np.int64(fit[COUNT])]
+        edge, excess = fit[COUNT] + 1.0, level - values[to_int(fit[COUNT])]
         if excess < 0.0 and observed == 0.0:
             observed = _rank_of(values, lowest, level)
         rarity = (observed if excess < 0.0 else edge) / rank
@@ -136,7 +137,7 @@ def _solve(
     doubt = (1.0 + reach * reach) / fmax(fit[COUNT], rank) + fit[VARIANCE] * bend * bend
     reach += z * math.sqrt(doubt) if noise > 0.0 else 0.5 * doubt
     growth = math.exp(fmin(shape * reach, 200.0))
-    excess = values[np.int64(fit[COUNT])] - base + fit[SCALE] * (growth - 1.0) / shape
+    excess = values[to_int(fit[COUNT])] - base + fit[SCALE] * (growth - 1.0) / shape
     side *= start > base
     excess = start - base if side != 0.0 else fmax(excess, 0.01 * height)
     guess, low, high = fmin(math.log1p(excess / height), _FARTHEST), 0.0, _FARTHEST
@@ -168,7 +169,7 @@ def _as_reading(
     The fits are to unrounded values, but new data will be rounded like the old: a level of 1.9
     is exceeded by every count of 2. So the rate and the interval are made to hold for both.
     """
-    exact, anchor = facts[ORIGIN] + facts[UNIT] * level, np.int64(facts[ANCHOR])
+    exact, anchor = facts[ORIGIN] + facts[UNIT] * level, to_int(facts[ANCHOR])
     slack, rounded = 4 * ROUNDING * (abs(exact) + abs(facts[ORIGIN])), exact
     if top[j] - exact > 0.5 * steps[j] + slack and j + 1 < facts[KNOWN]:
         j += 1
@@ -178,9 +179,7 @@ def _as_reading(
             return rounded
     elif question >= LOWER and 0.0 < exact - top[anchor] < 1e15 * steps[anchor]:
         # The steps go on beyond the values that show them.
-        rounded = top[anchor] + steps[anchor] * np.int64(
-            (exact - top[anchor]) / steps[anchor] + 0.5
-        )
+        rounded = top[anchor] + steps[anchor] * to_int((exact - top[anchor]) / steps[anchor] + 0.5)
     if question == ROBUST:
         return rounded
     return fmin(exact, rounded) if question == LOWER else fmax(exact, rounded)
@@ -201,7 +200,7 @@ def solve_levels(
     (_, depth), (_, targets) = tops.shape, all_t.shape
     for cell in range(len(tops)):
         top, values, facts = row(tops, cell), row(rows, cell), row(all_facts, cell)
-        last, size, before = np.int64(facts[KNOWN]) - 1, np.int64(facts[FITS]), -1
+        last, size, before = to_int(facts[KNOWN]) - 1, to_int(facts[FITS]), -1
         for i in range(targets):
             target = row(orders, cell)[i]
             t, found, level = row(all_t, cell)[target], row(row(levels, cell), 4 * target), 0.0
@@ -219,18 +218,18 @@ def solve_levels(
                     new = _solve(mixture, rank, noise * (question != CALIBRATED), z, side, level)
                 else:
                     place = fmin(fmax(place, 0.0), last)
-                    j = np.int64(place)
+                    j = to_int(place)
                     new = values[j] + (place - j) * (values[fmin(j + 1, last)] - values[j])
                 level = new if side * (new - level) >= 0.0 else level
                 if question >= ROBUST:
-                    j = np.int64(fmin(fmax(_rank_of(values, last, level) - 1.0, 0.0), last))
+                    j = to_int(fmin(fmax(_rank_of(values, last, level) - 1.0, 0.0), last))
                     new = _as_reading(level, j, question, top, row(values, depth), facts)
                     # A level just under a cap would be exceeded by every value that reaches it.
                     at_cap = new > top[0] or (rank <= facts[CAPPED] and question != LOWER)
                     new = top[0] if at_cap and facts[CAPPED] > 0.0 else new
                     if question >= LOWER:
                         new = fmin(new, found[0]) if question == LOWER else fmax(new, found[0])
-                    # Where the curve is flat, the solver's last digits could put a rarer level lower.
+                    # On a flat curve, the solver's last digits could put a rarer level lower.
                     if before >= 0:
                         new = fmax(row(levels, cell)[4 * before + question - ROBUST], new)
                     found[question - ROBUST] = new
@@ -244,8 +243,8 @@ def solve_probabilities(
     """Overwrite the levels in `numbers`, by cell, with their tail probabilities."""
     for cell in range(len(tops)):
         top, values, facts = row(tops, cell), row(rows, cell), row(all_facts, cell)
-        mixture = _mixture(values, row(fits, cell), np.int64(facts[FITS]), SHARE)
-        last, lowest = np.int64(facts[KNOWN]) - 1, mixture[4]
+        mixture = _mixture(values, row(fits, cell), to_int(facts[FITS]), SHARE)
+        last, lowest = to_int(facts[KNOWN]) - 1, mixture[4]
         for i in range(numbers.shape[1]):
             value = row(numbers, cell)[i]
             level = fmin((value - facts[ORIGIN]) / facts[UNIT], 1e150)
@@ -270,7 +269,7 @@ def add_shapes(facts: Floats, fits: Floats, first: float, step: float, mass: Flo
     last = mass.shape[1] - 1
     for cell in range(len(fits)):
         sums = row(mass, cell)
-        for i in range(np.int64(row(facts, cell)[FITS])):
+        for i in range(to_int(row(facts, cell)[FITS])):
             fit = row(row(fits, cell), i * FIT_SIZE)
             for node in range(WIDTH if fit[SHARE] > 0.0 else 0):
                 share, other = fit[SHARE] * fit[MASS + node], node + 1 if node == 0 else node - 1
@@ -283,8 +282,8 @@ def add_shapes(facts: Floats, fits: Floats, first: float, step: float, mass: Flo
                 place = (shape + shape / (fit[GAMMA_SHAPE + node] - 1.0) - first) / step
                 place = fmin(fmax(place, 0.0), last)
                 reach = fmax(math.sqrt(fmax(gap * gap, spread)) / step, 1.0)
-                start = np.int64(fmax(place - reach + 1.0, 0.0))
-                stop, area = np.int64(fmin(place + reach, last)) + 1, 0.0
+                start = to_int(fmax(place - reach + 1.0, 0.0))
+                stop, area = to_int(fmin(place + reach, last)) + 1, 0.0
                 for j in range(start, stop):
                     area += reach - abs(j - place)
                 for j in range(start, stop):

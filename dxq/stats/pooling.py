@@ -20,7 +20,7 @@ class Prior:
 
 
 # A lone series may be anything from a bounded temperature to heavy-tailed traffic. The centre is
-# below zero because a flat prior is cautious: its levels are passed less often than promised.
+# below zero because a flat prior is cautious: its levels are exceeded less often than stated.
 WIDE = Prior(-0.25, 0.8)
 # Error grows much faster with a shape too high than too low, so the best estimate shrinks more.
 SHRINKING = Prior(0.05, 0.2)
@@ -30,7 +30,7 @@ MIN_UNITS = 20
 # However alike the units are, the shape at a threshold is not quite the shape at the target.
 _LEAST_WIDTH = 0.04
 # That width, and shapes that fall as the threshold rises, make levels cautious: on simulated
-# sweeps they were passed about a tenth less often than promised. A lower centre offsets it.
+# sweeps they were exceeded about a tenth less often than stated. A lower centre offsets it.
 _CAUTION = 0.012
 SHAPES = np.linspace(-1.6, 3.2, 121)
 _SPREADS = np.append(np.linspace(0.02, 0.1, 9), np.geomspace(0.12, 1.5, 15))

@@ -1,4 +1,4 @@
-"""The robust level, the calibrated level and the interval: a Bayesian GPD, averaged over thresholds.
+"""The robust and calibrated levels and the interval: a Bayesian GPD, averaged over thresholds.
 
 Everything works on a block of cells, each with its own sample, and one sample is a block of one.
 Extremes are the upper tail throughout. `quadrature` fits, and `mixture` asks the fits.
@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -134,7 +134,7 @@ def summarise(values: np.ndarray, sign: float = 1, drop_zeros: bool = False, t: 
     sampled = math.ceil(depth / _STRIDE + 3.5 * math.sqrt(depth / _STRIDE))
     for start in range(0, cells if length else 0, at_once):
         part = slice(start, start + at_once)
-        block = np.ascontiguousarray(values[part], kind)
+        block: Any = np.ascontiguousarray(values[part], kind)
         some = block[:, ::_STRIDE] * kind(-sign)
         floors = np.full(len(block), -np.inf)
         if sampled < some.shape[1]:
@@ -193,7 +193,8 @@ def block_levels(
         middle[:, part] = facts.T
     threshold, count, shape, scale = middle[quadrature.MIDDLE_THRESHOLD :]
     fit = (threshold, count.astype(np.int64), shape, scale, middle[quadrature.CAPPED] > 0)
-    return BlockLevels(*levels.transpose(2, 0, 1).copy(), *fit)
+    robust, calibrated, lower, upper = levels.transpose(2, 0, 1).copy()
+    return BlockLevels(robust, calibrated, lower, upper, *fit)
 
 
 def block_probabilities(tops: Tops, values: ArrayLike, prior: Prior | None = None) -> Floats:
@@ -202,13 +203,13 @@ def block_probabilities(tops: Tops, values: ArrayLike, prior: Prior | None = Non
     It is 0 above a cap, and NaN under the least value of the cell's top.
     """
     numbers = _by_cell(values, tops)
-    for part, *fitted in _fitted_parts(tops, prior):
-        mixture.solve_probabilities(*fitted, numbers[part])
+    for part, top, rows, facts, fits in _fitted_parts(tops, prior):
+        mixture.solve_probabilities(top, rows, facts, fits, numbers[part])
     return numbers
 
 
 def block_evidence(tops: Tops) -> Floats:
-    """What each cell tells a sweep about the shape: a row for ``learn_prior``, or NaN if nothing."""
+    """What each cell tells a sweep about the shape: a row for `learn_prior`, or else NaN."""
     mass = np.zeros((len(tops.n), SHAPES.size))
     for part, _, _, facts, fits in _fitted_parts(tops, None):
         mixture.add_shapes(facts, fits, SHAPES[0], SHAPES[1] - SHAPES[0], mass[part])

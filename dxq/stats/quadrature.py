@@ -30,6 +30,7 @@ from dxq.stats.lanes import (
     pack,
     row,
     store,
+    to_int,
     total,
     where_positive,
 )
@@ -99,7 +100,7 @@ _TILTS = np.exp(_LOG_RANKS[:, None] * _BAND_POWERS)
 def fitted_size(n: int) -> int:
     """How many of the largest of n values are fitted."""
     most = TOP_SIZE if n <= _SHORT else _LONG_TOP_SIZE
-    return most if most < n else n  # noqa: FURB136
+    return most if most < n else n
 
 
 def fit_block(
@@ -129,12 +130,12 @@ def _spread_ties(
     the log of the rank is linear, as in an exponential tail. The last run stays, for it may be an
     atom, such as dry days, and may go on past the top.
     """
-    known, steps = fmin(np.int64(facts[SIZE]), depth), row(values, depth)
+    known, steps = fmin(to_int(facts[SIZE]), depth), row(values, depth)
     while known > 0 and top[known - 1] != top[known - 1]:
         known -= 1
     if known == 0:
         return 0
-    size, runs = fmin(fitted_size(np.int64(facts[SIZE])), known), 1
+    size, runs = fmin(fitted_size(to_int(facts[SIZE])), known), 1
     origin, unit = top[size >> 1], top[0] - top[size - 1] if top[0] > top[size - 1] else 1.0
     for j in range(known):
         values[j], steps[j] = (top[j] - origin) / unit, 0.0
@@ -168,7 +169,7 @@ def _spread_ties(
 @inlined
 def _sum_logs(values: Pointer, m: int, slopes: Lanes, reach: float) -> Lanes:
     """Σ log(1 + slope·y), given that each term lies within ±reach. A run takes one logarithm."""
-    logs, u, j, run = fill(0.0), values[m], 0, np.int64(600 / fmax(reach, 0.1))
+    logs, u, j, run = fill(0.0), values[m], 0, to_int(600 / fmax(reach, 0.1))
     while j < m:
         product, stop = fill(1.0), fmin(j + run, m)
         while j < stop:
@@ -270,7 +271,7 @@ def _fit_thresholds(
         odds, steps = odds * _STEP, steps + 1
     explained, best, before, made = 0.0, -math.inf, 0, 0
     while steps >= 0:
-        m = np.int64(n / (1.0 + odds) + 0.5)
+        m = to_int(n / (1.0 + odds) + 0.5)
         if before > 0:
             explained += _band_evidence(values, before, m, weight, tilts) - _ONE_MORE_BAND
         # The factorial turns the density of the excesses into that of their order statistics.
@@ -342,7 +343,7 @@ def _fit_cells(
         above = _spread_ties(
             row(top, cell), depth, row(log_ranks, 0), row(starts, 0), values, facts
         )
-        deepest = fmax(fmin(above, np.int64(n * _DEEPEST_SHARE)), _FEWEST_FITTED)
+        deepest = fmax(fmin(above, to_int(n * _DEEPEST_SHARE)), _FEWEST_FITTED)
         least = fmax(_FEWEST_EXCESSES / deepest, _LEAST_WEIGHT)
         facts[WEIGHT] = weight = fmin(fmax(least, index / _INDEPENDENT), 1.0)
         if above == 0:
@@ -357,6 +358,6 @@ def _fit_cells(
             passed += fits[i * FIT_SIZE + SHARE]
         fit = row(fits, (i - i % count) * FIT_SIZE)
         fit = row(fit, learnt * FIT_SIZE * (fit[learnt * FIT_SIZE + SHARE] > fit[SHARE]))
-        facts[MIDDLE_THRESHOLD] = facts[ORIGIN] + facts[UNIT] * values[np.int64(fit[COUNT])]
+        facts[MIDDLE_THRESHOLD] = facts[ORIGIN] + facts[UNIT] * values[to_int(fit[COUNT])]
         facts[FITS], facts[MIDDLE_COUNT] = size, fit[COUNT]
         facts[MIDDLE_SHAPE], facts[MIDDLE_SCALE] = fit[SHAPE], fit[SCALE] * facts[UNIT]

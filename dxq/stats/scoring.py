@@ -13,6 +13,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from dxq.jit import entry, inlined
 from dxq.stats import gpd
 from dxq.stats.candidates import (
     COMPILED_FAMILIES,
@@ -25,8 +26,7 @@ from dxq.stats.candidates import (
     Candidate,
     Floats,
 )
-from dxq.jit import entry, inlined
-from dxq.stats.lanes import Pointer, fmax, fmin, row
+from dxq.stats.lanes import Pointer, fmax, fmin, row, to_int
 
 Labels = NDArray[np.int16]
 
@@ -53,7 +53,7 @@ def reach(rules: Floats) -> tuple[float, float]:
 @inlined
 def depth_needed(share: float, most: float, size: int) -> int:
     """How many of the largest values the candidates read. `share` covers the targets too."""
-    depth = (size * share if size * share > most else most) + 3.0  # noqa: FURB136
+    depth = (size * share if size * share > most else most) + 3.0
     return math.floor(depth) if depth < size else size
 
 
@@ -151,7 +151,7 @@ def score_folds(
         held, held_total, found, i = row(folds, fold)[0], row(folds, fold)[1], 0, 0
         if training == ONE_FOLD:
             held, held_total = n - held, total - held_total
-        size = np.int64(n if training == WHOLE else n - held)
+        size = to_int(n if training == WHOLE else n - held)
         depth = depth_needed(share, most, size)
         while found < depth and i < known:
             chosen[found] = values[i]  # kept only if it belongs: no branch to mispredict
@@ -194,7 +194,7 @@ def _mix(state: np.uint64) -> np.uint64:
 def fill_folds(
     values: Floats, origin: float, shuffle: bool, seed: np.uint64, labels: Labels, folds: Floats
 ) -> None:
-    """Add up each fold's size and total. With `shuffle`, first fill `labels` with i mod k, shuffled.
+    """Sum each fold's size and total. With `shuffle`, first fill `labels` with i mod k, shuffled.
 
     That is faster than NumPy's shuffle, and the same in every version of it.
     """

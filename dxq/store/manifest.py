@@ -87,7 +87,7 @@ class Manifest:
             self.was_damaged = not self._copy.tell()
         except FileNotFoundError:
             pass
-        except (EOFError, igzip.BadGzipFile, isal_zlib.error):
+        except (EOFError, igzip.BadGzipFile, isal_zlib.error):  # type: ignore[misc]
             self.was_damaged = True
             self._copy.seek(0)
             self._copy.truncate()

@@ -101,7 +101,7 @@ TAILS = pa.schema(
 
 SERIES = pa.schema({"unit": _TEXT, "second": _COUNT, "bytes": _COUNT})
 
-# One row per second and target that passed the calibrated level of the earlier day `level_from`.
+# One row per second and target that exceeded the calibrated level of the earlier day `level_from`.
 EXCEEDANCES = pa.schema(
     {
         "unit": _TEXT,

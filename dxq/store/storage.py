@@ -276,3 +276,11 @@ class _Sink(io.BytesIO):
         self.seek(0)
         self.truncate()
         return data
+
+
+def write_file(path: str, data: bytes) -> str:
+    """Write one file that the user named, making its folder. Give its checksum."""
+    parent, _, name = locate(path).rpartition("/")
+    place = Storage(parent or "/")
+    place.make_folder()
+    return place.write_bytes(name, data)

@@ -29,11 +29,11 @@ class Climate:
         return np.where(np.isin(month, _WINTER), self.wet_in_winter, self.wet_in_summer)
 
     def rain(self, rarity: NDArray[np.float64]) -> NDArray[np.float64]:
-        """The amount that a wet day passes with probability exp(-rarity)."""
+        """The amount that a wet day exceeds with probability exp(-rarity)."""
         return self.scale * (np.expm1(self.shape * rarity) / self.shape if self.shape else rarity)
 
     def return_level(self, years: float, months: Sequence[int] = range(1, 13)) -> float:
-        """The true level that is passed once in so many years, within the given months."""
+        """The true level that is exceeded once in so many years, within the given months."""
         month = np.array(months)
         mean_lengths = MONTH_LENGTHS[: 12 * 400].reshape(-1, 12).mean(axis=0)
         wet_days = self.wet_chance(month) @ mean_lengths[month - 1]

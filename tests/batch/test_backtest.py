@@ -13,7 +13,7 @@ from dxq.errors import Unusable, UsageError
 from dxq.selection.fitter import Fitter
 from dxq.series import DAY, Series
 from dxq.settings.question import Design, Question
-from dxq.settings.sweep import StationSplit
+from dxq.settings.stations import StationSplit
 from tests.harness import cli, record
 
 PLAIN = Fitter()

@@ -41,7 +41,7 @@ def test_every_command_has_help(command):
         ("ghcn . --out out --p 99", "for 99% give 0.99"),
         ("ghcn . --out out --workers 0", "--workers should be greater"),
         ("ghcn . --out out --month 3", "--months"),
-        ("ghcn . --out foo://x/y", "cannot open foo://x/y"),
+        ("status foo://x/y", "cannot open foo://x/y"),
         ("run none.toml", "none.toml: No such file"),
         ("status .", "not a result folder"),
         ("report .", "not a result folder"),

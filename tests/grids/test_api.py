@@ -160,7 +160,9 @@ def test_copies_of_a_cell_count_as_one():
     assert effective_count(random.normal(size=(10, 40)).repeat(30, axis=0)) == pytest.approx(
         10, rel=0.3
     )
-    maxima = xr.DataArray(random.gumbel(size=(40, 1)).repeat(8, 1), {"year": range(1981, 2021)}, ("year", "x"))
+    maxima = xr.DataArray(
+        random.gumbel(size=(40, 1)).repeat(8, 1), {"year": range(1981, 2021)}, ("year", "x")
+    )
     xr.testing.assert_equal(dxq.fit(maxima).levels(100), dxq.fit(maxima, pool=False).levels(100))
     copies = xr.concat([cube(1, 1, years=10)[:, 0, 0]] * 30, "x")
     xr.testing.assert_equal(dxq.fit(copies, pool=True).levels(100), dxq.fit(copies).levels(100))

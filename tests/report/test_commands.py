@@ -7,7 +7,7 @@ import pytest
 from playwright.sync_api import expect
 
 import dxq
-from dxq.report.export import export_csv
+from dxq.report.export import to_csv
 from dxq.report.quantities import format_number
 from dxq.store.folder import ResultFolder
 from dxq.synthetic.flows import Burst, write_lanl_day
@@ -44,7 +44,7 @@ def test_a_planted_burst_is_marked_over_time_and_within_its_day(folders, show):
 
 def test_a_simulation_shows_its_errors_and_choices(folders, show):
     page = show(folders["simulate"])
-    rmse = pd.read_csv(io.StringIO(export_csv(folders["simulate"])))
+    rmse = pd.read_csv(io.StringIO(to_csv(folders["simulate"].main_table())))
     for name, button in {"A": "Set A", "AB": "All candidates"}.items():
         page.get_by_role("button", name=button).click()
         least = rmse[rmse["candidate_set"] == name].groupby("model")["rmse"].min()
@@ -55,7 +55,9 @@ def test_a_simulation_shows_its_errors_and_choices(folders, show):
 
 def test_a_backtest_shows_expected_against_observed(folders, show):
     page = show(folders["backtest netflow"])
-    totals = pd.read_csv(io.StringIO(export_csv(folders["backtest netflow"])), index_col="selector")
+    totals = pd.read_csv(
+        io.StringIO(to_csv(folders["backtest netflow"].main_table())), index_col="selector"
+    )
     promised, observed = totals.loc["calibrated", ["promised", "exceedances"]]
     tiles = page.locator(".tiles b").all_inner_texts()
     assert tiles[:3] == ["1", format_number(promised), format_number(observed)]

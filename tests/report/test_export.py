@@ -5,7 +5,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from dxq.report.export import export_csv, to_csv
+from dxq.report.export import to_csv
 from tests.report.results import rain, unanswered, unit_tables, write_folder
 
 
@@ -34,7 +34,7 @@ def test_numbers_keep_their_sign_and_every_digit(tmp_path):
     units = [unit_tables("=cold", -rain(), tail="lower"), unanswered("b", "failed", "-bad")]
     folder = write_folder(tmp_path, units)
     stored = folder.summary().to_pandas()
-    read = pd.read_csv(io.StringIO(export_csv(folder)), dtype={"estimate": str})
+    read = pd.read_csv(io.StringIO(to_csv(folder.main_table())), dtype={"estimate": str})
     assert list(read) == list(stored)
     estimates = [float(text) for text in read["estimate"].dropna()]
     assert estimates == stored["estimate"].dropna().tolist()

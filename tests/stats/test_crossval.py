@@ -1,5 +1,6 @@
 """The compiled contest against the definitions, written out plainly."""
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -10,13 +11,19 @@ from scipy.stats import genpareto
 from dxq.stats import gpd
 from dxq.stats.candidates import DEFAULT, Candidate, Custom
 from dxq.stats.crossval import Folds, assign, score_candidates
+from dxq.stats.lanes import row
 
 FITS = {"pwm": gpd.fit_moments, "hill": gpd.fit_hill}
 CANDIDATES = (Candidate("pwm", 40), *DEFAULT, Candidate("q", 0.5), Candidate("hill", 40))
 
 
+@numba.njit
+def fit_likelihood(top, m, u):
+    return gpd.fit_likelihood(row(top, 0), m, u)
+
+
 def slow_prediction(candidate, sample, t):
-    top, n = -np.sort(-sample), len(sample)
+    top, n = -np.sort(-sample.astype(float)), len(sample)
     if candidate.family == "empirical":
         return top[0] if n * t < 1 else np.quantile(sample, 1 - t)
     if candidate.family == "q":
@@ -26,7 +33,7 @@ def slow_prediction(candidate, sample, t):
     m = int((sample > u).sum())
     if m / n <= t:
         return slow_prediction(Candidate("empirical"), sample, t)
-    shape, scale = FITS.get(candidate.family, gpd.fit_likelihood)(top, m, u)
+    shape, scale = FITS.get(candidate.family, fit_likelihood)(top, m, u)
     return u + scale * boxcox(m / n / t, shape)
 
 
@@ -38,7 +45,7 @@ def slow_scores(training, held_out, t):
 def slow_cross_validation(values, t, folds, seed):
     cv1 = cv2 = 0
     for k, weight in zip(folds.k, folds.weights, strict=True):
-        labels, share = assign(folds.scheme, len(values), k, seed), weight / sum(folds.weights) / k
+        labels, share = assign(folds.scheme, values, k, seed)[0], weight / sum(folds.weights) / k
         for fold in range(k):
             one, rest = values[labels == fold], values[labels != fold]
             cv1 += share * slow_scores(one, rest, t * k)

@@ -6,9 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import chisquare
 
-from dxq.stats.crossval import Folds, assign, plan
+from dxq.stats import crossval
+from dxq.stats.crossval import Folds, plan
 
 LARGE, SMALL = (1, 2, 4, 8), (1 / 4, 1 / 8, 1 / 16, 1 / 32)
+
+
+def assign(scheme, n, k, seed):
+    return crossval.assign(scheme, np.zeros(n), k, seed)[0]
 
 
 @given(

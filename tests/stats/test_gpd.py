@@ -1,3 +1,4 @@
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -5,8 +6,14 @@ from hypothesis import strategies as st
 from scipy.stats import genpareto, lmoment
 
 from dxq.stats import gpd
+from dxq.stats.lanes import row
 
 KINDS = ("plain", "rounded", "two scales", "three values", "log-uniform")
+
+
+@numba.njit
+def fit_likelihood(top, m, u):
+    return gpd.fit_likelihood(row(top, 0), m, u)
 
 
 @st.composite
@@ -41,7 +48,7 @@ def profile(y):
 def test_no_point_of_a_fine_grid_beats_the_fit(y):
     shapes, heights = profile(y)
     best = max(heights[shapes >= -1].max(), -len(y) * np.log(y.max()))
-    shape, scale = gpd.fit_likelihood(y, len(y), 0.0)
+    shape, scale = fit_likelihood(y, len(y), 0.0)
     assert shape >= -1
     assert loglik(y, shape, scale) >= best - 1e-9 * len(y)
 
@@ -51,7 +58,7 @@ def test_no_point_of_a_fine_grid_beats_the_fit(y):
 def test_likelihood_is_never_below_scipys(y):
     shape, _, scale = genpareto.fit(y, floc=0)
     if shape > -1:
-        assert loglik(y, *gpd.fit_likelihood(y, len(y), 0.0)) >= loglik(y, shape, scale) - 1e-9
+        assert loglik(y, *fit_likelihood(y, len(y), 0.0)) >= loglik(y, shape, scale) - 1e-9
 
 
 @pytest.mark.parametrize(("tiny", "far_peak_wins"), [(1e-4, False), (1e-7, True)])
@@ -60,7 +67,7 @@ def test_the_higher_of_two_peaks_wins(tiny, far_peak_wins):
     shapes, heights = profile(y)
     peaks = 1 + np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] > heights[2:]))
     assert len(peaks) == 2
-    shape, _ = gpd.fit_likelihood(y, len(y), 0.0)
+    shape, _ = fit_likelihood(y, len(y), 0.0)
     assert shape == pytest.approx(shapes[peaks[int(far_peak_wins)]], abs=0.02)
 
 
@@ -69,18 +76,18 @@ def test_a_peak_at_shape_zero_keeps_its_digits():
     rest = -np.log(np.arange(2, 101) / 101)
     a, b, m = rest.sum(), (rest**2).sum(), 100
     y = np.concatenate([[max(np.roots([m - 2, -4 * a, m * b - 2 * a * a]))], rest])
-    assert gpd.fit_likelihood(y, m, 0.0) == pytest.approx((0, y.mean()), abs=1e-8)
+    assert fit_likelihood(y, m, 0.0) == pytest.approx((0, y.mean()), abs=1e-8)
 
 
 @pytest.mark.parametrize("shape", [-0.95, -0.6, 3.0])
 def test_a_large_sample_recovers_its_shape(shape):
     y = -np.sort(-genpareto.rvs(shape, size=50_000, random_state=1))
-    assert gpd.fit_likelihood(y, len(y), 0.0) == pytest.approx((shape, 1), abs=0.05)
+    assert fit_likelihood(y, len(y), 0.0) == pytest.approx((shape, 1), abs=0.05)
 
 
 @pytest.mark.parametrize("y", [[5.0], [2.0, 2.0, 2.0], [3.0, 2.0, 1.0]])
 def test_the_edge_wins_for_few_or_equal_excesses(y):
-    assert gpd.fit_likelihood(np.array(y), len(y), 0.0) == (-1, y[0])
+    assert fit_likelihood(np.array(y), len(y), 0.0) == (-1, y[0])
 
 
 @given(excesses())

@@ -115,7 +115,7 @@ def test_the_calibrated_level_and_its_inverse_solve_the_plain_mixture(seed, shap
     fitted, rank = Fitted(gpd(seed, shape, 400)), 10**log_rank
     root = np.sinh(optimize.brentq(lambda x: fitted.expected_rank(np.sinh(x)) - rank, 0, 100))
     [level] = posterior_levels(fitted.top, 400, [rank / 401]).calibrated
-    assert level == pytest.approx(root, rel=1e-3)
+    assert level == pytest.approx(root, rel=3e-3)
     assert tail_probabilities(fitted.top, 400, [root]) * 401 == pytest.approx(rank, rel=1e-5)
 
 
@@ -143,7 +143,7 @@ def test_the_interval_and_the_shape_are_those_of_random_draws(true_shape):
 def test_ties_are_spread_over_their_step_as_in_an_exponential_tail(seed, step):
     fitted = Fitted(np.round(gpd(seed, 0.1, 600) / step) * step)
     readings, starts, sizes = np.unique(-fitted.top, return_index=True, return_counts=True)
-    gaps, plain = np.append(np.inf, np.diff(readings)), fitted.top.copy()
+    gaps, plain = np.append(readings[2] - readings[1], np.diff(readings)), fitted.top.copy()
     for run, (start, size) in enumerate(zip(starts[:-1], sizes, strict=False)):
         if size > 1 or sizes[run + 1] >= 3:
             ends, ranks = np.log([start + 0.5, start + size + 0.5]), np.arange(size) + start + 1

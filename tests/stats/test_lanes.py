@@ -29,7 +29,7 @@ def logarithms(numbers):
 
 @numba.njit
 def masked_exponentials(tests, table):
-    lanes = where_positive(pack(tests), exp(load(table, WIDTH)))
+    lanes = where_positive(pack(tests), exp(load(table, WIDTH)), 0.0)
     return [lane(lanes, i) for i in range(WIDTH)]
 
 

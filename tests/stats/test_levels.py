@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from dxq.stats.posterior import Prior, posterior_levels, top_size
-from dxq.study.models import MODELS
+from dxq.synthetic.models import MODELS
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -230,7 +230,8 @@ def _band(x: Floats, lower: Floats, upper: Floats) -> list[Mark]:
 
 
 def _annual_curves(unit: UnitResult, sample: AnnualSample, span: tuple[float, float]) -> list[Mark]:
-    waits = np.geomspace(*_wait(unit, floats(span) / [1, 2]), 2 * _CURVE_POINTS)
+    first, last = _wait(unit, floats(span) / [1, 2])
+    waits = np.geomspace(first, last, 2 * _CURVE_POINTS)
     curves = {
         name: (waits, unit.sign * named_levels(name, sample, 1 / (waits + 1))) for name in ANNUAL
     }

@@ -81,9 +81,8 @@ def bundles(
         names = units[start : start + _UNITS_PER_BUNDLE]
         pages = {}
         for name in (name for name in names if name in tails and name in scores):
-            own = by_duration(
-                *(each[name].to_pylist() for each in (rows, scores, tails)), period=period
-            )
+            summary, scored, fitted = (each[name].to_pylist() for each in (rows, scores, tails))
+            own = by_duration(summary, scored, fitted, period)
             pages[name] = _page(own, day_content(folder, name, own[0].sign) if flows else None)
         text = json.dumps(list(pages.values()), ensure_ascii=False)
         packed = pack(gzip.compress(text.encode(), 6, mtime=0))

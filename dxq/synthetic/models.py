@@ -13,13 +13,13 @@ Survival = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True)
 class Model:
-    """How to draw n values, and the probability that one value passes a level."""
+    """How to draw n values, and the probability that one value exceeds a level."""
 
     draw: Draw
     survival: Survival
 
     def quantile(self, t: float) -> float:
-        """The level that is passed with probability ``t``."""
+        """The level that is exceeded with probability ``t``."""
         return float(
             optimize.brentq(lambda x: self.survival(np.array(x)) - t, -1e3, 1e12, maxiter=500)
         )

@@ -36,7 +36,7 @@ from dxq.settings.running import Cluster, Inputs, Output, Rerun
 from dxq.stats import trend
 from dxq.store import names
 from dxq.store.folder import ResultFolder
-from dxq.store.storage import digest, locate
+from dxq.store.storage import digest, locate, write_file
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,7 +49,7 @@ if TYPE_CHECKING:
 LEVELS_FILE = "levels.nc"
 
 _LIBRARIES = ("xarray", "netCDF4", "h5netcdf", "h5py", "cftime", "zarr")
-_PRELOAD = ("dxq.grids.command", "dxq.model")
+_PRELOAD = ("dxq.batch.grid", "dxq.model")
 _SLABS = f"{names.STATE}/slabs"
 _DRIFT_CELLS = 100
 _SLOW_BLOCK_CELLS = 256
@@ -358,7 +358,7 @@ def query_grid(job: Job) -> Run:
     import xarray as xr
 
     from dxq.batch.query import write_table
-    from dxq.grids.api import load_grid, netcdf_bytes, write_file
+    from dxq.grids.api import load_grid, netcdf_bytes
 
     query, fits = job[Query], load_grid(job[Output].out)
     places: Mapping[str, Any] = {}

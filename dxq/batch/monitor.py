@@ -14,11 +14,11 @@ import pyarrow as pa
 from dxq.batch.api import Run
 from dxq.batch.cache import Unit
 from dxq.batch.intake import Intake, take_in
+from dxq.batch.monitor_parts import Done, Part, PartWriter, part_of, stored_groups
 from dxq.batch.progress import Progress, log, some
 from dxq.batch.workspace import Workspace, check_replaceable
 from dxq.engine.bag import DIED, Died, map_bag
 from dxq.errors import InputError, describe
-from dxq.monitoring.parts import Done, Part, PartWriter, part_of, stored_groups
 from dxq.monitoring.tables import (
     FORECAST,
     INCIDENTS,
@@ -144,8 +144,8 @@ def _watch_flows(intake: Intake, target: Target, progress: Progress) -> Iterator
             )
             written = manifest.file(file)
             # The digests of the day's input, of its values, and of all the values before it.
-            was = written.made_from if written and written.checksum == folder.checksum(file) else ()
-            after = load_state(folder, state, target) if was and not force else None
+            was: Any = written and written.checksum == folder.checksum(file) and written.made_from
+            after: Any = load_state(folder, state, target) if was and not force else None
             is_current = after is not None and after["chain"] == digest([chain, was[1]])
             if is_current and was[0] == unit.made_from and _is_kept(intake, name):
                 tracker, chain = after["after"], after["chain"]

@@ -1,4 +1,4 @@
-"""Plain tables and paragraphs on standard output."""
+"""Plain tables and paragraphs on standard output, with users' text made safe for it."""
 
 import os
 import sys
@@ -9,9 +9,17 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from dxq.cli.text import printable
-
 _UNWRAPPED = 10_000
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, with which a name could move the cursor or fake a line."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def short_path(path: str) -> str:
+    """Relative to the working directory, if it lies within."""
+    return path.removeprefix(os.path.join(os.getcwd(), ""))
 
 
 class _Console(Console):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dxq.settings.simulation import MODEL_NAMES, PAPER_MODELS
-from dxq.study.models import MODELS
+from dxq.synthetic.models import MODELS
 
 
 def test_every_model_can_be_asked_for():

@@ -1,1 +1,0 @@
-from dxq.store.storage import digest as digest

@@ -1,1 +1,0 @@
-from dxq.batch.api import Run as Run

@@ -1,0 +1,181 @@
+"""What a Python caller hands over: the units in an array, dict or DataFrame, and the options."""
+
+import os
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from difflib import get_close_matches
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dxq.errors import UsageError
+from dxq.selection.arguments import as_items, as_times, as_values, in_time_order
+from dxq.selection.covariate import covariate_of
+from dxq.selection.fitter import Fitter
+from dxq.series import Series
+from dxq.settings.base import validate
+from dxq.settings.question import Design, Pooling, Question, Season
+
+_TIME_NAMES = ("date", "time", "datetime", "timestamp")
+_DATE_PARTS = ("year", "month", "day", "hour", "minute")
+
+# A unit's name, and what makes its series: that is left to the threads.
+Maker = tuple[str, Callable[[], Series]]
+
+
+def make_fitter(given: dict[str, Any], trend: Any) -> Fitter:
+    covariate = None
+    if isinstance(trend, str | os.PathLike):
+        given["trend"] = os.fspath(trend)
+    elif isinstance(trend, pd.Series | Mapping):
+        trend = pd.Series(trend)
+        covariate = covariate_of(trend.index, trend.values, str(trend.name or "trend"))
+    elif trend is not None:
+        raise UsageError('trend must be "time", or a pandas Series that is indexed by year')
+    for key in {"duration", "months", "candidates"} & given.keys():
+        given[key] = as_items(given[key])
+    question, design, season, pooling = (
+        validate(group, given) for group in (Question, Design, Season, Pooling)
+    )
+    return Fitter(question, design, season, pooling.pool, covariate)  # type: ignore[arg-type,attr-defined]
+
+
+def series_makers(data: Any, value: Any, time: Any, by: Any, template: Series) -> Iterator[Maker]:
+    if hasattr(data, "to_pandas"):  # Polars or Arrow
+        data = data.to_pandas()
+    if isinstance(data, Mapping) and value is None and time is None and by is None:
+        for name, own in data.items():
+            yield str(name), partial(_entry, str(name), own, template)
+        return
+    if isinstance(data, pd.Series):
+        value = "series" if data.name is None else data.name
+        data = data.to_frame(value)
+    elif isinstance(data, Mapping) or getattr(data, "ndim", 1) == 2:
+        data = data if isinstance(data, pd.DataFrame) else pd.DataFrame(data)
+    elif value is not None or time is not None or by is not None:
+        raise UsageError("value, time and by name the columns of a DataFrame")
+    else:
+        values = as_values(data)
+        yield "series", lambda: replace(template, name="series", values=values)
+        return
+    yield from _frame_makers(data, value, time, by, template)
+
+
+def _entry(name: str, data: Any, template: Series) -> Series:
+    if not isinstance(data, pd.Series):
+        return replace(template, name=name, values=as_values(data))
+    return next(_frame_makers(data.to_frame(name), name, None, None, template))[1]()
+
+
+def _frame_makers(
+    frame: pd.DataFrame, value: Any, time: Any, by: Any, template: Series
+) -> Iterator[Maker]:
+    times, calendar, _, parts = split_frame(frame, value, time, by)
+    if times is None and template.per_period in (None, 1) and _looks_like_years(frame.index):
+        times, calendar = as_times(frame.index, "the index")
+        template = template.noting("the index was taken for years")
+    template = replace(template, calendar=calendar)
+    for name, values, rows in parts:
+        yield name, partial(_series, name, values, None if times is None else times[rows], template)
+
+
+def split_frame(
+    frame: pd.DataFrame, value: Any, time: Any, by: Any
+) -> tuple[np.ndarray | None, str, Any, list[tuple[str, np.ndarray, Any]]]:
+    """Each row's time, their calendar and their column, and each unit's name, cells and rows."""
+    if not frame.columns.is_unique:
+        repeated = frame.columns[frame.columns.duplicated()][0]
+        raise UsageError(f"two columns are named {repeated!r}")
+    known = {name: frame.index.get_level_values(name) for name in frame.index.names if name}
+    known |= {name: frame[name] for name in frame.columns}
+    keys = [find_column(list(known), name, "by") for name in _listed(by)]
+    wanted = [find_column(list(frame.columns), name, "value") for name in _listed(value)]
+    clock, used = _clock(frame, known, time, [*keys, *wanted])
+    label = repr(used[0]) if used else "the index"
+    times, calendar = (None, "") if clock is None else as_times(clock, label)
+    if not wanted:
+        others = [name for name in frame.columns if name not in (*used, *keys)]
+        wanted = [name for name in others if _is_numeric(frame[name])]
+        if not wanted or (keys and len(wanted) > 1):
+            raise UsageError(f"name the column of values with value=; the columns: {_some(others)}")
+    groups: Mapping[Any, Any] = {(): slice(None)}
+    if keys:
+        labels = [pd.Series(np.asarray(known[key])) for key in keys]
+        groups = labels[0].groupby(labels, dropna=False).indices
+    units: dict[str, tuple[str, np.ndarray, Any]] = {}
+    for column in wanted:
+        cells = frame[column]
+        array = (
+            cells.to_numpy(float, na_value=np.nan)
+            if cells.dtype.kind in "fiub"
+            else np.asarray(cells)
+        )
+        for key, rows in groups.items():
+            parts = [*(key if isinstance(key, tuple) else [key])]
+            if not keys or len(wanted) > 1:
+                parts += column if isinstance(column, tuple) else [column]
+            name = "/".join(map(str, parts))
+            if name in units:
+                raise UsageError(f"two units would both be named {name!r}")
+            units[name] = name, array[rows], rows
+    return times, calendar, clock, list(units.values())
+
+
+def _series(name: str, values: np.ndarray, times: np.ndarray | None, template: Series) -> Series:
+    return in_time_order(replace(template, name=name, values=as_values(values), times=times))
+
+
+def _looks_like_years(index: pd.Index) -> bool:
+    return bool(index.dtype.kind in "iu" and len(index) and 1700 < index.min() < index.max() < 2400)
+
+
+def _is_numeric(cells: pd.Series) -> bool:
+    """A column of numbers counts though a few words have turned it into text."""
+    if cells.dtype.kind != "O":
+        return cells.dtype.kind in "fiu"
+    first = cells.dropna().head(200)
+    return bool(pd.to_numeric(first.astype(object), errors="coerce").notna().mean() > 0.5)
+
+
+def _clock(
+    frame: pd.DataFrame, known: Mapping[Any, Any], time: Any, taken: list[Any]
+) -> tuple[Any, list[Any]]:
+    """What holds the rows' times, if anything does, and the columns that it accounts for."""
+    if time is not None:
+        return known[find_column(list(known), time, "time")], [time]
+    free = [name for name in known if name not in taken]
+    parts = {str(name).lower(): name for name in free if str(name).lower() in _DATE_PARTS}
+    first = next(iter(frame.index), None)
+    is_dated = frame.index.inferred_type in ("datetime64", "datetime", "date", "period")
+    if is_dated or hasattr(first, "calendar") or re.match(r"\d{4}-\d\d-\d\d", str(first)):
+        return frame.index, []
+    found = [name for name in free if known[name].dtype.kind == "M"]
+    found = found or [name for name in free if str(name).lower() in _TIME_NAMES]
+    if len(found) > 1:
+        raise UsageError(f"choose the column of times with time=, from {_some(found)}")
+    if not found and {"year", "month"} <= parts.keys():
+        columns = {"day": 1} | {part: np.asarray(known[name]) for part, name in parts.items()}
+        return pd.to_datetime(pd.DataFrame(columns), errors="coerce"), [*parts.values()]
+    found = found or [name for name in free if str(name).lower() in ("year", "water_year")][-1:]
+    return (known[found[0]], [*found, *parts.values()]) if found else (None, [])
+
+
+def _listed(names: Any) -> list[Any]:
+    return [] if names is None else list(names) if isinstance(names, list | pd.Index) else [names]
+
+
+def _some(names: list[Any]) -> str:
+    return ", ".join(map(repr, names[:12])) + ", ..." * (len(names) > 12)
+
+
+def find_column(names: list[Any], name: Any, argument: str) -> Any:
+    if name is None and len(names) == 1:
+        return names[0]
+    if name in names:
+        return name
+    close = get_close_matches(str(name), [*map(str, names)], n=1)
+    hint = f"did you mean {close[0]!r}?" if close else f"there are {_some(names)}"
+    raise UsageError(f"{argument}={name!r} names no column; {hint}")

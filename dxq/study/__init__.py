@@ -1,1 +1,0 @@
-"""How good the answers are: simulation and backtest, on arrays. No files, no Dask."""
