@@ -165,7 +165,8 @@ class _Curves(TailFit):
             np.nan if self.row[name] is None else self.row[name]
             for name in ("threshold", "n_exceed", "shape", "scale")
         )
-        model = (self.row["candidate"], self.sign * threshold, int(count), shape, scale)
+        model: tuple[Any, Any, Any, Any, Any]  # NaN where the folder has no model
+        model = (self.row["candidate"], self.sign * threshold, count, shape, scale)
         return Levels(robust, calibrated, lower, upper, *model, "capped" in self.row["flags"])
 
     def reach(self, asked: float = np.inf) -> float:

@@ -11,6 +11,7 @@ from dxq.stats.lanes import (
     load,
     log,
     pack,
+    row,
     sign_drops,
     total,
     where_positive,
@@ -29,7 +30,7 @@ def logarithms(numbers):
 
 @numba.njit
 def masked_exponentials(tests, table):
-    lanes = where_positive(pack(tests), exp(load(table, WIDTH)), 0.0)
+    lanes = where_positive(pack(tests), exp(load(row(table, 0), WIDTH)), 0.0)
     return [lane(lanes, i) for i in range(WIDTH)]
 
 
