@@ -30,7 +30,7 @@ def show_monitor(folder: ResultFolder) -> None:
     read = {f"{row['column']} against {row['time_column']}" for row in rows if row["column"]}
     say(f"Took in {count(run['new_values'], 'new value')}{' of ' * bool(read)}{some(sorted(read))}")
     horizon = record["settings"]["horizon"]
-    ahead = f", set {horizon} ahead: the coming ones are in forecast.csv" if horizon else ""
+    ahead = f", set for {horizon} at a time: the coming ones are in forecast.csv" if horizon else ""
     say(f"Levels to be exceeded {record['target']}{ahead}")
     if listed := [incidents.slice(row, 1).to_pylist()[0] for row in run["new_rows"][:_LISTED]]:
         units = {row["unit"]: row["units"] for row in rows}

@@ -64,7 +64,7 @@ def monitor(
         p: The share of values that stay within their level, such as 0.999.
         return_period: In place of `p`, the mean time between alarms, such as ``"7d"``. A bare
             number is years. By default 7 days or 1,000 values, whichever is longer.
-        horizon: Set each level this long before its time, such as ``"1d"``.
+        horizon: Set the levels for this long at a time, such as ``"1d"`` at each midnight.
         tail: Whether to watch for highs or for lows.
 
     Raises:

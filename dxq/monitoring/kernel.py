@@ -39,15 +39,17 @@ _EDGES = _FINEST * np.sinh((np.arange(BINS + 1) - BINS / 2) / _PER_E)
 _PRIOR = np.array(  # the weights that the regression starts from
     [
         [1.2, 0.8, 0.8, 0.2, 0.2, 0.3, 0.0, 0.1, 0.1, 0.4, 0.4, 0.2, 0.4],
-        [0.8, 0.8, 0.8, 0.0, 0.0, 0.3, 0.3, 0.0, 0.3, 0.0, 0.4, 0.2, 0.6],
+        [0.7, 1.0, 0.8, 0.5, 0.7, 0.5, 0.2, 0.1, 0.3, 0.6, 0.6, 0.6, 0.3],
     ]
 )
-_ASYMMETRY = (250.0, 25.0)  # the weight of a value above the regression, against one below
-_UNIT_SHARE = (0.15, 0.7)  # of the geometric mean; under the unit, y is close to linear
-_TO_OVERALL = (0.15, 0.65)
-_FEEDBACK = (0.08, 0.02)
-_CENSORING = (4.0, 10.0)  # mean excesses beyond the level, past which a residual counts no more
-_RIDGE = 1200.0
+_ASYMMETRY = (250.0, 10.0)  # the weight of a value above the regression, against one below
+_TO_OVERALL = (0.15, 0.6)
+_EXPLAINED = (0.45, 0.9)  # the share of the room that a regression must gain to stand alone
+_FEEDBACK = (0.08, 0.03)
+_CENSORING = (4.0, 20.0)  # mean excesses beyond the level, past which a residual counts no more
+_RIDGE = (1200.0, 400.0)
+
+_UNIT_SHARE = 0.15  # of the geometric mean; under the unit, y is close to linear
 
 
 @kernel()
@@ -87,12 +89,13 @@ def _predict(s: Any, target: Target, time: int, clock: int, row: Floats) -> None
     row[0] = s.spread
     row[1], row[2], row[10] = _cycles(s, clock)
     row[3], row[4], row[5], row[6] = max(s.latest, -s.spread), s.fast, s.medium, s.slow
-    if target.horizon:  # a lull says little about tomorrow
-        for j in range(3, 7):
-            row[j] = max(row[j], 0.0)
     row[7], row[8], row[9] = s.recent_high, s.day_high, max(0.0, s.latest - 2 * s.spread)
     row[11] = max(s.peaks[slot], 0.7 * s.peaks[slot - 1], 0.7 * s.peaks[(slot + 1) % SLOTS])
     row[12] = s.high - s.base
+    if target.horizon:  # the latest values say less of later hours
+        fading = math.exp(min(s.last - time, 0) / (0.4 * DAY))
+        for j in (3, 4, 5, 7, 9):
+            row[j] *= fading
     quantile = s.base
     for j in range(FEATURES):
         quantile += s.weights[j] * row[j]
@@ -102,8 +105,9 @@ def _predict(s: Any, target: Target, time: int, clock: int, row: Floats) -> None
     row[OVERALL], row[UNIT] = s.overall, 0.0 if is_guess else s.unit
 
     # Where the regression explains little, the plain tail of the values is a second opinion.
-    doubt = min(1.0, max(0.0, 1 - 2.2 * s.gain / (s.room + 1e-12)))
-    y += _TO_OVERALL[min(target.horizon, 1)] * doubt * (s.overall - y)
+    far = min(target.horizon, 1)
+    doubt = min(1.0, max(0.0, 1 - s.gain / (_EXPLAINED[far] * s.room + 1e-12)))
+    y += _TO_OVERALL[far] * doubt * (s.overall - y)
     reach = max(s.excess, s.overall_excess) * math.exp(-s.feedback / 2)
     y = min(y, max(s.record, s.overall) + reach)
     level = target.sign * s.unit * math.sinh(min(max(y, -80.0), 80.0))
@@ -146,7 +150,7 @@ def _follow_size(s: Any, target: Target, value: float) -> None:
     s.log_size += (math.log(abs(value)) - s.log_size) * max(1 / s.n_sizes, min(s.step / 14, 0.02))
     if s.n_sizes > 32 and s.n_sizes % 32:
         return
-    share = 3.0 if s.signed else _UNIT_SHARE[min(target.horizon, 1)]
+    share = 3.0 if s.signed else _UNIT_SHARE
     unit = math.exp(s.log_size) * share
     if s.n_sizes > 1 and 0.5 < unit / s.unit < 2:
         return
@@ -293,10 +297,10 @@ def _fit_tail(counts: Floats, t: float, feedback: float, spread: float) -> tuple
 
 
 @kernel()
-def _solve(s: Any, prior: Floats, factor: Floats) -> None:
+def _solve(s: Any, prior: Floats, stiffness: float, factor: Floats) -> None:
     """Ridge regression towards `prior`, by Cholesky's method."""
     for i in range(FEATURES):
-        ridge = _RIDGE * (0.1 if i == 0 else 1.0) * s.spread**2 + 1e-9 * s.gram[i, i] + 1e-30
+        ridge = stiffness * (0.1 if i == 0 else 1.0) * s.spread**2 + 1e-9 * s.gram[i, i] + 1e-30
         for j in range(i + 1):
             rest = s.gram[i, j] + (ridge if i == j else 0.0)
             for k in range(j):
@@ -330,9 +334,12 @@ def _refit(s: Any, target: Target, factor: Floats) -> None:
         s.values[j] *= keep_values
         total += s.values[j]
     s.t = min(target.t, s.step * DAY / target.period if target.period else 1.0, MAX_T)
-    _solve(s, _PRIOR[min(target.horizon, 1)], factor)
-    s.margin, s.excess, s.shape = _fit_tail(s.residuals, s.t, s.feedback, s.spread)
-    overall, s.overall_excess, _ = _fit_tail(s.values, s.t, s.feedback, s.spread)
+    far = min(target.horizon, 1)
+    _solve(s, _PRIOR[far], _RIDGE[far], factor)
+    # A history of few horizons has seen few of the ways in which one can go wrong.
+    t = s.t / (1 + 15 * target.horizon / (s.last - s.first + 1))
+    s.margin, s.excess, s.shape = _fit_tail(s.residuals, t, s.feedback, s.spread)
+    overall, s.overall_excess, _ = _fit_tail(s.values, t, s.feedback, s.spread)
     s.overall = s.centre + overall
     s.high = s.centre + _from_top(s.values, total / 300)[0]
 
@@ -384,8 +391,9 @@ def advance(
     for i in range(len(values)):
         time, clock, value = times[i], clocks[i], values[i]
         row = rows[time // slot % len(rows)]
-        if target.horizon:
-            due = (time + target.horizon - 1) // slot + 1
+        if target.horizon:  # as a day opens, all its levels are set
+            end = time + target.horizon - (time + s.offset) % target.horizon
+            due = max(s.issued, (end - 1) // slot + 1)
             for k in range(max(s.issued, time // slot) if s.n else time // slot, due):
                 _predict(s, target, k * slot, k * slot + s.offset, rows[k % len(rows)])
             s.issued = due

@@ -36,7 +36,7 @@ class Target(NamedTuple):
     sign: float  # -1 for the lower tail
     t: float
     period: float  # microseconds; 0 if only `t` counts
-    horizon: int  # microseconds by which a level precedes its time; 0 for the next value
+    horizon: int  # microseconds for which levels are set at a time; 0 for the next value
 
     @classmethod
     def of(cls, options: MonitorOptions, period: str) -> Self:
@@ -210,7 +210,7 @@ class Tracker:
         return columns | {"ongoing": np.arange(len(columns["start"])) >= len(self.closed)}
 
     def forecast(self) -> dict[str, NDArray[Any]]:
-        """The levels of the time steps within the horizon: those that their values will meet."""
+        """The levels of the time steps within the horizon, as they stand now."""
         s = self.state[0]
         step = max(round(s["usual_gap"]), self.target.horizon // _MAX_FORECAST, 1)
         count = self.target.horizon // step if s["n_gaps"] else 0

@@ -30,8 +30,8 @@ class MonitorOptions(Options):
     tail: Literal["upper", "lower"] = Field("upper", description="Watch for highs or for lows.")
     horizon: str | None = Field(
         None,
-        description="Set each level this long before its time, such as 1d, and publish the coming "
-        "ones in forecast.parquet and forecast.csv. Default: from all earlier values.",
+        description="Set the levels for this long at a time, such as 1d at each midnight, and "
+        "publish the coming ones in forecast.parquet and forecast.csv. Default: value by value.",
     )
 
     @field_validator("return_period")

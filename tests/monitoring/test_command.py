@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 
 import dxq
+from dxq.batch import monitor as command
+from dxq.batch import monitor_parts as parts
 from dxq.cli.monitor import show_monitor
-from dxq.monitoring import command, parts
 from dxq.store.folder import ResultFolder
 from dxq.synthetic.flows import host_traffic, write_hosts
 from tests.harness import cli, record

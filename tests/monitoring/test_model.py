@@ -50,20 +50,32 @@ def test_a_stored_state_continues_exactly(target):
 
 @pytest.mark.parametrize("target", [NEXT, AHEAD])
 @pytest.mark.parametrize("cut", [900, 1503, 2011])
-def test_a_level_depends_on_no_value_within_its_horizon(target, cut):
+def test_a_level_depends_on_no_value_of_its_own_day(target, cut):
     times, values = untidy(2)
     changed = np.where(np.arange(len(values)) >= cut, 1e15, values)
     first, second = (Tracker.start(target).advance(times, each) for each in (values, changed))
-    blind = max(np.searchsorted(times, times[cut] + target.horizon), cut + 1)
+    blind = np.searchsorted(times, (times[cut] // DAY + 1) * DAY) if target.horizon else cut + 1
     np.testing.assert_array_equal(first[:blind], second[:blind])
     assert second[-1] > 100 * first[-1]
 
 
-def test_the_forecast_is_what_the_values_then_meet():
+@pytest.mark.parametrize("cut", [1440, 1500])
+def test_the_forecast_is_what_the_values_then_meet_until_midnight(cut):
     values = host_traffic(12)
-    forecast = watch(values[:1500], AHEAD)[1].forecast()
-    np.testing.assert_array_equal(forecast["time"], np.arange(1500, 1644) * STEP)
-    np.testing.assert_array_equal(forecast["level"], watch(values, AHEAD)[0][1500:1644])
+    forecast = watch(values[:cut], AHEAD)[1].forecast()
+    np.testing.assert_array_equal(forecast["time"], np.arange(cut, cut + 144) * STEP)
+    met = watch(values, AHEAD)[0][cut:1584]
+    np.testing.assert_array_equal(forecast["level"][: len(met)], met)
+
+
+def test_a_horizon_is_renewed_at_midnight_on_the_local_clock():
+    values, times = host_traffic(12), np.arange(12 * 144) * STEP
+    midnight = 1440 - 12  # two hours east of UTC
+    changed = np.where(np.arange(len(values)) == midnight - 1, 1e12, values)
+    first, second = (
+        Tracker.start(AHEAD).advance(times, each, times + 12 * STEP) for each in (values, changed)
+    )
+    assert np.flatnonzero(np.nan_to_num(first - second))[0] == midnight
 
 
 @pytest.mark.parametrize("seconds", [1, 300, 3600, 86_400])
