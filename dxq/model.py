@@ -30,6 +30,7 @@ RAREST = 1e-16  # any rarer, and p would be stored as 1
 # between, it stops where calibrated lies this much further from the mean than robust does.
 _REACHES, _MOSTLY_DOUBT = (10.0, 22.0, 46.0, 100.0), 2.0
 _PART_YEAR_REACH = 4.0  # of a record that has not seen every season
+_SHARE_RANKS = (0.5, 100.0)  # where the two shares of peaks hold
 _SKETCH_SIZE = 256
 _FARTHEST_YEARS = 200
 _REMEMBERED = 8
@@ -61,6 +62,7 @@ class TailFit:
     per_period: float | None = None  # fitted values per period
     clusters: int | None = None  # if declustered
     peak_share: float = 1.0  # of the extremes, that are the peak of their cluster
+    far_share: float | None = None  # the same beyond the record, where clusters may be smaller
     prior: Prior | None = None
     sketch: Floats = field(default_factory=lambda: np.empty(0))  # the rest, at `_sketch_ranks`
     burst: int = 0  # so many of the largest values came at once, and stand far above the others
@@ -169,16 +171,25 @@ class TailFit:
         doubt = np.minimum(doubt, 1e6)
         return math.exp(np.interp(_MOSTLY_DOUBT, np.maximum.accumulate(doubt), np.log(_REACHES)))
 
+    def share_of_peaks(self, t: Any, among_peaks: bool = False) -> Any:
+        """The share of the values beyond tail probability t that are their cluster's peak.
+
+        It moves from `peak_share` among the largest values to `far_share` beyond them all.
+        """
+        if self.far_share is None:
+            return self.peak_share
+        shares = np.log([self.far_share, self.peak_share])
+        knots = np.log(np.divide(_SHARE_RANKS, self.n)) + among_peaks * shares
+        return np.exp(np.interp(np.log(np.maximum(t, 1e-300)), knots, shares))
+
     def targets(self, question: Question) -> list[Target]:
         """The tail probabilities of the question's targets. Raises Unusable."""
         share, per_period = self.peak_share, self.per_period
         asked = [(p, tail_probability_of(p, self.sign)) for p in question.p]
         if not asked and not question.return_period:
             asked = [(1 - 1 / (2 * self.n), 1 / (2 * self.n))]
-        targets = [
-            Target(p, 1 / (per_period * t * share) if per_period else None, t * share)
-            for p, t in asked
-        ]
+        asked = [(p, t * float(self.share_of_peaks(t))) for p, t in asked]
+        targets = [Target(p, 1 / (per_period * t) if per_period else None, t) for p, t in asked]
         targets += [self._period_target(period) for period in question.return_period]
         for target in targets:
             if target.t < RAREST * share:
@@ -204,6 +215,7 @@ class TailFit:
                 f"{self.per_period:.4g} values per period; "
                 f"it must exceed {1 / (self.per_period * share):.4g}"
             )
+        share = float(self.share_of_peaks(1 / values, among_peaks=True))
         return Target(1 - 1 / (values * share), period, 1 / values)
 
     def sketched(self, fitted: Floats) -> Self:

@@ -12,6 +12,7 @@ import dxq
 from dxq import api
 from dxq.selection import fits as fits_module
 from dxq.store.schema import SUMMARY
+from dxq.synthetic.models import MODELS
 
 DAYS = pd.date_range("1990-01-01", "2019-12-31", name="date")
 WIDE = pd.DataFrame(
@@ -227,10 +228,19 @@ def test_a_stored_fit_keeps_its_names(tmp_path):
     stored = json.loads(pd.read_parquet(tmp_path / "f").fit.item())
     pinned = {
         "": "n sign minimum maximum mean extremal_index clustering per_period clusters peak_share "
-        "prior burst named duration growth years year dated units period flags notes",
+        "far_share prior burst named duration growth years year dated units period flags notes",
         "annual": "zero historic years pool",
         "trend": "kind slope error centre sign",
         "covariate": "name years values",
     }
     for part, names in pinned.items():
         assert set(names.split()) <= set(stored[part] if part else stored)
+
+
+def test_a_declustered_level_keeps_its_rate_where_clusters_shrink():
+    model, random, t = MODELS["autocorrelated"], np.random.default_rng(0), 1 / 15_000
+    fits = dxq.fit({str(unit): model.draw(random, 7500) for unit in range(300)}, decluster=3)
+    levels = fits.levels(p=1 - t).query("selector == 'calibrated'")
+    assert 0.85 < model.survival(levels.estimate.to_numpy()).mean() / t < 1.5
+    back = fits.return_period(levels.estimate.iloc[0]).query("unit == @levels.unit.iloc[0]")
+    assert 1 - back.p.item() == pytest.approx(t, rel=0.01)

@@ -206,9 +206,8 @@ class Asker:
             t = np.stack(
                 [cells.chances(view.residual(turned) if view else turned) for view in views], 1
             )
-            share = np.ones((len(t), 1, 1))
             for cell, own in fit.own.items():
-                known, share[cell] = ~np.isnan(values[cell]), own.peak_share
+                known = ~np.isnan(values[cell])
                 for place, then in enumerate([own.at(year) for year in at] or [own]):
                     if known.any():
                         t[cell, place, known] = then.tail_probability(values[cell, known])
@@ -222,6 +221,9 @@ class Asker:
                         growth != 0
                     )
                     periods, t = np.where(crosses, [shorter, 1 / (rate * shorter)], [periods, t])
+            share = np.ones(t.shape)
+            for cell, own in fit.own.items():
+                share[cell] = own.share_of_peaks(t[cell], among_peaks=True)
             found.append({"return_period": periods, "p": 1 - np.minimum(t / share, 1)})
         return self._stacked(fits, found, self.rarity_fields)
 

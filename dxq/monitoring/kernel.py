@@ -44,7 +44,7 @@ _PRIOR = np.array(  # the weights that the regression starts from
 )
 _ASYMMETRY = (250.0, 10.0)  # the weight of a value above the regression, against one below
 _TO_OVERALL = (0.15, 0.6)
-_EXPLAINED = (0.45, 0.9)  # the share of the room that a regression must gain to stand alone
+_EXPLAINED = (0.45, 0.6)  # the share of the room that a regression must gain to stand alone
 _FEEDBACK = (0.08, 0.03)
 _CENSORING = (4.0, 20.0)  # mean excesses beyond the level, past which a residual counts no more
 _RIDGE = (1200.0, 400.0)

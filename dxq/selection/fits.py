@@ -266,7 +266,7 @@ def _rarity(fit: TailFit, values: np.ndarray, years: Sequence[int]) -> Table:
             {
                 **{name: [value] * len(t) for name, value in same.items()},
                 "value": values.tolist(),
-                "p": np.maximum(1 - t / fit.peak_share, 0.0).tolist(),
+                "p": np.maximum(1 - t / fit.share_of_peaks(t, among_peaks=True), 0.0).tolist(),
                 "return_period": answers.return_periods(fit, t).tolist(),
                 "flags": [",".join([*flags, *fit.flags]) for flags, _ in doubts],
                 "max_return_period": [longest for _, longest in doubts],
@@ -284,7 +284,8 @@ def _join_rarities(fits: Sequence[TailFit], tables: Sequence[Table]) -> Table:
         for row, (bound, own) in enumerate(periods):
             if bound != own and fit.growth * fit.sign * (own - bound) > 0:
                 table["return_period"][row] = bound
-                table["p"][row] = max(1 - 1 / (bound * fit.per_period * fit.peak_share), 0.0)
+                t = 1 / (bound * fit.per_period)
+                table["p"][row] = max(1 - t / float(fit.share_of_peaks(t, among_peaks=True)), 0.0)
     return answers.join(tables)
 
 

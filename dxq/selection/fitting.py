@@ -71,9 +71,11 @@ def analyse(
     fit, sample = _prepare(series, question, pool)
     targets, candidates = fit.targets(question), candidates or expand(question.candidates)
     t = [target.t for target in targets]
+    # The paper's selectors convert a p by the share of peaks as the sample shows it.
+    papers = replace(fit, far_share=None).targets(question) if fit.far_share else targets
     contest = score_candidates(
         sample.fitted,
-        t,
+        [target.t for target in papers] if len(papers) == len(targets) else t,
         _stream(question.seed, series.name),
         candidates,
         Folds(question.folds, question.k or DEFAULT_K, question.alpha, question.weights),
@@ -152,7 +154,23 @@ def _prepare(series: Series, question: Question, pool: Pool) -> tuple[TailFit, S
         flags=series.flags,
         notes=tuple(dict.fromkeys([*notes, *series.notes])),
     )
+    if thinned:
+        fit = replace(fit, far_share=_far_share(fit, observed, thinned.values))
     return fit, Sample(observed, thinned.values if thinned else observed, missing, was_sorted)
+
+
+def _far_share(fit: TailFit, observed: Floats, peaks: Floats) -> float | None:
+    """How often peaks exceed a level beyond the record, over how often all values do."""
+
+    def tail_of(values: Floats) -> TailFit:
+        ranking = rank(values, _depth(fit, 0.0))
+        clustering = local_extremal_index(ranking.top, ranking.positions, fit.n)
+        return replace(fit, top=ranking.top, clustering=clustering)
+
+    t = 0.5 / fit.n
+    level = tail_of(observed).levels(np.array([t])).calibrated
+    share = float(tail_of(peaks).tail_probability(fit.sign * level)[0]) / t
+    return min(max(share, fit.peak_share), 1.0) if share > 0 else None
 
 
 def _annual_part(

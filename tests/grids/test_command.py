@@ -15,8 +15,9 @@ import pytest
 import xarray as xr
 
 import dxq
+from dxq.batch import grid as command
 from dxq.cli.grid import show_grid
-from dxq.grids import command, opening
+from dxq.grids import opening
 from dxq.grids.reading import Layout
 from dxq.store import names
 from dxq.synthetic.grids import write_grid

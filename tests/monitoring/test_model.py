@@ -197,8 +197,8 @@ def test_the_local_clock_is_that_of_pandas():
 def test_the_regression_is_that_of_numpy():
     state = watch(host_traffic(10))[1].state
     s, prior = state[0], np.linspace(0, 1, FEATURES)
-    kernel._solve(s, prior, np.empty((FEATURES, FEATURES)))
-    ridge = kernel._RIDGE * s["spread"] ** 2 * np.array([0.1] + [1] * (FEATURES - 1))
+    kernel._solve(s, prior, 1200.0, np.empty((FEATURES, FEATURES)))
+    ridge = 1200 * s["spread"] ** 2 * np.array([0.1] + [1] * (FEATURES - 1))
     gram = s["gram"] + np.tril(s["gram"], -1).T + np.diag(ridge)
     expected = np.linalg.solve(gram, s["moment"] + ridge * prior)
     np.testing.assert_allclose(s["weights"], expected, atol=1e-5)
