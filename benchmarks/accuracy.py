@@ -205,6 +205,7 @@ def _calibration(case: Case, levels: dict[str, Any], t: float) -> Row:
 TABLES = ("eqd", "siblings", "families", "counts", "clusters")
 
 
+@np.errstate(all="ignore")  # SciPy warns far out in some tails
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"of {', '.join(TABLES)}")

@@ -29,6 +29,7 @@ Pool = Mapping[str, Any] | None  # what was learnt from all the units, as `Fitte
 LARGEST = 1e100  # leaves room for squares, sums and extrapolation
 _LONGEST_BURST = 300
 _STANDS_OUT = 8.0
+_SHARE_NOISE = 1.3  # clusters of a fixed size seem to shrink by this much
 
 
 @dataclass(frozen=True, slots=True)
@@ -160,7 +161,10 @@ def _prepare(series: Series, question: Question, pool: Pool) -> tuple[TailFit, S
 
 
 def _far_share(fit: TailFit, observed: Floats, peaks: Floats) -> float | None:
-    """How often peaks exceed a level beyond the record, over how often all values do."""
+    """How often peaks exceed a level beyond the record, over how often all values do.
+
+    None unless that shows clusters to shrink as the level rises.
+    """
 
     def tail_of(values: Floats) -> TailFit:
         ranking = rank(values, _depth(fit, 0.0))
@@ -170,7 +174,7 @@ def _far_share(fit: TailFit, observed: Floats, peaks: Floats) -> float | None:
     t = 0.5 / fit.n
     level = tail_of(observed).levels(np.array([t])).calibrated
     share = float(tail_of(peaks).tail_probability(fit.sign * level)[0]) / t
-    return min(max(share, fit.peak_share), 1.0) if share > 0 else None
+    return min(share, 1.0) if share > _SHARE_NOISE * fit.peak_share else None
 
 
 def _annual_part(
