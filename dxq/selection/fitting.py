@@ -155,7 +155,7 @@ def _prepare(series: Series, question: Question, pool: Pool) -> tuple[TailFit, S
         flags=series.flags,
         notes=tuple(dict.fromkeys([*notes, *series.notes])),
     )
-    if thinned:
+    if thinned and thinned.shrinks:
         fit = replace(fit, far_share=_far_share(fit, observed, thinned.values))
     return fit, Sample(observed, thinned.values if thinned else observed, missing, was_sorted)
 

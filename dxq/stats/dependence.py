@@ -57,6 +57,7 @@ class Declustered:
     values: Floats
     clusters: int
     peak_share: float
+    shrinks: bool = False  # clusters are smaller among the largest values than among all high ones
 
 
 def decluster(values: Floats, run: int, steps: NDArray[np.int64] | None = None) -> Declustered:
@@ -81,7 +82,7 @@ def decluster(values: Floats, run: int, steps: NDArray[np.int64] | None = None) 
     # Clusters shrink as the level rises, so the share is measured among the very largest values.
     cut = ranking.top[min(len(high), _PEAK_SHARE_DEPTH) - 1]
     share = np.count_nonzero(values[peaks] >= cut) / np.count_nonzero(values[high] >= cut)
-    return Declustered(thinned, len(peaks), float(share))
+    return Declustered(thinned, len(peaks), float(share), share > 1.1 * len(peaks) / len(high))
 
 
 _FEWEST, _MOST = 10, 100
