@@ -19,7 +19,8 @@ import pytest
 
 from docs import update_reference
 from dxq.store import schema
-from dxq.synthetic.flows import Burst
+from dxq.synthetic.flows import Burst, write_hosts
+from dxq.synthetic.grids import write_grid
 from dxq.synthetic.stations import station_id, write_station, write_station_list
 from tests.harness import ROOT, cli, make_days
 from tests.sources.flows import logs
@@ -81,12 +82,14 @@ def desk(tmp_path, noaa, monkeypatch):
         [["Exe", "Tamar"], range(1980, 2020)], names=["gauge", "year"]
     )
     pd.DataFrame({"flow": random.gumbel(100, 30, 80)}, gauges).to_csv("peaks.csv")
+    write_hosts("traffic.csv")
+    write_grid(tmp_path / "data/grid", rows=3, columns=4, years=12)
     return tmp_path
 
 
-def python(*arguments):
+def python(*arguments, status=0):
     done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == status, done.stderr
     return done.stdout
 
 
@@ -113,7 +116,8 @@ def test_the_examples_of_a_page_run_in_order(page, desk):
     [
         ("lanl_days.py days out", "day-03"),
         ("winter_sweep.py stations out", station_id(2)),
-        ("nightly.py configs/nightly.toml", "day-03"),
+        ("nightly.py configs/nightly.toml", "172,800 new values"),
+        ("rain_map.py data/grid out", "calibrated"),
         ("floods.py peaks.csv out", "Tamar"),
         ("simulation_study.py out 2", "iib"),
     ],
@@ -121,7 +125,7 @@ def test_the_examples_of_a_page_run_in_order(page, desk):
 def test_the_example_jobs_run(script, expected, desk):
     name, *arguments = script.split()
     os.symlink("days", "flows")
-    assert expected in python(ROOT / "jobs" / name, *arguments)
+    assert expected in python(ROOT / "jobs" / name, *arguments, status=4 * (name == "nightly.py"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
