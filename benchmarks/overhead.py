@@ -1,7 +1,8 @@
 """What a run costs beyond its statistics: python -m benchmarks.overhead
 
 Many small groups, against a plain loop of `dxq.select` on one core; one small file, against a
-process that only reads it with pandas; and the same with no kernel compiled yet.
+process that only reads it with pandas; and the same with no kernel compiled yet. That run is
+repeated without each of two shortcuts, to show what they are worth.
 """
 
 import os
@@ -19,6 +20,11 @@ import dxq
 from benchmarks.command import measure
 
 GROUPS, SIZE = 4000, 1000
+SETUPS = {
+    "as it is": "pass",
+    "with numba's own cache and compiler": "import dxq.jit; dxq.jit._private_classes = type(None)",
+    "with pandas imported, as pyarrow.array would": "import pandas",
+}
 
 
 def seconds(*arguments: object, **options: object) -> float:
@@ -48,15 +54,17 @@ def one_small_file(home: Path) -> None:
     days = pd.date_range("2000-01-01", periods=2000)
     flow = np.random.default_rng(0).gamma(2, size=len(days)).round(3)
     pd.DataFrame({"date": days, "flow": flow}).to_csv(path := home / "small.csv", index=False)
-    job = ["-m", "dxq", "series", path, "--out"]
-    ours = min(seconds(*job, home / f"small-{run}") for run in range(6))
     read = f"import pandas; pandas.read_csv({str(path)!r})"
     peer = min(seconds("-c", read) for _ in range(5))
-    print(f"one small CSV: {ours:.2f} s, {ours / peer:.1f} times pandas reading it ({peer:.2f} s)")
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    seconds(*job, home / "cold", env={**os.environ, "NUMBA_CACHE_DIR": str(home / "kernels")})
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    print(f"  the first time: {sum(after[:2]) - sum(before[:2]):.1f} s of CPU")
+    print(f"one small CSV: pandas reads it in {peer:.2f} s")
+    for number, (name, setup) in enumerate(SETUPS.items()):
+        job = ["-c", f"{setup}; from dxq.cli.main import main; main()", "series", path, "--out"]
+        env = {**os.environ, "NUMBA_CACHE_DIR": str(home / f"kernels-{number}")}
+        before = resource.getrusage(resource.RUSAGE_CHILDREN)
+        seconds(*job, home / f"cold-{number}", env=env)
+        cold = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
+        ours = min(seconds(*job, home / f"small-{number}-{run}", env=env) for run in range(6))
+        print(f"  {name}: {ours:.2f} s, {ours / peer:.1f} times that; at first {cold:.1f} s of CPU")
 
 
 def main() -> None:

@@ -91,6 +91,7 @@ def write_results(folder: ResultFolder, count: int) -> None:
             rows = schema.to_table(rescaled(getattr(tables, kind), unit, factor), columns)
             folder.write_parquet(names.unit_file(kind, unit), rows)
     record = {"command": "ghcn", "source": "ghcn", "period": "year", "synthetic": True}
+    record |= {"identity": {"command": "ghcn"}, "versions": {}, "paths": []}
     folder.write_json(names.RECORD, {**record, "format_version": FORMAT_VERSION, "settings": {}})
 
 

@@ -1,7 +1,7 @@
 """The ways in which dxq compiles a kernel. numba is imported only when one is defined.
 
 Two things here use numba's private classes, in the releases that they were run against; with any
-other release they fall back to its defaults. `benchmarks.selection` measures what they save.
+other release they fall back to its defaults. `benchmarks.overhead` measures what they save.
 """
 
 import functools

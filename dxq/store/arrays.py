@@ -1,7 +1,7 @@
 """Arrow arrays from lists and NumPy arrays.
 
 `pyarrow.array` does the same, but first imports pandas, which a run has no other use for and which
-would add a quarter to the time of a small one (see docs/benchmarks.md).
+slows a small one. `benchmarks.overhead` measures by how much.
 """
 
 from typing import Any
