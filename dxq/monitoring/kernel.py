@@ -354,7 +354,9 @@ def _follow_incident(s: Any, sign: float, value: float, level: float, clock: int
         s.start, s.peak, s.level, s.return_period = s.last, value, level, 0.0
         s.normal, s.normal_spread = s.base + s.slow, s.spread
         s.allowance = sign * math.asinh(level / s.unit) - cycles
-        s.decay, s.decay_shape = max(s.excess, _FINEST), max(s.shape, 0.05)
+        # Silence has no scatter, and would make any value that breaks it seem a wonder.
+        silence = 0.0 if s.signed else 1 - level / s.unit
+        s.decay, s.decay_shape = max(s.excess, silence, _FINEST), max(s.shape, 0.05)
         s.steps, s.lift = 0, 0.0
     s.steps += 1
     s.alarms += is_alarm

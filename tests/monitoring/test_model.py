@@ -223,3 +223,12 @@ def test_real_hosts(shared):
     assert 0.85 < ratio < 1.15
     assert within >= 0.95
     assert loss <= 0.88
+
+
+def test_a_blip_on_a_silent_host_ranks_under_a_burst():
+    silent, busy = np.zeros(30 * 144), host_traffic(30)
+    silent[[2000, 3000, 4000]] = 120
+    busy[3030:3054] *= 4
+    blips, bursts = (watch(each)[1].incidents()["return_period"] for each in (silent, busy))
+    assert len(blips) >= 2
+    assert blips[1:].max() < 365 < bursts.max()
