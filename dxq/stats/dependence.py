@@ -82,7 +82,8 @@ def decluster(values: Floats, run: int, steps: NDArray[np.int64] | None = None) 
     # Clusters shrink as the level rises, so the share is measured among the very largest values.
     cut = ranking.top[min(len(high), _PEAK_SHARE_DEPTH) - 1]
     share = np.count_nonzero(values[peaks] >= cut) / np.count_nonzero(values[high] >= cut)
-    return Declustered(thinned, len(peaks), float(share), share > 1.1 * len(peaks) / len(high))
+    shrinks = bool(share > 1.1 * len(peaks) / len(high))
+    return Declustered(thinned, len(peaks), float(share), shrinks)
 
 
 _FEWEST, _MOST = 10, 100
