@@ -116,7 +116,7 @@ def test_the_examples_of_a_page_run_in_order(page, desk):
     [
         ("lanl_days.py days out", "day-03"),
         ("winter_sweep.py stations out", station_id(2)),
-        ("nightly.py configs/nightly.toml", "172,800 new values"),
+        ("nightly.py configs/nightly.toml", "1970-01-03 00:01:40"),
         ("rain_map.py data/grid out", "calibrated"),
         ("floods.py peaks.csv out", "Tamar"),
         ("simulation_study.py out 2", "iib"),

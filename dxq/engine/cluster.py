@@ -56,9 +56,8 @@ class Engine:
         """Take note of the workers that the user's cluster has now."""
         if self.local:
             return
-        threads = self.ask("ncores_running")
-        self.cores = sum(threads.values()) or 1
-        if new := sorted(threads.keys() - self._checked):
+        self.cores = sum(self.ask("ncores_running").values()) or 1
+        if new := sorted(self.ask("ncores").keys() - self._checked):  # those still starting too
             replies = self.ask("broadcast", msg={"op": "versions"}, workers=new, on_error="ignore")
             for address, versions in replies.items():
                 _check_dask(f"the worker at {address}", versions)

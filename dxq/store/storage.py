@@ -122,7 +122,7 @@ class Storage:
             return json.loads(self.read_bytes(name))
         except (FileNotFoundError, NotADirectoryError):
             return None
-        except ValueError as error:
+        except (json.JSONDecodeError, UnicodeDecodeError) as error:
             raise InputError(redact(self.path(name)), f"damaged JSON ({error})") from None
 
     def read_parquet(self, name: str) -> pa.Table:
