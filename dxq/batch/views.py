@@ -1,5 +1,6 @@
 """The commands that show a result folder: status, report and export."""
 
+import io
 import sys
 from contextlib import ExitStack, closing, suppress
 
@@ -70,6 +71,8 @@ def main_table(folder: ResultFolder) -> pa.Table:
 def write_text(target: str, text: str) -> str:
     """Write CSV to a file, or to standard output for `-`. Give the file's checksum."""
     if target == "-":
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")  # as in a file, whatever the locale
         sys.stdout.write(text)
         return ""
     # Without the byte-order mark, Excel reads UTF-8 as the local code page.

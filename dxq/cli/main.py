@@ -1,5 +1,6 @@
 """The `dxq` command: its subcommands and its exit status."""
 
+import io
 import os
 import signal
 import sys
@@ -85,6 +86,8 @@ def main() -> None:
         signal.signal(each, _stop)
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as under nohup
         signal.signal(signal.SIGHUP, _stop)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # the locale may lack the letters of a name
+        sys.stdout.reconfigure(errors="backslashreplace")
     cli = _Commands(
         _COMMANDS,
         name="dxq",

@@ -107,3 +107,11 @@ def test_export_writes_the_summary(answered_days, tmp_path):
     stored = pd.read_parquet(answered_days / "out/summary.parquet")
     assert exported["estimate"].tolist() == pytest.approx(stored["estimate"].tolist())
     assert cli("export", answered_days / "out", "--to", "-").stdout.startswith("unit,status")
+
+
+def test_names_survive_a_locale_that_cannot_spell_them(tmp_path):
+    rows = "".join(f"Saône,{number * 37 % 211}.5\n" for number in range(200))
+    (tmp_path / "a.csv").write_text("river,flow\n" + rows, "utf-8")
+    narrow = {"cwd": tmp_path, "env": {**os.environ, "PYTHONIOENCODING": "ascii"}}
+    assert "Sa\\xf4ne" in cli("series", "a.csv", "--by", "river", "--out", "out", **narrow).stdout
+    assert "Saône,ok" in cli("export", "out", "--to", "-", encoding="utf-8", **narrow).stdout
