@@ -142,6 +142,11 @@ class Columns:
     status: int | None
 
     def caveats(self, options: FlowOptions) -> list[str]:
+        counts = [name for name in self.names if re.search("(?i)byte|octet", name)]
+        used = [self.names[place] for place in self.sizes]
+        unused = [name for name in counts if name not in used]
+        if self.format.name == "table" and unused and not options.bytes_column:
+            return [f"summed {_listed(used)}, and not {_listed(unused)} (see --bytes-column)"]
         if self.format.name != "nfdump" or len(self.sizes) > 1 or options.bytes_column:
             return []
         return [

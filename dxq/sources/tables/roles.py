@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dxq.errors import Ambiguous, InputError
 from dxq.settings.tables import TableOptions
 from dxq.sources.tables.table import Table
-from dxq.sources.tables.values import GAP, usual_mark
+from dxq.sources.tables.values import GAP, is_unit, usual_mark
 from dxq.sources.text.batches import BINARY
 from dxq.sources.text.cells import shown
 from dxq.sources.text.header import CLOCK, kind_of, name_key
@@ -65,6 +65,8 @@ SERIES_NAME = re.compile(
 )
 _ENOUGH_ROWS = 20  # for a column that never changes to be a label
 _MOST_LABELS = 3
+_MOST_LATE = 10
+_UNIT_NAME = re.compile(r".*(units?|unitcode|uom|einheit|unit[eé]|unidad|enhet|eenheid)")
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,8 @@ class Roles:
     labels: tuple[int, ...]  # columns that may tell several series apart
     peak_codes: int | None  # USGS's remarks on annual peaks
     notes: tuple[str, ...]
+    unit: int | None = None  # holds the unit of each value
+    late: tuple[int, ...] = ()  # skipped as empty in the first rows, but may hold values below
 
 
 def find_roles(table: Table, options: TableOptions) -> Roles:
@@ -92,6 +96,7 @@ def find_roles(table: Table, options: TableOptions) -> Roles:
     notes: list[str] = []
     given = _given(table, None if options.time_column == "none" else options.time_column)
     time = _given_time(table, given, free) if given else _find_time(table, free, values, notes)
+    late: list[int] = []
     if not values:
         others = [column for column in free if column not in time.values()]
         # A lone column of numbers is the values, even if it is called `time`.
@@ -100,6 +105,7 @@ def find_roles(table: Table, options: TableOptions) -> Roles:
             others, time = free, {}
         apart = [column for column in others if not (time and _repeats_date(table, column))]
         values = _find_values(table, apart if _numeric(table, apart) else others, every, notes)
+        late = [column for column in _empty(table, apart) if column not in values][:_MOST_LATE]
     if options.time_column == "none" or any(_is_clock(table, column) for column in given[:1]):
         time, notes = {}, [note for note in notes if "--time-column" not in note]
     elif not time and (unread := _unread_dates(table, [c for c in free if c not in values])):
@@ -107,7 +113,23 @@ def find_roles(table: Table, options: TableOptions) -> Roles:
     rest = [column for column in free if column not in (*values, *time.values())]
     labels = () if options.by else _labels(table, rest)
     wide = every or len(values) > 1
-    return Roles(tuple(values), time, by, wide, labels, layout.find("peak_cd"), tuple(notes))
+    unit = None if wide else _unit_column(table, values[0], rest)
+    codes = layout.find("peak_cd")
+    return Roles(tuple(values), time, by, wide, labels, codes, tuple(notes), unit, tuple(late))
+
+
+def _unit_column(table: Table, value: int, columns: list[int]) -> int | None:
+    """The column beside the values if it holds units, or else the only one that is named so."""
+    words = [column for column in columns if table.kinds[column] != "number"]
+    named = [c for c in words if _UNIT_NAME.fullmatch(name_key(table.layout.names[c]))]
+    if value + 1 in words:
+        cells = set(table.sample(value + 1)) - {""}
+        is_units = all(map(is_unit, cells)) and any(len(cell) > 1 for cell in cells)
+        if is_units or (value + 1 in named and any(map(is_unit, cells))):
+            return value + 1
+    # A `unit` may as well be a turbine or a ward, and is believed only for what it holds.
+    named = [column for column in named if any(map(is_unit, set(table.sample(column))))]
+    return named[0] if len(named) == 1 else None
 
 
 def _given(
@@ -136,7 +158,7 @@ def _find_values(table: Table, columns: list[int], every: bool, notes: list[str]
     marked = {c: usual_mark(table.sample(c)) for c in columns if kinds[c] == "quantity"}
     with_units = [column for column, mark in marked.items() if mark == "unit"]
     numeric = [column for column in columns if kinds[column] == "number" or marked.get(column)]
-    empty = [c for c in columns if layout.names[c] and _is_empty(table, c) and not _is_id(table, c)]
+    empty = _empty(table, columns)
     measured = [column for column in numeric if not _is_index(table, column)]
     ids = [c for c in measured if _is_id(table, c) or (not every and _is_constant(table, c))]
     beside_ids = [column for column in measured if column not in ids]
@@ -167,6 +189,11 @@ def _find_values(table: Table, columns: list[int], every: bool, notes: list[str]
     if layout.has_header and (skipped := [column for column in empty if column not in found]):
         notes.append(f"skipped {layout.listed(skipped)}, empty in the first rows")
     return found
+
+
+def _empty(table: Table, columns: list[int]) -> list[int]:
+    names = table.layout.names
+    return [c for c in columns if names[c] and _is_empty(table, c) and not _is_id(table, c)]
 
 
 def _is_empty(table: Table, column: int) -> bool:
@@ -247,7 +274,14 @@ def _given_time(table: Table, given: list[int], free: list[int]) -> Parts:
         return _refined(table, given[0], free, True)
     parts, below = _beginning(table, given[0])
     for column in given[1:]:
-        part = next((part for part in below if _can_be(table, column, part)), None)
+        possible = [part for part in below if _can_be(table, column, part)]
+        if list(parts) == ["year"] and column == given[-1] and _count_times(table, parts) > 2:
+            possible = [  # a quarter is no month, nor a pentad a day
+                part
+                for part in possible
+                if _is_named(table, column, part) or _runs(table, {**parts, part: column}, part)
+            ]
+        part = next(iter(possible), None)
         if part is None:
             cause = f"--time-column cannot use {table.layout.listed([column])}: give a year, month"
             raise InputError(
@@ -334,8 +368,8 @@ def _runs(table: Table, parts: Parts, part: str) -> bool:
     steps = np.diff(numbers)
     steps = steps[steps != 0]
     is_last = list(parts)[-1] == part
-    if part == "doy" and is_last and numbers.max() <= 53:
-        return False  # weeks, or stations
+    if part == "doy" and is_last and numbers.max() <= 73:
+        return False  # weeks, pentads, or stations
     spans = numbers.max() - numbers.min() >= {"hhmm": 1200}.get(part, PARTS[part][2] / 2 - 1)
     if part == "month":
         spans = numbers.max() == 12

@@ -24,8 +24,18 @@ from dxq.sources.tables.checks import (
 )
 from dxq.sources.tables.roles import PARTS, SERIES_NAME, Roles
 from dxq.sources.tables.table import MAX_ROWS, TOO_MANY_ROWS, Table
-from dxq.sources.tables.values import ValueReader, Values
-from dxq.sources.text.cells import PADDING, Cells, Mask, Parsed, distinct, is_text, scalar, shown
+from dxq.sources.tables.values import ValueReader, Values, conversion
+from dxq.sources.text.cells import (
+    PADDING,
+    Cells,
+    Mask,
+    Parsed,
+    distinct,
+    is_text,
+    matches,
+    scalar,
+    shown,
+)
 from dxq.sources.text.header import name_key
 from dxq.sources.text.layout import unit_in
 from dxq.sources.text.numbers import NumberReader
@@ -38,6 +48,8 @@ BLANK_GROUP = "(blank)"
 NO_TIME = np.iinfo(np.int64).min
 
 _MOST_SERIES = 5_000  # beyond which a column of labels is no longer followed
+_MOST_UNITS = 100
+_ENOUGH_LATE = 10  # numbers in a column that began empty, for it to be one of values
 _LENGTHS = {"day": DAY, "doy": DAY, "week": 7 * DAY, "hour": 3600 * SECOND}
 _LENGTHS |= {"minute": 60 * SECOND, "second": SECOND}
 _ADVICE = "To read the values without times, give --time-column none"
@@ -131,6 +143,7 @@ def read_rows(table: Table, roles: Roles, options: TableOptions) -> Rows:
     values, times = [_Batches(reader, np.nan) for reader in readers], _Batches(clock, NO_TIME)
     names: dict[str, int] = {"": 0} if roles.by is None else {}
     labels = {column: _Labels() for column in roles.labels}
+    units, late = _Labels(), dict.fromkeys(roles.late, 0)
     notes: list[str] = []
     found: dict[str, list[NDArray[Any]]] = {
         "groups": [],
@@ -153,6 +166,10 @@ def read_rows(table: Table, roles: Roles, options: TableOptions) -> Rows:
             times.add({part: cells[column] for part, column in roles.time.items()}, groups)
         for column, label in labels.items():
             label.add(cells[column])
+        if roles.unit is not None:
+            units.add(cells[roles.unit])
+        for column in late:
+            late[column] += int(matches(cells[column].trimmed(), r"[-+]?\d[\d.,]*").sum())
         if roles.peak_codes is not None:
             found["peak_codes"].append(_peak_codes(cells[roles.peak_codes]))
         found["groups"].append(groups)
@@ -160,11 +177,17 @@ def read_rows(table: Table, roles: Roles, options: TableOptions) -> Rows:
         found["called"].append(called)
     if not found["lines"]:
         raise InputError(table.file, "there are no rows of data")
+    if filled := [column for column, count in late.items() if count >= _ENOUGH_LATE]:
+        listed = table.layout.listed(sorted([*roles.values, *filled]))
+        cause = f"several columns hold numbers: {listed}. Choose one with --column"
+        raise Ambiguous(table.file, f"{cause}, or give --column all")
     arrays = {name: np.concatenate(parts) for name, parts in found.items() if parts}
     groups, called = arrays.pop("groups"), arrays.pop("called")
     rows = Rows([], arrays, groups, list(names), "", notes)
     for column, reader, batches in zip(roles.values, readers, values, strict=True):
         rows.columns.append(_column(table, rows, column, reader, batches))
+    if 0 < len(units.names) <= _MOST_UNITS:
+        _to_one_unit(table, rows, units)
     void = np.zeros(len(groups), bool)
     if roles.time:
         arrays["times"], beyond = times.finish()
@@ -203,6 +226,7 @@ def _batches(
 ) -> Iterator[tuple[dict[int, Cells], Mask]]:
     """The cells of the columns that have a role, and which rows are labelled as totals."""
     used = (*roles.values, roles.by, *roles.time.values(), *roles.labels, roles.peak_codes)
+    used += (roles.unit, *roles.late)
     columns = list(dict.fromkeys(column for column in used if column is not None))
     labels = label_columns(table, roles.values[0]) if table.in_text else []
     batches = table.read([*columns, *labels])
@@ -379,6 +403,28 @@ class _Labels:
     def add(self, cells: Cells) -> None:
         if len(self.names) <= _MOST_SERIES:
             self.parts.append(_group_numbers(cells, self.names).astype(np.int16))
+
+
+def _to_one_unit(table: Table, rows: Rows, units: _Labels) -> None:
+    """Convert each group's values to its commonest unit. A blank unit is that one."""
+    [column], names, own = rows.columns, list(units.names), np.concatenate(units.parts)
+    tells = (np.abs(column.values) > 0) & (own != units.names.get(BLANK_GROUP, -1))
+    counts = np.zeros((len(rows.names), len(names)), np.int32)
+    np.add.at(counts, (rows.groups[tells], own[tells]), 1)
+    usual = counts.argmax(axis=1)[rows.groups]
+    factors = np.array([[conversion(unit, target) for target in names] for unit in names])
+    factor = np.where(tells, factors[own, usual], 1.0)
+
+    def error(row: int) -> InputError:
+        cause = f"the unit is {shown(names[own[row]])}, and {shown(names[usual[row]])} in most rows"
+        return _error(table, int(rows.arrays["lines"][row]), f"{cause}: keep them apart with --by")
+
+    _blame(column.errors, rows.groups, np.isnan(factor), error)
+    if converted := np.count_nonzero((factor != 1) & ~np.isnan(factor)):
+        column.values = column.values * factor
+        column.notes.append(f"{converted:,} of the values were converted to the commonest unit")
+    if len(targets := np.unique(usual[tells])) == 1:
+        column.units = names[targets[0]]
 
 
 def _stacked(table: Table, labels: Mapping[int, _Labels], times: Times | None) -> list[str]:

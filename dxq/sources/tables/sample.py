@@ -129,7 +129,7 @@ def _with_peak_codes(series: Series, codes: NDArray[np.int16]) -> Series:
     start, end = years[peaks].min(), later.min() if len(later) else years[peaks].max() + 1
     inside = np.count_nonzero(gauged & (years >= start) & (years < end))
     span = max(int(end - start - inside), len(floods))
-    historic = Historic(floods, span)
+    historic = Historic(floods, span, int(start))
     series = replace(series.take(~is_historic), historic=historic)
     return series.noting(f"{note}, taken for the largest of {span:,} ungauged years from {start}")
 

@@ -78,6 +78,18 @@ def _is_unit(text: str) -> bool:
     return len(text) > 1 and bool(_in_base(text)[0] != text or UNIT.fullmatch(text.lower()))
 
 
+def is_unit(cell: str) -> bool:
+    """Whether a cell by itself names a unit."""
+    return cell in _SECONDS or _is_unit(cell)
+
+
+def conversion(unit: str, target: str) -> float:
+    """How many of the target one of the unit is; NaN if they measure different things."""
+    (base, size), (other, its_size) = (_in_base(each.replace("L", "l")) for each in (unit, target))
+    is_same = base == other or (len(base) > 3 and base.lower() == other.lower() != "b/s")
+    return size / its_size if is_same else np.nan
+
+
 def _in_base(unit: str) -> tuple[str, float]:
     """The unit without its prefix, and how many of those it is. A bare number's unit is ''."""
     if unit in _SECONDS:
@@ -219,6 +231,9 @@ def _meanings(
         and not re.fullmatch(SYMBOL, end.lower())
         if not end.isalpha() or not _is_unit(end)
     }
+    if "B" in flags and "" in counts:  # ice, unless it stands where billions would
+        marked, bare = (np.abs(values[(ends == end)[marks]]) for end in ("B", ""))
+        flags -= {"B"} if np.nanmax(marked) * 1e4 < np.nanmedian(bare) else set()
     if (
         len(factors) < 2
         and len(counts) > 1

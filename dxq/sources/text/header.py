@@ -253,6 +253,11 @@ def _first_row(rows: Sequence[Row], start: int, shape: Shape, names: Collection[
         is_notes = len(prose) > 1 and any(
             _is_detail(row) or len(row) != len(shape.kinds) for row in prose
         )
+        # A lone row of other kinds, under names of its own, describes the station.
+        if len(above) == len(between) == 1 and above[0] and len(between[0]) >= len(shape.kinds):
+            own, theirs = rows[above[0] - 1], between[0]
+            is_unlike = tuple(shape_of(rows[above[0]])) != shape.kinds and list(own) != list(theirs)
+            is_notes |= is_unlike and shape.is_names(theirs) and sum(map(bool, theirs)) > 2
         if is_notes or any(_is_heading(row, shape, names) for row in between):
             alike = [i for i in above if len(rows[i]) == len(shape.kinds) and shape.fits(rows[i])]
             has_header = above[0] > 0 and _is_heading(rows[above[0] - 1], shape, names)

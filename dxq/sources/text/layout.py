@@ -251,7 +251,13 @@ def is_ragged(row: Row, width: int, optional: int, shape: Shape | None) -> bool:
         return not extra
     # After a word, the rest may be part of it. After a number, a comma may have split another.
     is_remark = not re.match(r"\W?\d", extra[0].strip()) and shape.kinds[width - 1] == "number"
-    return is_remark and shape.fits(row[:width])
+    return is_remark and not is_unit_word(extra[0]) and shape.fits(row[:width])
+
+
+def is_unit_word(cell: str) -> bool:
+    """Whether a word beside a number may change its size. Other lone letters are flags."""
+    word = cell.strip()
+    return word in ("s", "k", "h") or (len(word) > 1 and bool(UNIT.fullmatch(word.lower())))
 
 
 def _optional_columns(rows: Sequence[Row], shape: Shape, names: Row, delimiter: str) -> int:
@@ -387,6 +393,8 @@ def _fitted(
     if not any(cell.strip() for row in body for cell in row[len(header) :]):
         return [*header, *[""] * width][:width], ()  # delimiters at the ends of the lines
     if len(header) == width - 1:
+        if all(is_unit_word(row[-1]) for row in body):
+            return [*header, ""], ()  # one name for a number and its unit
         if quoted and len({row[0] for row in body}) == len(body) and body[0][0].isdigit():
             return ["", *header], ()  # R's row names
         clock = (shape.time or 0) + 1

@@ -537,3 +537,51 @@ def test_stripped_rows_may_end_anywhere_and_mix_their_codes(sample_of):
     text = "".join(f"{line}{ends[i % 5]}\n" for i, line in enumerate(lines))
     series = sample_of(f"peak_dt\tpeak_va\tpeak_cd\tgage_ht\tag_dt\n{text}", column="peak_va")
     assert series.values.tolist() == X
+
+
+SLOW = [(1.5, "s") if i % 97 == 50 else (round(100 * x), "ms") for i, x in enumerate(X)]
+
+
+@pytest.mark.parametrize(
+    ("head", "mark"), [("time latency\n", " "), ("", " "), ("time,value,unit\n", ",")]
+)
+def test_units_in_a_column_of_their_own_are_converted(sample_of, head, mark):
+    lines = (f"{t:%FT%R}{mark}{x}{mark}{u}\n" for t, (x, u) in zip(HOURS, SLOW, strict=True))
+    series = sample_of(head + "".join(lines))
+    assert series.values.tolist() == [1500 if unit == "s" else x for x, unit in SLOW]
+    assert series.units == "ms"
+
+
+def test_units_that_do_not_convert_stop_a_series_but_not_its_groups(read_units, write):
+    text = "date,what,value,unit\n" + rows("{t:%F},rain,{x},mm\n{t:%F},level,{y},ft")
+    with pytest.raises(InputError, match="the unit is 'ft', and 'mm' in most rows"):
+        read_units(write(text))
+    assert read_units(write(text), by="what")["rain"].values.tolist() == X
+
+
+@pytest.mark.parametrize(("mark", "odd"), [(" ", "1.1 k"), (",", "2.3B")])
+def test_a_rare_multiplier_is_no_remark_or_flag(sample_of, mark, odd):
+    values = [odd if i == 200 else round(1e7 * x) for i, x in enumerate(X)]
+    with pytest.raises(InputError, match="line 202"):
+        sample_of(f"date{mark}loss\n" + rows("{t:%F}" + mark + "{x}", values=values))
+
+
+def test_a_column_that_starts_late_is_a_candidate(sample_of):
+    days, rain = pd.date_range("2001", periods=1600), ["NA"] * 1200 + X
+    with pytest.raises(Ambiguous, match="'rain', 'temp'"):
+        sample_of("date,rain,temp\n" + rows("{t:%F},{x},{y}", days, rain))
+
+
+@pytest.mark.parametrize(("name", "count"), [("quarter", 4), ("month", 13), ("pentad", 73)])
+def test_other_parts_of_a_year_are_no_months_or_days(sample_of, name, count):
+    lines = (f"{1950 + i // count},{i % count + 1},{x}\n" for i, x in enumerate(X))
+    with pytest.raises(InputError, match=f"--time-column cannot use '{name}'"):
+        sample_of(f"year,{name},x\n" + "".join(lines), column="x", time_column=f"year,{name}")
+
+
+def test_a_dated_row_in_the_preamble_is_no_data(sample_of):
+    head = "Från;Till;Höjd;Latitud;Longitud\n1961-01-01 00:00;1974-05-31 23:59;73.0;55.7;13.2\n\n"
+    head += "Från;Till;Dygn;Nederbörd;Kvalitet;;Tidsutsnitt:\n"
+    lines = rows("{t:%F %R};{t:%F} 23:59;{t:%F};{x};G").splitlines(True)
+    lines[0] = lines[0].replace("G\n", "G;;Kontrollerade data\n")
+    assert sample_of(head + "".join(lines)).values.tolist() == X
