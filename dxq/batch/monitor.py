@@ -46,6 +46,7 @@ from dxq.store.storage import digest
 FLOW_UNIT = "traffic"
 
 _PART_UNITS, _PART_BYTES = 64, 4 << 20  # of cached input, when the part is made
+_OF_THE_LEVELS = {"tail", "p", "return_period", "horizon", "timezone", "method_version"}
 _LISTED = 1000  # new incidents that run.json points to
 
 
@@ -76,6 +77,10 @@ def _watch_tables(intake: Intake, target: Target, progress: Progress) -> Iterato
     workspace, job = intake.workspace, intake.workspace.job
     zone, force = job[Clock].timezone, job[Rerun].force
     writer = PartWriter(intake.sampler, target, zone, workspace.archive, force)
+    if workspace.is_archived and workspace.changed and _OF_THE_LEVELS.issuperset(workspace.changed):
+        # The values hold under any target, and their input may be gone.
+        for name in workspace.folder.listing(f"{workspace.archive.place}/levels"):
+            workspace.folder.copy(f"{workspace.archive.place}/levels/{name}", f"levels/{name}")
     files: dict[str, list[str]] = {}
     for file in workspace.folder.unit_files("levels"):
         if part_of(file):

@@ -157,7 +157,7 @@ class _Update:
         if is_lost := self.part.files and not self.files:
             damaged = self._recover()
             self.notes.append(
-                f"the state of {self.part.name} was lost, and is rebuilt from levels/"
+                f"{self.part.name} has no state for these settings: it is rebuilt from levels/"
             )
         afresh = bool(damaged or is_lost or self.writer.force or len(self.files) >= _MOST_FILES)
         try:

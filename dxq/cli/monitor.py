@@ -55,6 +55,8 @@ def show_monitor(folder: ResultFolder) -> None:
         kind: [row for row in rows if row["status"] == kind] for kind in ("skipped", "failed")
     }
     show_problems(problems, record["counts"])
+    if len(rows) > 1 and len(problems["skipped"]) == len(rows) and not record["settings"].get("by"):
+        say("Each file is a series of its own. To join files in time, give --column all")
     say(f"Series: {count_line(record['counts'])}")
 
 

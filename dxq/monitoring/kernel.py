@@ -111,6 +111,8 @@ def _predict(s: Any, target: Target, time: int, clock: int, row: Floats) -> None
     reach = max(s.excess, s.overall_excess) * math.exp(-s.feedback / 2)
     y = min(y, max(s.record, s.overall) + reach)
     level = target.sign * s.unit * math.sinh(min(max(y, -80.0), 80.0))
+    if s.repeats >= 2:  # a constant has no scatter to keep its level clear of it
+        level = target.sign * max(target.sign * level, target.sign * s.previous)
     is_ready = s.n >= WARM_UP_VALUES or time - s.first >= WARM_UP_DAYS * DAY
     if s.n < MIN_VALUES or not is_ready:
         row[LEVEL] = math.nan
@@ -352,7 +354,7 @@ def _follow_incident(s: Any, sign: float, value: float, level: float, clock: int
     y = sign * math.asinh(value / s.unit) - cycles
     if not s.alarms:
         s.start, s.peak, s.level, s.return_period = s.last, value, level, 0.0
-        s.normal, s.normal_spread = s.base + s.slow, s.spread
+        s.normal, s.normal_spread = s.base + max(s.slow, 0.0), s.spread  # an outage is not normal
         s.allowance = sign * math.asinh(level / s.unit) - cycles
         # Silence has no scatter, and would make any value that breaks it seem a wonder.
         silence = 0.0 if s.signed else 1 - level / s.unit
@@ -360,7 +362,8 @@ def _follow_incident(s: Any, sign: float, value: float, level: float, clock: int
         s.steps, s.lift = 0, 0.0
     s.steps += 1
     s.alarms += is_alarm
-    s.deficit += y - s.normal - min(max(s.lift / 2, s.normal_spread), 4 * s.normal_spread)
+    clear = max(4 * s.normal_spread, s.lift / 10)
+    s.deficit += y - s.normal - min(max(s.lift / 2, s.normal_spread), clear)
     s.lift += (y - s.normal - s.lift) / s.steps
     has_settled = s.last - s.start > max(1.0, 8 * s.step) * DAY  # into the new normal
     if is_alarm or (s.deficit > 0 and not has_settled):
@@ -421,6 +424,7 @@ def advance(
             count, s.alarms = count + 1, 0
         _keep_time(s, time)
         s.offset = clock - time
+        s.repeats, s.previous = (s.repeats + 1) * (value == s.previous), value
         if is_alarm or s.alarms:
             _follow_incident(s, sign, value, level, clock)
         if 0.25 < row[UNIT] / s.unit < 4:

@@ -111,6 +111,8 @@ STATE = np.dtype(
         ("peaks_today", "f8", SLOTS),
         ("today", "i8"),
         # Recent deviations
+        ("previous", "f8"),  # the last value, and how many just before it were the same
+        ("repeats", "i8"),
         ("latest", "f8"),
         ("fast", "f8"),
         ("medium", "f8"),
@@ -225,7 +227,8 @@ class Tracker:
         ratio = alarms / expected if expected else math.nan
         flags, notes = [], []
         # The root of a Poisson count has a standard deviation of a half.
-        if abs(math.sqrt(alarms) - math.sqrt(expected)) > 1.75 and not 0.5 <= ratio <= 2:
+        root = math.sqrt(alarms + (alarms < expected))
+        if abs(root - math.sqrt(expected)) > 1.75 and not 0.5 <= ratio <= 2:
             flags.append("too_many_alarms" if ratio > 1 else "too_few_alarms")
             notes.append(f"{alarms:,} alarms, where {expected:,.1f} were expected")
         if s["scored"] and s["t"] == MAX_T < self.target.t:

@@ -63,8 +63,8 @@ class MonitorOptions(Options):
 class Clock(Options):
     timezone: str | None = Field(
         None,
-        description="For times in UTC: the zone whose clock the daily and weekly cycles follow. "
-        "Default: the times as they are.",
+        description="For times in UTC or with a zone: the zone whose clock the daily and weekly "
+        "cycles follow. Default: UTC.",
     )
 
     @field_validator("timezone")

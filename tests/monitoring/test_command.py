@@ -166,11 +166,11 @@ def test_a_killed_run_is_finished_by_the_next(run, frame, monkeypatch, where, is
 
 
 def test_each_incident_is_signalled_once(run, frame):
-    web, signal = frame.query("host == 'web'"), {"by": "host", "p": 0.9999}
-    assert run(signal, a=web).exit_status == 0
+    web = frame.query("host == 'web'")
     signal = {"by": "host", "p": 0.99999, "fail_on_incident": True}
     ends = ("2024-03-21T00", "2024-03-21T03", "2024-03-22")  # before, in and after the burst
     assert [run(signal, a=web[web.time < end]).exit_status for end in ends] == [0, 4, 0]
+    assert run({"by": "host", "p": 0.9999}).exit_status == 0  # all are new, but none is signalled
 
 
 def test_problems_and_a_rate_far_off_are_shown(run, frame, tmp_path, capsys):
@@ -267,3 +267,15 @@ def test_a_stored_result_folder_stands_in_for_the_logs(tmp_path):
     dxq.run("netflow", paths=tmp_path / "logs", out=tmp_path / "days", bin=300)
     expected = watch_flows(tmp_path / "logs", tmp_path / "raw")[1]
     assert watch_flows(tmp_path / "days", tmp_path / "stored")[1] == expected
+
+
+def test_a_new_target_keeps_the_values_whose_input_is_gone(run, frame):
+    is_old = frame.time < "2024-03-23"
+    run({"by": "host"}, old=frame[is_old])
+    assert_as_one_run(run(old=None, new=frame[~is_old]), frame)
+
+
+def test_a_file_a_day_is_joined_by_its_column(run, frame):
+    web = frame.query("host == 'web'").drop(columns="host")
+    done = run({"column": "all"}, **dict(iter(web.groupby(web.time.str[:10]))))
+    assert str(done.summary.nlargest(1, "return_period").start.item())[:16] == "2024-03-21 01:00"

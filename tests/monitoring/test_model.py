@@ -232,3 +232,20 @@ def test_a_blip_on_a_silent_host_ranks_under_a_burst():
     blips, bursts = (watch(each)[1].incidents()["return_period"] for each in (silent, busy))
     assert len(blips) >= 2
     assert blips[1:].max() < 365 < bursts.max()
+
+
+def test_an_outage_of_a_constant_is_one_short_incident():
+    up = np.ones(60 * 144)
+    up[4400:4403] = 0
+    assert spans(watch(up, Target(-1.0, 0.001, 0.0, 0))[1], 0, len(up)) == [(4400, 4402)]
+
+
+def test_a_constant_that_steps_down_raises_no_alarm():
+    assert not watch(np.where(np.arange(60 * 144) > 4400, 3.0, 5.0))[1].summary()["alarms"]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_recovery_from_an_outage_is_no_lasting_incident(seed):
+    values = host_traffic(40, seed=seed)
+    values[4326:4350] = 0
+    assert all(end - start < 36 for start, end in spans(watch(values)[1], 4326, 4500))
