@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from dxq.batch.api import Run
 from dxq.batch.progress import Progress
+from dxq.batch.views import check_target, write_text
 from dxq.errors import Unusable, UsageError
 from dxq.model import TailFit
 from dxq.selection.fits import Fits, Unit, choose, fits_of, head_of, own_columns, read_saved
@@ -47,6 +48,7 @@ class Answered(Run):
 
 def run_query(job: Job, progress: Progress) -> Run:
     query, path = job[Query], job[Output].out
+    check_target(path, query.to)
     if is_grid(path):
         from dxq.batch.grid import query_grid
 
@@ -63,7 +65,6 @@ def run_query(job: Job, progress: Progress) -> Run:
 
 
 def write_table(table: pa.Table, target: str) -> None:
-    from dxq.batch.views import write_text
     from dxq.report.export import to_csv
 
     if target.lower().endswith(".parquet"):

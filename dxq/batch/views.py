@@ -9,7 +9,8 @@ import pyarrow as pa
 from dxq.batch.api import Run
 from dxq.batch.progress import Progress
 from dxq.batch.workspace import check_replaceable
-from dxq.errors import FolderBusy
+from dxq.errors import FolderBusy, UsageError
+from dxq.redact import redact
 from dxq.settings.job import Job
 from dxq.settings.running import Export, Output, Plots
 from dxq.store import lock, names
@@ -42,6 +43,7 @@ def run_export(job: Job, progress: Progress) -> Run:
 
     folder = ResultFolder(job[Output].out)
     text = to_csv(main_table(folder))
+    check_target(folder.url, job[Export].to)
     if job[Export].to:
         write_text(job[Export].to or "", text)
         return Run(folder.url)
@@ -66,6 +68,18 @@ def main_table(folder: ResultFolder) -> pa.Table:
     from dxq.batch.grid import level_table
 
     return level_table(folder)
+
+
+def check_target(source: str, target: str | None) -> None:
+    """Refuse a `--to` that names the results which it is made from, or their input."""
+    if not target or target == "-":
+        return
+    source, path = locate(source), locate(target)
+    inside = path.removeprefix(f"{source}/").partition("/")[0] * path.startswith(f"{source}/")
+    is_own = inside in (names.RECORD, ".dxq", *names.RESULTS) and not inside.endswith(".csv")
+    record = ResultFolder(source).read_json(names.RECORD) or {}
+    if path == source or is_own or path in map(locate, record.get("paths", ())):
+        raise UsageError(f"--to {redact(target)} would replace these results or their input")
 
 
 def write_text(target: str, text: str) -> str:

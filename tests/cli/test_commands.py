@@ -115,3 +115,14 @@ def test_names_survive_a_locale_that_cannot_spell_them(tmp_path):
     narrow = {"cwd": tmp_path, "env": {**os.environ, "PYTHONIOENCODING": "ascii"}}
     assert "Sa\\xf4ne" in cli("series", "a.csv", "--by", "river", "--out", "out", **narrow).stdout
     assert "Saône,ok" in cli("export", "out", "--to", "-", encoding="utf-8", **narrow).stdout
+
+
+@pytest.mark.parametrize("command", ["query", "export"])
+def test_to_replaces_neither_the_input_nor_the_results(command, tmp_path):
+    (tmp_path / "a.csv").write_text(
+        text := "x\n" + "".join(f"{i * 37 % 211}\n" for i in range(200))
+    )
+    cli("series", "a.csv", "--out", "out", cwd=tmp_path)
+    for target in ("a.csv", "out/summary.parquet"):
+        assert "would replace" in cli(command, "out", "--to", target, status=2, cwd=tmp_path).stderr
+    assert (tmp_path / "a.csv").read_text() == text
