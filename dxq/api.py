@@ -14,6 +14,7 @@ from dxq.selection.fits import Fits, Unit, in_threads
 from dxq.selection.fitter import Fitter
 from dxq.selection.frames import Maker, find_column, make_fitter, series_makers
 from dxq.series import Series
+from dxq.sources.tables.checks import among_usual_codes, counter_doubt, find_codes
 
 _ENOUGH_UNITS = 2000  # more hardly change the pool
 
@@ -126,9 +127,18 @@ def load(path: str | os.PathLike[str]) -> Any:
 def _make(maker: Maker) -> Series | Unit:
     name, make = maker
     try:
-        return make()
+        return _with_doubts(make())
     except DxqError as error:
         return Unit({"unit": name, "status": "failed", "message": str(error), "flags": ""})
+
+
+def _with_doubts(series: Series) -> Series:
+    """What the command would stop to ask about. Values in memory are taken as they are."""
+    values = np.ascontiguousarray(series.values)
+    for code in find_codes(values, (), values[among_usual_codes(values)]):
+        series = series.noting(f"{code.value:.15g} looks like a missing-value code: if so, use NaN")
+    is_counter = series.dated and counter_doubt(values) == 1
+    return series.noting("the values keep rising: of a counter, fit the differences" * is_counter)
 
 
 def _fit_unit(fitter: Fitter, pool: Any, series: Series | Unit) -> Unit:

@@ -34,6 +34,7 @@ class Historic:
 
     peaks: tuple[float, ...]
     years: int
+    first_year: int = 0  # of those
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +85,8 @@ class Series:
             return replace(self, skip="--months cannot choose among annual maxima")
         months = month_numbers(self.times, self.calendar)
         part = replace(self.take(in_season(months, season, years)), season=season)
+        if self.historic and not years[0] <= self.historic.first_year <= years[1]:
+            part = replace(part, historic=None).noting("--years leaves out the historic floods")
         if np.isnan(part.values).all():
             return replace(part, skip="there are no values in the chosen months and years")
         if len(season) == 12 or not self.per_period:

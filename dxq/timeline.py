@@ -57,6 +57,8 @@ def with_rate(series: Series, named_peak: bool = False) -> Series:
         return series.noting(_ONE_TIME * (len(times) > 1))
     if not rate.regular and len(of_rows) > len(times):
         rate = rate_of(of_rows, year) or rate  # missing values may be all that breaks the grid
+    if rate.if_complete and _runs_on(times, series.values[seen]):
+        rate = Rate(rate.if_complete, True, 1 - rate.per_year / rate.if_complete, rate.per_time)
     note = _doubt(rate)
     if span:
         note = "no two values share a year: if they are annual maxima, give --per-period 1"
@@ -64,7 +66,7 @@ def with_rate(series: Series, named_peak: bool = False) -> Series:
     is_holed = rate.regular and rate.gaps >= _MANY_GAPS and absent > 0.15
     if is_holed and (values := series.values[seen]).min() >= 0 and np.mean(values == 0) < 0.1:
         events = rate_of(times, year, events=True) or rate
-        if _rise_from_zero(values[values > 0]):
+        if _rise_from_zero(values[values > 0]) and not _runs_on(times, values):
             note = (
                 f"zeros are rare and {absent:.0%} of the times have no row, so those were taken "
                 "for dry or silent: if they were not observed, give "
@@ -130,6 +132,16 @@ def _rise_from_zero(values: NDArray[np.float64]) -> bool:
     return bool(low < middle / 2 and np.mean(values <= max(low, middle / 4)) >= 0.04) or bool(
         low <= middle < values.mean() and np.mean(values == low) > 0.2
     )
+
+
+def _runs_on(times: Times, values: NDArray[np.float64]) -> bool:
+    """Whether values take up after a pause where they left off, as a river's do and rain's not."""
+    spacings = np.diff(times)
+    before = np.flatnonzero(spacings > 1.5 * spacings[spacings > 0].min())
+    if len(before) < _MANY_GAPS:
+        return False
+    ranks = np.sort(values).searchsorted(values[[before, before + 1]])
+    return bool(ranks.std(axis=1).all() and np.corrcoef(*ranks)[0, 1] > 0.7)
 
 
 def _coarse_unit(times: Times, calendar: str) -> str:

@@ -244,3 +244,37 @@ def test_a_declustered_level_keeps_its_rate_where_clusters_shrink():
     assert 0.85 < model.survival(levels.estimate.to_numpy()).mean() / t < 1.5
     back = fits.return_period(levels.estimate.iloc[0]).query("unit == @levels.unit.iloc[0]")
     assert 1 - back.p.item() == pytest.approx(t, rel=0.01)
+
+
+def test_codes_and_counters_in_memory_get_a_note():
+    coded = WIDE.a.where(np.arange(len(WIDE)) % 100 > 0, 9999)
+    fits = dxq.fit({"coded": coded, "counter": WIDE.a.cumsum(), "plain": WIDE.a})
+    said = fits.levels(return_period=10).groupby("unit").message.first()
+    assert "9999 looks like a missing-value code" in said["coded"]
+    assert "counter" in said["counter"]
+    assert not said["plain"]
+
+
+@pytest.mark.parametrize("outage", [1, 3])
+def test_the_absent_days_of_a_river_are_not_dry(outage):
+    random = np.random.default_rng(0)
+    swings = pd.Series(random.normal(size=len(DAYS)), DAYS).ewm(alpha=0.03).mean()
+    river = np.exp(2 + 5 * swings + 0.7 * np.cos(DAYS.day_of_year / 58.1))
+    kept = np.repeat(random.random(len(DAYS)) > 0.2, outage)[: len(DAYS)]
+    low = {"duration": "7d", "aggregate": "mean", "tail": "lower"}
+    whole, holed = (dxq.fit(each, **low).levels(10).estimate for each in (river, river[kept]))
+    assert holed[0] == pytest.approx(whole[0], rel=0.35)
+
+
+def test_dry_years_do_not_flatten_a_trend():
+    random, years = np.random.default_rng(0), np.arange(60)
+    peaks = (
+        random.gumbel(100, 30, (20, 60)) * np.exp(0.015 * years) * (random.random((20, 60)) > 0.4)
+    )
+    fits = dxq.fit(pd.DataFrame(peaks.T, 1960 + years), trend="time")
+    assert fits.levels(100).slope.mean() == pytest.approx(0.015, rel=0.15)
+
+
+def test_a_longer_sum_is_no_lower_though_zeros_are_a_hair_negative():
+    fits = dxq.fit(WIDE.a.where(WIDE.a > 1, -1e-9), duration=["1d", "2d"])
+    assert [fit.growth for fit in fits._units[0].fits] == [1, 1]

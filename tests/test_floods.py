@@ -74,3 +74,14 @@ def test_uk_floods_lose_no_more_than_the_regional_generalised_logistic(shared):
     assert baseline_ratio == pytest.approx([1.14, 1.21, 1.34], abs=0.006)
     assert ratio == pytest.approx(1, abs=0.2)
     assert (loss < baseline_loss).all()
+
+
+def test_years_leave_out_the_historic_floods_before_them(tmp_path):
+    peaks = np.random.default_rng(0).gumbel(100, 30, 50).round()
+    rows = "".join(f"{1970 + i}-03-01,{peak},\n" for i, peak in enumerate(peaks))
+    levels = []
+    for name, historic in (("with", "1889-06-01,900,7\n"), ("without", "")):
+        (path := tmp_path / f"{name}.csv").write_text("peak_dt,peak_va,peak_cd\n" + historic + rows)
+        run = dxq.run("series", paths=path, out=tmp_path / name, years="1970-", return_period=100)
+        levels.append(run.summary.query("selector == 'calibrated'").estimate.item())
+    assert levels[0] == levels[1]

@@ -62,6 +62,8 @@ class Encoding:
             values *= self.scale
         if self.offset is not None:
             values += self.offset
+            if self.scale is not None:  # zero falls between two steps, and rain is mostly zero
+                np.putmask(values, np.abs(values) <= 0.5 * abs(self.scale), 0)
         for mask in missing:
             if mask.any():
                 np.putmask(values, mask, np.nan)

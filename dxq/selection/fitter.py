@@ -252,7 +252,8 @@ class Fitter:
     def _growth(self, series: Series) -> int:
         if self.design.aggregate == "mean":
             return -int(self._sign)
-        return int(not (series.values < 0).any())
+        least, most = np.fmin.reduce(series.values), np.fmax.reduce(series.values)
+        return int(least >= -1e-4 * most)  # rain may be a rounding error below zero
 
     def _windows(self, series: Series, duration: str | None) -> tuple[Series, int]:
         if series.skip:

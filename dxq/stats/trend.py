@@ -106,6 +106,8 @@ def yearly_extremes(
     least = np.fmin.reduce(values, axis=1)
     can_scale = least >= -1e-4 * np.fmax.reduce(maxima, axis=1)
     prefers_scale = can_scale & _is_amount(values, least, maxima, units)
+    if sign > 0:  # a dry year says nothing of how large floods are
+        means[(means <= 0) & prefers_scale[:, None]] = np.nan
     kept = complete.any(axis=0)
     return Extremes(years[starts][kept], means[:, kept], sign, can_scale, prefers_scale)
 
@@ -148,7 +150,7 @@ def _fit_lines(extremes: np.ndarray, covariate: np.ndarray, kind: str) -> _Lines
     known = ~np.isnan(extremes)
     n = known.sum(axis=1, keepdims=True)
     with np.errstate(all="ignore"):
-        if kind == SCALE:  # a dry year counts as a very low one
+        if kind == SCALE:  # among low flows, a dry year counts as a very low one
             least = np.fmin.reduce(np.where(extremes > 0, extremes, np.nan), axis=1, keepdims=True)
             extremes = np.log(np.maximum(extremes, least / 2))
         y = np.where(known, extremes - _row_quantile(extremes, 0.5)[:, None], 0.0)

@@ -14,6 +14,7 @@ import xarray as xr
 
 from dxq.errors import InputError, UsageError
 from dxq.grids.opening import describe_array, open_grid
+from dxq.grids.reading import Encoding
 from dxq.series import DAY, month_numbers
 from dxq.settings.grid import GridOptions
 from dxq.store.storage import Storage
@@ -222,3 +223,9 @@ def test_other_files_and_missing_years_get_a_note(rain, tmp_path):
         opened(folder / "README")
     with pytest.raises(UsageError, match="not found"):
         opened(folder / "none.nc")
+
+
+def test_a_packed_zero_is_zero():
+    packing = Encoding("f8", scale=0.0031, offset=101.5751)
+    decoded = packing.decode(np.array([-32766, -32765], np.int16))
+    assert decoded.tolist() == [0, pytest.approx(0.0036)]
