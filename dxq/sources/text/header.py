@@ -234,7 +234,8 @@ def _longest_run(rows: Sequence[Row], first: bool) -> list[int]:
     for mask in set(masks):
         shape = shape_of(row := mask.split("\x1e"))
         typed = [(at, kind) for at, kind in enumerate(shape) if kind in VALUES]
-        if typed or "missing" not in shape:  # a row of missing values does not break a run
+        # A row of missing values does not break a run. Names with a blank among them do.
+        if typed or "missing" not in shape or shape.count("word") > 4 * shape.count("missing"):
             keys[mask] = typed[0] if typed and not _is_detail(row) else None
             weights[mask] = len(typed)
     telling = (index for index, mask in enumerate(masks) if mask in keys)

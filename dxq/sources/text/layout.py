@@ -111,7 +111,8 @@ def _is_damaged(row: Row, shape: Shape, adjoins: bool) -> bool:
         return False
     if shape.time is not None:
         return found[min(shape.time, len(row) - 1)] in ("number", "other") and not is_summary(row)
-    return text[0] not in "[(#" and (len(row) == len(shape.kinds) or bool(set(found) - {"word"}))
+    is_aside = not text or text[0] in "[(#"
+    return not is_aside and (len(row) == len(shape.kinds) or bool(set(found) - {"word"}))
 
 
 def fields(line: str, delimiter: str) -> list[str]:

@@ -585,3 +585,7 @@ def test_a_dated_row_in_the_preamble_is_no_data(sample_of):
     lines = rows("{t:%F %R};{t:%F} 23:59;{t:%F};{x};G").splitlines(True)
     lines[0] = lines[0].replace("G\n", "G;;Kontrollerade data\n")
     assert sample_of(head + "".join(lines)).values.tolist() == X
+
+
+def test_a_control_character_below_the_table_is_no_row(sample_of):
+    assert sample_of("a x\n" + rows("w {x}") + "\x1c\n").values.tolist() == X
