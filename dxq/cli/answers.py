@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import groupby
 from string import ascii_letters
@@ -10,11 +11,13 @@ from typing import Any, Self
 import pyarrow as pa
 
 from dxq.cli.terminal import console, fits, make_table, say
+from dxq.errors import InputError
 from dxq.report.quantities import count, format_interval, format_quantity
 from dxq.settings.question import span_text
 from dxq.stats.trend import describe_slope
 from dxq.store.flags import FLAGS, beyond_record_text
 from dxq.store.folder import ResultFolder
+from dxq.store.names import SERIES_FACTS
 from dxq.store.schema import HEADLINE, SELECTORS, STATUSES
 
 Row = dict[str, Any]
@@ -66,6 +69,8 @@ def show_sweep(folder: ResultFolder) -> str:
     show_answers(glance, record)
     for line in _understood(glance):
         say(line)
+    for text in _logs_read(folder):
+        say(f"Read as {text}")
     show_problems(glance.problems, glance.counts)
     reused = record["units"]["up_to_date"]
     say(f"Units: {count_line(glance.counts)}" + f" ({reused:,} were up to date)" * bool(reused))
@@ -74,6 +79,15 @@ def show_sweep(folder: ResultFolder) -> str:
     first = glance.problems[max(glance.problems, key=glance.counts.__getitem__)][0]
     which = f"{first['unit']}, for one" if glance.counts.total() > 1 else first["unit"]
     return f"Nothing was answered. {which}: {first['message']}"
+
+
+def _logs_read(folder: ResultFolder) -> list[str]:
+    """The formats and columns of the latest flow days' logs."""
+    found: set[str] = set()
+    for name in sorted(folder.unit_files("series"))[-_MOST_PROBLEMS:]:
+        with suppress(InputError):  # the run has named any damage
+            found.update((folder.read_note(name, SERIES_FACTS) or {}).get("read_as", ()))
+    return sorted(found)[:_MOST_READINGS]
 
 
 def _understood(glance: Glance) -> list[str]:

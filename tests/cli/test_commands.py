@@ -126,3 +126,11 @@ def test_to_replaces_neither_the_input_nor_the_results(command, tmp_path):
     for target in ("a.csv", "out/summary.parquet"):
         assert "would replace" in cli(command, "out", "--to", target, status=2, cwd=tmp_path).stderr
     assert (tmp_path / "a.csv").read_text() == text
+
+
+def test_a_run_on_flows_names_the_columns_that_it_read_and_left(tmp_path):
+    rows = "".join(f"{1_715_940_000 + i},{i * 37 % 211},5\n" for i in range(300))
+    (tmp_path / "a.csv").write_text("timestamp,bytes,bytes_received\n" + rows)
+    said = cli("netflow", "a.csv", "--out", "out", cwd=tmp_path).stdout
+    assert "table: 'bytes' against 'timestamp'" in said
+    assert "not 'bytes_received'" in said

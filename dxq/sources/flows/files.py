@@ -110,6 +110,7 @@ def _read_text(
             findings = read_ranges(file, layout, new_reader, closing, range_threads)
         except NeedsOrder:
             return _read_text(file, options, text, layout, 0)
+    findings.read_as = layout.columns.describe()
     findings.notes = findings.notes + layout.columns.caveats(options)
     return cut_into_days(file, tally.finish(), findings, spelling, options)
 
@@ -257,6 +258,7 @@ def cut_into_days(
             "spans": _within(spans, day),
             "lost": _within(findings.lost, day),
             "resolution": spelling.interval,
+            "read_as": [findings.read_as],
             "carried": carried,
             "stored_rows": 0,
             "replaced": [],

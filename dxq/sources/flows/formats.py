@@ -141,6 +141,10 @@ class Columns:
     protocol: int | None
     status: int | None
 
+    def describe(self) -> str:
+        sizes = " + ".join(shown(self.names[place]) for place in self.sizes)
+        return f"{self.format.name}: {sizes} against {shown(self.names[self.time])}"
+
     def caveats(self, options: FlowOptions) -> list[str]:
         counts = [name for name in self.names if re.search("(?i)byte|octet", name)]
         used = [self.names[place] for place in self.sizes]

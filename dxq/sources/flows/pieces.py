@@ -43,6 +43,7 @@ class DayFacts(TypedDict):
     notes: list[str]
     lost: NotRequired[list[list[int]]]  # spans for which a log says that records are missing
     resolution: NotRequired[int]  # the seconds within which a log cannot place its bytes
+    read_as: NotRequired[list[str]]  # each format and its columns
     logs: NotRequired[dict[str, Log]]  # of a series, by `identity`
 
 

@@ -57,6 +57,7 @@ class Findings:
     idle: list[list[int]] = field(default_factory=list)  # spans that are said to have no traffic
     lost: list[list[int]] = field(default_factory=list)  # and to have lost records
     notes: list[str] = field(default_factory=list)
+    read_as: str = ""  # the format and the columns
     met_header: bool = False
     met_repeated_hour: bool = False
 

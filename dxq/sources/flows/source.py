@@ -150,6 +150,7 @@ def _joined_facts(pieces: Sequence[Piece], bin: int | None) -> DayFacts:
         notes=list(dict.fromkeys(note for facts in each for note in facts["notes"])),
         lost=lost,
         resolution=resolution,
+        read_as=sorted({text for facts in each for text in facts.get("read_as", ())}),
         logs=dict(
             sorted({k: log for piece in pieces for k, log in _logs_in(piece).items()}.items())
         ),

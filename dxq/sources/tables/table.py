@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 MAX_ROWS = 50_000_000
 TOO_MANY_ROWS = f"there are more rows than the limit of {MAX_ROWS:,} in one file"
-_PLAIN_NUMBER = re.compile(r"^\d{1,30}\.?\d*(?:[eE]\+?\d\d?)?$", re.MULTILINE)
+_PLAIN_NUMBER = re.compile(r"^\d{1,30}(?:\.\d*)?(?:[eE]\+?\d\d?)?$", re.MULTILINE)
 FOOTNOTE = re.compile(
     r"(?:source|note|generated|exported|copyright)s?[: ]|©|\(\d+ rows?", re.IGNORECASE
 )
