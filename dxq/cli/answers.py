@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import groupby
 from string import ascii_letters
@@ -11,7 +10,6 @@ from typing import Any, Self
 import pyarrow as pa
 
 from dxq.cli.terminal import console, fits, make_table, say
-from dxq.errors import InputError
 from dxq.report.quantities import count, format_interval, format_quantity
 from dxq.settings.question import span_text
 from dxq.stats.trend import describe_slope
@@ -85,8 +83,7 @@ def _logs_read(folder: ResultFolder) -> list[str]:
     """The formats and columns of the latest flow days' logs."""
     found: set[str] = set()
     for name in sorted(folder.unit_files("series"))[-_MOST_PROBLEMS:]:
-        with suppress(InputError):  # the run has named any damage
-            found.update((folder.read_note(name, SERIES_FACTS) or {}).get("read_as", ()))
+        found.update((folder.read_note(name, SERIES_FACTS) or {}).get("read_as", ()))
     return sorted(found)[:_MOST_READINGS]
 
 
