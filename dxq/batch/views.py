@@ -75,8 +75,8 @@ def check_target(source: str, target: str | None) -> None:
     if not target or target == "-":
         return
     source, path = locate(source), locate(target)
-    inside = path.removeprefix(f"{source}/").partition("/")[0] * path.startswith(f"{source}/")
-    is_own = inside in (names.RECORD, ".dxq", *names.RESULTS) and not inside.endswith(".csv")
+    inside = path[len(source) + 1 :].partition("/")[0] if path.startswith(f"{source}/") else ""
+    is_own = inside in (names.RECORD, names.WORK, *names.RESULTS) and not inside.endswith(".csv")
     record = ResultFolder(source).read_json(names.RECORD) or {}
     if path == source or is_own or path in map(locate, record.get("paths", ())):
         raise UsageError(f"--to {redact(target)} would replace these results or their input")

@@ -189,7 +189,7 @@ class BlockFitter:
             axis, size = durations.totals(axis, duration, self.fitter.design.aggregate)
             values = self._totals(values, size)
             is_mean = self.fitter.design.aggregate == "mean"
-            columns["growth"] = np.where(is_mean, -self.sign, low >= -1e-4 * high)
+            columns["growth"] = np.where(is_mean, -self.sign, trend.never_negative(low, high))
         if self.fitter.covariate:
             values = self._without_trend(values, own_pool.get("trend"), columns)
             status[(status == 0) & np.isnan(columns["slope"])] = STATUS["no_trend"]

@@ -253,7 +253,7 @@ class Fitter:
         if self.design.aggregate == "mean":
             return -int(self._sign)
         least, most = np.fmin.reduce(series.values), np.fmax.reduce(series.values)
-        return int(least >= -1e-4 * most)  # rain may be a rounding error below zero
+        return int(trend.never_negative(least, most))
 
     def _windows(self, series: Series, duration: str | None) -> tuple[Series, int]:
         if series.skip:

@@ -102,14 +102,18 @@ def yearly_extremes(
             tops[:, year] = turned[:, start : start + depth]
     means = np.where(complete, tops.mean(axis=2) * -sign, np.nan)
     maxima = np.where(complete, np.fmax.reduceat(values, starts, axis=1), np.nan)
-    # A climate model's rain may be a rounding error below zero.
     least = np.fmin.reduce(values, axis=1)
-    can_scale = least >= -1e-4 * np.fmax.reduce(maxima, axis=1)
+    can_scale = never_negative(least, np.fmax.reduce(maxima, axis=1))
     prefers_scale = can_scale & _is_amount(values, least, maxima, units)
     if sign > 0:  # a dry year says nothing of how large floods are
         means[(means <= 0) & prefers_scale[:, None]] = np.nan
     kept = complete.any(axis=0)
     return Extremes(years[starts][kept], means[:, kept], sign, can_scale, prefers_scale)
+
+
+def never_negative(least: Any, most: Any) -> Any:
+    """Judged by the extremes. A climate model's rain may be a rounding error below zero."""
+    return least >= -1e-4 * most
 
 
 def _is_amount(values: np.ndarray, least: np.ndarray, maxima: np.ndarray, units: str) -> np.ndarray:

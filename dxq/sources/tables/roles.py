@@ -176,12 +176,9 @@ def _find_values(table: Table, columns: list[int], every: bool, notes: list[str]
         notes.append(f"skipped {others}, whose numbers have no unit (see --column)")
         found = with_units
     if len(found) > 1 and not every:
-        cause = f"several columns hold numbers: {layout.listed(found)}. Choose one with --column"
         if not layout.has_header and len(layout.names) == 2 and layout.delimiter == ",":
-            raise Ambiguous(
-                table.file, f"{cause}, or give --decimal comma if each line is one number"
-            )
-        raise Ambiguous(table.file, f"{cause}, or give --column all")
+            raise several_values(table, found, "--decimal comma if each line is one number")
+        raise several_values(table, found)
     if _is_id(table, found[0]) and found[0] in ids:
         notes.append(f"{layout.listed(found)} looks like an id, but no other column has numbers")
     elif skipped := [column for column in ids if column not in found]:
@@ -189,6 +186,11 @@ def _find_values(table: Table, columns: list[int], every: bool, notes: list[str]
     if layout.has_header and (skipped := [column for column in empty if column not in found]):
         notes.append(f"skipped {layout.listed(skipped)}, empty in the first rows")
     return found
+
+
+def several_values(table: Table, columns: Sequence[int], other: str = "--column all") -> Ambiguous:
+    cause = f"several columns hold numbers: {table.layout.listed(columns)}"
+    return Ambiguous(table.file, f"{cause}. Choose one with --column, or give {other}")
 
 
 def _empty(table: Table, columns: list[int]) -> list[int]:

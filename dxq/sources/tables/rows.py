@@ -22,7 +22,7 @@ from dxq.sources.tables.checks import (
     without_footer,
     without_undated_totals,
 )
-from dxq.sources.tables.roles import PARTS, SERIES_NAME, Roles
+from dxq.sources.tables.roles import PARTS, SERIES_NAME, Roles, several_values
 from dxq.sources.tables.table import MAX_ROWS, TOO_MANY_ROWS, Table
 from dxq.sources.tables.values import ValueReader, Values, conversion
 from dxq.sources.text.cells import (
@@ -178,9 +178,7 @@ def read_rows(table: Table, roles: Roles, options: TableOptions) -> Rows:
     if not found["lines"]:
         raise InputError(table.file, "there are no rows of data")
     if filled := [column for column, count in late.items() if count >= _ENOUGH_LATE]:
-        listed = table.layout.listed(sorted([*roles.values, *filled]))
-        cause = f"several columns hold numbers: {listed}. Choose one with --column"
-        raise Ambiguous(table.file, f"{cause}, or give --column all")
+        raise several_values(table, sorted([*roles.values, *filled]))
     arrays = {name: np.concatenate(parts) for name, parts in found.items() if parts}
     groups, called = arrays.pop("groups"), arrays.pop("called")
     rows = Rows([], arrays, groups, list(names), "", notes)

@@ -86,7 +86,7 @@ def is_unit(cell: str) -> bool:
 def conversion(unit: str, target: str) -> float:
     """How many of the target one of the unit is; NaN if they measure different things."""
     (base, size), (other, its_size) = (_in_base(each.replace("L", "l")) for each in (unit, target))
-    is_same = base == other or (len(base) > 3 and base.lower() == other.lower() != "b/s")
+    is_same = base == other or (len(base) > 3 and base.lower() == other.lower())
     return size / its_size if is_same else np.nan
 
 
