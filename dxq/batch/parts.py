@@ -3,11 +3,11 @@
 A part is one file in each of summary/, scores/ and tails/, with the rows of one unit or of many.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain
+from itertools import accumulate, chain, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ import pyarrow as pa
 from dxq.batch.cache import Sampler, Unit
 from dxq.engine.bag import partitioned
 from dxq.errors import InputError, describe
-from dxq.selection.fitter import Fitter
+from dxq.selection.fitter import Fitter, UnitTables
 from dxq.series import Series
 from dxq.sources.base import FlowDay
 from dxq.store import names, schema
@@ -27,9 +27,11 @@ from dxq.store.manifest import UnitEntry, Written
 from dxq.store.storage import digest, encode_parquet
 
 _SOURCES_REMEMBERED = 20
+_UNITS_AT_ONCE, _VALUES_AT_ONCE = 64, 200_000
 _DELTA = {"second": "DELTA_BINARY_PACKED", "bytes": "DELTA_BINARY_PACKED"}
 
 Rows = Mapping[str, pa.Table]  # of one table, by unit
+_Loaded = tuple[Unit, UnitEntry | None, Series]
 
 
 class Member(NamedTuple):
@@ -102,10 +104,21 @@ class PartWriter:
         done, summaries = Done(), []
         # Rows become Arrow for many parts at once, which is far quicker. A flow day is large.
         for parts in partitioned(task[1], 1 if self.sampler.kept else len(task[1])):
-            decided = []
-            for part in parts:
-                damaged = self._damaged(part, done)
-                decided.append([self._decide(member, part, damaged) for member in part.members])
+            damaged = {part.name: self._damaged(part, done) for part in parts}
+            due = (
+                member
+                for part in parts
+                for member in part.members
+                if self._is_due(member, part, damaged[part.name])
+            )
+            answered = {outcome.name: outcome for outcome in self._answer(due)}
+            decided = [
+                [
+                    self._decide(member, part, damaged[part.name], answered.get(member.name))
+                    for member in part.members
+                ]
+                for part in parts
+            ]
             new = self._new_rows([outcome for own in decided for outcome in own])
             for part, outcomes in zip(parts, decided, strict=True):
                 summaries.append(self._update(part, outcomes, new, done))
@@ -116,7 +129,7 @@ class PartWriter:
 
     def try_out(self, unit: Unit) -> None:
         """Do a unit's work and save nothing, to see whether it is what kills a worker."""
-        self._answer(unit, None)
+        list(self._answer([Member(unit.name, unit, None)]))
 
     def _damaged(self, part: Part, done: Done) -> dict[str, str]:
         """The files that are not as they were written, each with its checksum now."""
@@ -137,11 +150,26 @@ class PartWriter:
             return self.folder.read_parquet(name)
         return None
 
-    def _decide(self, member: Member, part: Part, damaged: Mapping[str, str]) -> Outcome:
-        name, unit, entry, has_left = member
-        faults = [file for file in part_files(part.name, [name], self.sampler) if file in damaged]
-        if unit and (self.force or faults or not self._is_finished(unit, entry)):
-            outcome = self._answer(unit, entry)
+    def _faults(self, name: str, part: Part, damaged: Mapping[str, str]) -> list[str]:
+        files = part_files(part.name, [name], self.sampler) if damaged else ()
+        return [file for file in files if file in damaged]
+
+    def _is_due(self, member: Member, part: Part, damaged: Mapping[str, str]) -> bool:
+        name, unit, entry, _ = member
+        if unit is None:
+            return False
+        if self.force or unit.error or entry is None or self._faults(name, part, damaged):
+            return True
+        # A flow day with no log in this run is as finished as it was.
+        return not entry.made_from.startswith(self.identity + unit.made_from * bool(unit.pieces))
+
+    def _decide(
+        self, member: Member, part: Part, damaged: Mapping[str, str], answered: Outcome | None
+    ) -> Outcome:
+        name, _, entry, has_left = member
+        faults = self._faults(name, part, damaged)
+        if answered:
+            outcome = answered
         elif has_left or (faults and damaged == dict.fromkeys(part.checksums, "")):
             outcome = Outcome(name, None, archived=has_left)  # or the user has deleted it
         elif entry and faults:
@@ -154,19 +182,39 @@ class PartWriter:
         outcome.is_new = bool(entry or outcome.entry)
         return outcome
 
-    def _is_finished(self, unit: Unit, entry: UnitEntry | None) -> bool:
-        # A flow day with no log in this run is as finished as it was.
-        made_from = self.identity + unit.made_from * bool(unit.pieces)
-        return not unit.error and entry is not None and entry.made_from.startswith(made_from)
-
-    def _answer(self, unit: Unit, old: UnitEntry | None) -> Outcome:
-        try:
-            series = self.sampler.series(unit)
+    def _answer(self, members: Iterable[Member]) -> Iterator[Outcome]:
+        """In no set order. Small series wait for others, to be answered together."""
+        waiting: list[_Loaded] = []
+        for name, unit, old, _ in members:
+            assert unit
+            try:
+                series = self.sampler.series(unit)
+            except Exception as error:
+                yield _failure(name, unit.files, describe(error))
+                continue
             if series is None:
-                return Outcome(unit.name, None, archived=True)
-            tables = self.fitter.answer(series, self.pool)
+                yield Outcome(name, None, archived=True)
+                continue
+            waiting.append((unit, old, series))
+            size = sum(each.values.size for _, _, each in waiting)
+            if size >= _VALUES_AT_ONCE or len(waiting) == _UNITS_AT_ONCE:
+                yield from self._answer_together(waiting)
+                waiting = []
+        if waiting:
+            yield from self._answer_together(waiting)
+
+    def _answer_together(self, loaded: Sequence[_Loaded]) -> list[Outcome]:
+        try:
+            tables = self.fitter.answer_together([series for _, _, series in loaded], self.pool)
         except Exception as error:
-            return _failure(unit.name, unit.files, describe(error))
+            if len(loaded) == 1:
+                return [_failure(unit.name, unit.files, describe(error)) for unit, _, _ in loaded]
+            return [outcome for one in loaded for outcome in self._answer_together([one])]
+        return [self._outcome(*one, own) for one, own in zip(loaded, tables, strict=True)]
+
+    def _outcome(
+        self, unit: Unit, old: UnitEntry | None, series: Series, tables: UnitTables
+    ) -> Outcome:
         columns = {table: getattr(tables, table) for table in names.PART_TABLES}
         status, message = (columns["summary"][key][0] for key in ("status", "message"))
         sample = (digest(series.values.tobytes()), series.values.size, _total(series))
@@ -198,7 +246,12 @@ class PartWriter:
             for key in set(columns.names).intersection(key for own in owns for key in own):
                 parts = (own[key] if key in own else [None] * len(own["unit"]) for own in owns)
                 joined[key] = list(chain.from_iterable(parts))
-            new[table] = unit_slices(schema.to_table(joined, columns)) if owns else {}
+            rows, ends = (
+                schema.to_table(joined, columns),
+                accumulate(len(own["unit"]) for own in owns),
+            )
+            spans = zip(owns, pairwise([0, *ends]), strict=True)
+            new[table] = {own["unit"][0]: rows.slice(a, b - a) for own, (a, b) in spans}
         return new
 
     def _update(

@@ -4,7 +4,7 @@ The methods that compute import their modules on use: only workers need wait for
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
 from hashlib import blake2b
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
@@ -24,7 +24,8 @@ from dxq.store import schema
 if TYPE_CHECKING:
     from dxq.model import TailFit
     from dxq.selection.answers import Table
-    from dxq.selection.fitting import Pool
+    from dxq.selection.fitting import Analysis, Pool
+    from dxq.stats.posterior import Levels
 
 _Fitted = TypeVar("_Fitted")
 
@@ -38,6 +39,14 @@ class _Evidence(NamedTuple):
     shape: Any
     annual: Any
     yearly: Any
+
+
+class _Asked(NamedTuple):
+    """One duration of a unit, all but solved."""
+
+    analysis: "Analysis"  # its fit stands in the last year asked for
+    stored: "TailFit"
+    t: np.ndarray  # the targets' tail probabilities, then those of the plotted curves
 
 
 @dataclass(frozen=True)
@@ -179,31 +188,65 @@ class Fitter:
 
     def answer(self, series: Series, pool: "Pool" = None) -> UnitTables:
         """Every selector's answer to each target, with the fits."""
-        from dxq.selection import answers
+        return self.answer_together([series], pool)[0]
+
+    def answer_together(self, many: Sequence[Series], pool: "Pool" = None) -> list[UnitTables]:
+        """Each step is taken for all the series before the next, which is quicker."""
+        from dxq.model import solve_together
+
+        tables: dict[Series, UnitTables] = {}
+
+        @contextmanager
+        def or_skipped(series: Series) -> Iterator[None]:
+            try:
+                yield
+            except Unusable as reason:
+                tables[series] = UnitTables(self.skipped(series, str(reason)), {}, {})
+
+        asked: dict[Series, list[_Asked]] = {}
+        for series in many:
+            with or_skipped(series):
+                asked[series] = list(self._asked(series, pool))
+        wanted = {one.analysis.fit: one.t for own in asked.values() for one in own}
+        solved = solve_together(wanted, self.question.level)
+        for series, own in asked.items():
+            with or_skipped(series):
+                tables[series] = self._tables(series, own, solved)
+        return [tables[series] for series in many]
+
+    def _asked(self, series: Series, pool: "Pool") -> Iterator[_Asked]:
+        from dxq.selection.answers import curve_probabilities
         from dxq.selection.fitting import analyse
 
-        fits, summaries, scores, tails = [], [], [], []
-        try:
-            for analysis, facts in self._each(analyse, series, pool):
-                fits.append(fit := _with(analysis.fit, facts))
-                row = (whole := fit.sketched(analysis.sample.fitted)).to_row()
-                if facts:
-                    fits[-1] = fit = whole
-                    fit = fit.at(self.design.at[-1]) if self.design.at else fit
-                    analysis = replace(analysis, fit=fit)
-                curve_t = answers.curve_probabilities(fit, analysis.targets)
-                t = np.append([target.t for target in analysis.targets], curve_t)
-                levels = fit.levels(t, self.question.level)
-                summaries.append(
-                    answers.level_table(fit, self.question, self.design.at, analysis, levels)
-                )
-                scores.append(answers.scores_table(analysis))
-                row |= answers.tails_row(analysis, curve_t, levels) | self._curve(fits[-1], t[:1])
-                tails.append({name: [value] for name, value in row.items()})
-        except Unusable as reason:
-            return UnitTables(self.skipped(series, str(reason)), {}, {})
-        summary = _with_attributes(answers.join_durations(fits, summaries), series)
-        return UnitTables(summary, answers.join(scores), answers.join(tails))
+        for analysis, facts in self._each(analyse, series, pool):
+            stored = _with(analysis.fit, facts).sketched(analysis.sample.fitted)
+            if facts:
+                fit = stored.at(self.design.at[-1]) if self.design.at else stored
+                analysis = replace(analysis, fit=fit)
+            curve_t = curve_probabilities(analysis.fit, analysis.targets)
+            t = np.concatenate([[target.t for target in analysis.targets], curve_t])
+            yield _Asked(analysis, stored, t)
+
+    def _tables(
+        self, series: Series, asked: Sequence[_Asked], solved: Mapping["TailFit", "Levels"]
+    ) -> UnitTables:
+        from dxq.selection import answers
+
+        summaries, scores, tails = [], [], []
+        for analysis, stored, t in asked:
+            fit = analysis.fit
+            levels = solved.get(fit) or fit.levels(t, self.question.level)
+            summaries.append(
+                answers.level_table(fit, self.question, self.design.at, analysis, levels)
+            )
+            scores.append(answers.scores_table(analysis))
+            row = answers.tails_row(analysis, t[len(analysis.targets) :], levels)
+            row |= stored.to_row() | self._curve(stored, t[:1])
+            tails.append({name: [value] for name, value in row.items()})
+        summary = answers.join_durations([one.stored for one in asked], summaries)
+        return UnitTables(
+            _with_attributes(summary, series), answers.join(scores), answers.join(tails)
+        )
 
     def skipped(self, series: Series, reason: str) -> "Table":
         """The summary of a unit that has no answer."""

@@ -4,6 +4,8 @@
 slows a small one. `benchmarks.overhead` measures by how much.
 """
 
+import operator
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -33,12 +35,13 @@ def to_array(values: Any, kind: pa.DataType) -> pa.Array:
 
 
 def _without_nulls(values: Any, empty: Any) -> tuple[Any, Any]:
-    present = [value is not None for value in values]
-    return present, values if all(present) else [empty if one is None else one for one in values]
+    present = np.frombuffer(bytes(map(operator.is_not, values, repeat(None))), bool)
+    return present, values if present.all() else [empty if one is None else one for one in values]
 
 
 def _offsets(parts: Any) -> pa.Buffer:
-    return pa.py_buffer(np.cumsum([0, *map(len, parts)], dtype=np.int32))
+    lengths = np.fromiter(chain([0], map(len, parts)), np.int32, len(parts) + 1)
+    return pa.py_buffer(np.cumsum(lengths, dtype=np.int32))
 
 
 def _assemble(

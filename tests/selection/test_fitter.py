@@ -58,7 +58,7 @@ def test_values_far_apart_in_time_are_separate_clusters():
     values, question = X.repeat(2), Question(decluster=1)
     apart = answer_unit("a", values, question, times=np.arange(4000) * 2, step=1)
     assert apart.summary["message"][0] == "declustered to 400 peaks"
-    assert apart.tails["extremes"][0][:2] == [X.max()] * 2
+    assert apart.tails["extremes"][0][:2].tolist() == [X.max()] * 2
     assert answer_unit("a", values, question).tails["extremes"][0][1] < X.max()
 
 
