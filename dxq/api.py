@@ -8,15 +8,17 @@ from typing import Any, Literal
 
 import numpy as np
 
+from dxq.engine.cores import in_processes, in_threads, one_by_one
 from dxq.errors import DxqError, Unusable, UsageError
 from dxq.selection.arguments import checked_rate
-from dxq.selection.fits import Fits, Unit, in_threads
+from dxq.selection.fits import Fits, Unit
 from dxq.selection.fitter import Fitter
 from dxq.selection.frames import Maker, find_column, make_fitter, series_makers
 from dxq.series import Series
 from dxq.sources.tables.checks import among_usual_codes, counter_doubt, find_codes
 
 _ENOUGH_UNITS = 2000  # more hardly change the pool
+_LONG_SERIES = 50_000  # values, from which a fit is mostly NumPy's work and suits threads
 
 
 def fit(
@@ -104,13 +106,14 @@ def fit(
     makers = list(series_makers(data, value, time, by, template))
     if not makers:
         raise UsageError("the data hold no values")
-    made = in_threads(_make, makers, "reading")
+    made = in_threads(one_by_one(_make), makers, "reading")
     sample = [each for each in made if isinstance(each, Series)]
     sample = sample[:: -(-len(sample) // _ENOUGH_UNITS) or 1]
-    learnt = None
+    is_long = sum(each.values.size for each in sample) > _LONG_SERIES * len(sample)
+    on_all_cores, learnt = in_threads if is_long else in_processes, None
     if len(sample) > 1 and fitter.pools is not False:
-        learnt = fitter.learn(in_threads(fitter.evidence, sample, "pooling"))
-    return Fits(in_threads(partial(_fit_unit, fitter, learnt), made, "fitting"))
+        learnt = fitter.learn(on_all_cores(one_by_one(fitter.evidence), sample, "pooling"))
+    return Fits(on_all_cores(one_by_one(partial(_fit_unit, fitter, learnt)), made, "fitting"))
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -10,7 +10,7 @@ import pytest
 
 import dxq
 from dxq import api
-from dxq.selection import fits as fits_module
+from dxq.engine import cores
 from dxq.store.schema import SUMMARY
 from dxq.synthetic.models import MODELS
 
@@ -165,7 +165,7 @@ def test_the_display_shows_levels_and_keeps_names_as_text():
 def test_only_long_work_shows_progress(capsys, monkeypatch):
     dxq.fit(np.ones((5, 30)))
     assert not capsys.readouterr().err
-    monkeypatch.setattr(fits_module, "_QUIET_SECONDS", 0.0)
+    monkeypatch.setattr(cores, "_QUIET_SECONDS", 0.0)
     dxq.fit(np.ones((5, 30)))
     assert "fitting: 30 of 30 units" in capsys.readouterr().err
 

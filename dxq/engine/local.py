@@ -50,6 +50,11 @@ def collect_garbage_seldom() -> None:
     gc.set_threshold(200_000)
 
 
+def child_environment() -> dict[str, str]:
+    """For a process that is to import what this one does, and to use one core."""
+    return {**_ONE_THREAD, **os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+
+
 class LocalWorkers:
     """Keeps a number of worker processes alive until closed."""
 
@@ -98,12 +103,7 @@ class LocalWorkers:
             _send(self._process, f"{name} {value}")
 
     def _start(self) -> subprocess.Popen[bytes]:
-        environment = {
-            **_ONE_THREAD,
-            **os.environ,
-            "PYTHONPATH": os.pathsep.join(filter(None, sys.path)),
-            "DASK_TEMPORARY_DIRECTORY": self._home.name,
-        }
+        environment = child_environment() | {"DASK_TEMPORARY_DIRECTORY": self._home.name}
         # Ctrl-C reaches the whole process group. The child inherits this mask and leaves it to us.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         try:

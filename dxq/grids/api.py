@@ -7,7 +7,6 @@ import os
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -16,7 +15,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from dxq.engine.cluster import usable_cores
+from dxq.engine.cores import in_threads, one_by_one
 from dxq.errors import InputError, UsageError
 from dxq.grids.asking import CELL_FLAGS, LEVELS, Asker, Floats
 from dxq.grids.fitting import POOLED_CELLS, BlockFit, BlockFitter, pack, spread, unpack
@@ -202,11 +201,6 @@ def netcdf_bytes(dataset: xr.Dataset) -> bytes:
             return file.read()
 
 
-def _in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    with ThreadPoolExecutor(usable_cores()) as threads:
-        return list(threads.map(function, items))
-
-
 class GridFits:
     """A fit for each cell of a grid. Its answers are Datasets over the grid's coordinates."""
 
@@ -357,7 +351,7 @@ class _ArrayFits(GridFits):
 
     def _fit(self, t: float) -> list[tuple[slice, list[BlockFit]]]:
         fit, rows = partial(_fit_rows, self._fitter, self._pool.values.item(), t), self._values
-        return _in_threads(lambda run: (run, fit(rows[run])), _runs(*rows.shape))
+        return in_threads(one_by_one(lambda run: (run, fit(rows[run]))), _runs(*rows.shape))
 
     def _answers(self, ask: Ask, shape: tuple[int, ...], values: Floats, t: float) -> Any:
         from dxq.stats.posterior import top_size
@@ -376,7 +370,7 @@ class _ArrayFits(GridFits):
             ).data
         steps, by_cell = len(self._fitter.chosen.values), _by_cell(values, self._array.shape[:-1])
         fits = self._kept if top_size(steps, t) == top_size(steps, 0) else self._fit(t)
-        found = _in_threads(lambda each: ask(each[1], by_cell[each[0]]), fits)
+        found = in_threads(one_by_one(lambda each: ask(each[1], by_cell[each[0]])), fits)
         return np.concatenate(found).reshape(*self._array.shape[:-1], *shape)
 
     def _parts(self) -> Iterable[bytes]:
@@ -451,7 +445,7 @@ class StoredFits(GridFits):
                 raise InputError(f"{self._label}/{name}", cause) from None
             answers[cells] = ask(fits, by_cell[cells])
 
-        _in_threads(answer, self._names)
+        in_threads(one_by_one(answer), self._names)
         return answers.reshape(*sizes, *shape)
 
     def _parts(self) -> Iterable[bytes]:

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from dxq.engine.cores import in_threads, one_by_one
 from dxq.errors import UsageError
 from dxq.monitoring.tables import Watched, summary_table
 from dxq.monitoring.tracker import Floats, Target, Tracker
 from dxq.selection.arguments import NO_TIME, as_values
-from dxq.selection.fits import in_threads
 from dxq.selection.frames import split_frame
 from dxq.series import SECOND, Times
 from dxq.settings.base import validate
@@ -95,7 +95,7 @@ def monitor(
         raise UsageError("the data hold no values")
     moments = _moments(pd.Index(column))
     times, clocks = _microseconds(moments)
-    done = in_threads(partial(_watch, target, times, clocks), units, "monitoring")
+    done = in_threads(one_by_one(partial(_watch, target, times, clocks)), units, "monitoring")
 
     rows = np.concatenate([np.arange(len(frame))[own] for _, _, own in units])
     owners = np.repeat(np.arange(len(units)), [len(values) for _, values, _ in units])

@@ -1,25 +1,22 @@
 """The fits of many units: asking them, saving them, and reading them back."""
 
-import math
 import os
 import re
-import sys
-import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from functools import partial
 from html import escape
-from typing import TYPE_CHECKING, Any, TypeVar
+from itertools import chain
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dxq.engine.cluster import usable_cores
+from dxq.engine.cores import OnChunk, in_processes
 from dxq.errors import Unusable, UsageError, describe
 from dxq.model import TailFit, solve_together
 from dxq.selection import answers
@@ -34,9 +31,6 @@ from dxq.store.storage import Storage, locate
 if TYPE_CHECKING:
     import pandas as pd
 
-_Item = TypeVar("_Item")
-_Done = TypeVar("_Done")
-
 FIT_COLUMNS = ("fit", "fit_top", "fit_sketch")
 _HEAD = ("unit", "status", "message", "n", "tail", "units", "flags")
 _RARITY = pa.schema(
@@ -50,8 +44,6 @@ _RARITY = pa.schema(
 )
 _KNOWN = {*schema.SUMMARY.names, *schema.DURATION.names, *schema.TREND.names, *FIT_COLUMNS}
 _FLAG = re.compile(r"--(time-column|per-period|p|by|months|years|duration|decluster)\b( [\d.]*\d)?")
-_QUIET_SECONDS = 2.0
-_MANY_UNITS = 20  # fewer take long only while the kernels load
 _SHOWN_UNITS = 10
 _NEXT = "Levels are calibrated. Ask with .levels(return_period=...) or .return_period(value)."
 
@@ -114,24 +106,14 @@ class Fits:
         place.write_parquet(name, pa.Table.from_pylist(rows, pa.schema([*fields, *self._columns])))
 
     def level_table(self, query: Query) -> pa.Table:
-        question = query.question(self.period)
-
-        def prepare(fits: Sequence[TailFit]) -> Callable[[TailFit], Table]:
-            asked = {}
-            for fit in fits:
-                with suppress(Unusable):  # it is met again below, and reported
-                    asked[fit] = np.array([target.t for target in fit.targets(question)])
-            known = solve_together(asked, question.level)
-            return lambda fit: answers.level_table(fit, question, query.at, levels=known.get(fit))
-
         own = schema.summary_schema({})
         fields = [*own, *self._columns, *self._design(schema.TREND, query)]
-        return self._table(prepare, answers.join_durations, pa.schema(fields))
+        work = partial(_level_tables, query.question(self.period), query.at)
+        return self._table(work, pa.schema(fields))
 
     def rarity_table(self, query: Query) -> pa.Table:
-        ask = partial(_rarity, values=np.array(query.value), years=query.at)
         fields = [*_RARITY, *self._design([schema.TREND.field("at")], query)]
-        return self._table(lambda _: ask, _join_rarities, pa.schema(fields))
+        return self._table(partial(_rarity_tables, query), pa.schema(fields))
 
     @property
     def period(self) -> str:
@@ -159,26 +141,18 @@ class Fits:
         check_years(fit.covariate, query.at)
         return [*schema.DURATION] * bool(fit.duration) + [*trend_fields] * bool(fit.trend)
 
-    def _table(
-        self,
-        prepare: Callable[[Sequence[TailFit]], Callable[[TailFit], Table]],
-        join_durations: Callable[[Sequence[TailFit], Sequence[Table]], Table],
-        columns: pa.Schema,
-    ) -> pa.Table:
-        """`prepare` is given many fits at once, and gives what asks each of them."""
+    def _table(self, work: OnChunk[Sequence[TailFit], Table], columns: pa.Schema) -> pa.Table:
+        """`work` is given the fits of many units at once, and gives each unit's rows."""
+        fitted = [unit.fits for unit in self._units if unit.fits]
+        answered = iter(in_processes(work, fitted, "answering"))
 
-        def rows(unit: Unit, ask: Callable[[TailFit], Table]) -> Table:
+        def rows(unit: Unit) -> Table:
             if not unit.fits:
                 return {name: [value] for name, value in unit.head.items()}
-            table = join_durations(unit.fits, [_or_reason(ask, fit) for fit in unit.fits])
-            size = len(table["unit"])
+            size = len((table := next(answered))["unit"])
             return table | {each.name: [unit.head.get(each.name)] * size for each in self._columns}
 
-        def chunk(units: Sequence[Unit]) -> list[Table]:
-            ask = prepare([fit for unit in units for fit in unit.fits])
-            return [rows(unit, ask) for unit in units]
-
-        tables = in_chunks(chunk, self._units, "answering")
+        tables = list(map(rows, self._units))
         return schema.to_table(answers.join(tables), columns) if tables else columns.empty_table()
 
     def __len__(self) -> int:
@@ -253,6 +227,26 @@ def _glance_row(fit: TailFit) -> dict[str, str]:
         is_beyond = "beyond_record" in table["flags"][1]
         row[name] = "record too short" if is_beyond else f"{table['estimate'][1]:.5g}"
     return row
+
+
+def _level_tables(
+    question: Question, years: Sequence[int], units: Sequence[Sequence[TailFit]]
+) -> list[Table]:
+    asked = {}
+    for fit in chain.from_iterable(units):
+        with suppress(Unusable):  # it is met again below, and reported
+            asked[fit] = np.array([target.t for target in fit.targets(question)])
+    known = solve_together(asked, question.level)
+
+    def ask(fit: TailFit) -> Table:
+        return answers.level_table(fit, question, years, levels=known.get(fit))
+
+    return [answers.join_durations(fits, [_or_reason(ask, fit) for fit in fits]) for fits in units]
+
+
+def _rarity_tables(query: Query, units: Sequence[Sequence[TailFit]]) -> list[Table]:
+    ask = partial(_rarity, values=np.array(query.value), years=query.at)
+    return [_join_rarities(fits, [_or_reason(ask, fit) for fit in fits]) for fits in units]
 
 
 def _rarity(fit: TailFit, values: np.ndarray, years: Sequence[int]) -> Table:
@@ -347,36 +341,3 @@ def read_saved(path: str, chosen: Sequence[str] = ()) -> Fits:
     names = choose(list(by_unit), chosen)
     units = [Unit(head_of(by_unit[name][0]), fits_of(by_unit[name])) for name in names]
     return Fits(units, own_columns(table.schema))
-
-
-def in_threads(work: Callable[[_Item], _Done], items: Sequence[_Item], title: str) -> list[_Done]:
-    return in_chunks(lambda chunk: [work(item) for item in chunk], items, title)
-
-
-def in_chunks(
-    work: Callable[[Sequence[_Item]], list[_Done]], items: Sequence[_Item], title: str
-) -> list[_Done]:
-    """On all cores, as the kernels release the GIL. Long work shows its progress on stderr."""
-    if len(items) < 2:
-        return work(items)
-    cores = usable_cores()
-    size = min(math.ceil(len(items) / cores / 2), 64)
-    chunks = (items[first : first + size] for first in range(0, len(items), size))
-    # A terminal or a notebook redraws the line; a log gets one now and then.
-    redraws = bool(sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules
-    done: list[_Done] = []
-    due, is_shown = time.monotonic() + _QUIET_SECONDS, False
-    pool = ThreadPoolExecutor(cores)
-    try:
-        for results in pool.map(work, chunks):
-            done += results
-            is_last = len(done) == len(items)
-            if is_shown if is_last else time.monotonic() > due and len(items) >= _MANY_UNITS:
-                line = f"dxq: {title}: {len(done):,} of {len(items):,} units"
-                print(
-                    line, end="\r" if redraws and not is_last else "\n", file=sys.stderr, flush=True
-                )
-                due, is_shown = time.monotonic() + (0.2 if redraws else 10.0), True
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return done
