@@ -24,6 +24,7 @@ from dxq.store.archive import ResultArchive
 from dxq.store.arrays import to_array
 from dxq.store.folder import ResultFolder, unit_slices
 from dxq.store.manifest import UnitEntry, Written
+from dxq.store.small_parquet import ParquetEncoder
 from dxq.store.storage import digest, encode_parquet
 
 _SOURCES_REMEMBERED = 20
@@ -100,6 +101,10 @@ class PartWriter:
     def schemas(self) -> Mapping[str, pa.Schema]:
         return self.fitter.schemas(self.sampler.source.columns)
 
+    @cached_property
+    def _encoders(self) -> Mapping[str, ParquetEncoder]:
+        return {table: ParquetEncoder(columns) for table, columns in self.schemas.items()}
+
     def __call__(self, task: tuple[int, Sequence[Part]]) -> Done:
         done, summaries = Done(), []
         # Rows become Arrow for many parts at once, which is far quicker. A flow day is large.
@@ -119,7 +124,8 @@ class PartWriter:
                 ]
                 for part in parts
             ]
-            new = self._new_rows([outcome for own in decided for outcome in own])
+            tables = self.schemas if any(len(own) > 1 for own in decided) else ["summary"]
+            new = {table: self._new_rows(table, chain(*decided)) for table in tables}
             for part, outcomes in zip(parts, decided, strict=True):
                 summaries.append(self._update(part, outcomes, new, done))
                 done.outcomes += [replace(one, columns={}, day=None) for one in outcomes]
@@ -238,21 +244,18 @@ class PartWriter:
         grows = isinstance(series, FlowDay) and not self.force  # in all its seconds, log by log
         return grows and series.values.size >= size and _total(series) >= total
 
-    def _new_rows(self, outcomes: Sequence[Outcome]) -> dict[str, Rows]:
-        new: dict[str, Rows] = {}
-        for table, columns in self.schemas.items():
-            owns = [own for one in outcomes if (own := one.columns.get(table)) and own["unit"]]
-            joined: dict[str, list[Any]] = {"unit": []}
-            for key in set(columns.names).intersection(key for own in owns for key in own):
-                parts = (own[key] if key in own else [None] * len(own["unit"]) for own in owns)
-                joined[key] = list(chain.from_iterable(parts))
-            rows, ends = (
-                schema.to_table(joined, columns),
-                accumulate(len(own["unit"]) for own in owns),
-            )
-            spans = zip(owns, pairwise([0, *ends]), strict=True)
-            new[table] = {own["unit"][0]: rows.slice(a, b - a) for own, (a, b) in spans}
-        return new
+    def _new_rows(self, table: str, outcomes: Iterable[Outcome]) -> Rows:
+        columns = self.schemas[table]
+        owns = [own for one in outcomes if (own := one.columns.get(table)) and own["unit"]]
+        if not owns:
+            return {}
+        joined: dict[str, list[Any]] = {}
+        for key in set(columns.names).intersection(chain(*owns)):
+            parts = (own[key] if key in own else [None] * len(own["unit"]) for own in owns)
+            joined[key] = list(chain.from_iterable(parts))
+        rows, ends = schema.to_table(joined, columns), accumulate(len(own["unit"]) for own in owns)
+        spans = zip(owns, pairwise([0, *ends]), strict=True)
+        return {own["unit"][0]: rows.slice(start, end - start) for own, (start, end) in spans}
 
     def _update(
         self, part: Part, outcomes: Sequence[Outcome], new: Mapping[str, Rows], done: Done
@@ -266,14 +269,19 @@ class PartWriter:
             table: self._old_rows(table, name) if needs_old else {} for table, name in files.items()
         }
         joined = {}
-        for table in files:
+        for table in new:
             found = ((new if one.is_new else old)[table].get(one.name) for one in outcomes)
             owns = [own for own in found if own is not None]
             joined[table] = pa.concat_tables(owns).combine_chunks() if owns else None
         for outcome in outcomes:
             if outcome.archived:
                 self._archive(outcome, old, new)
-        self._save(part, outcomes, {files[table]: joined[table] for table in files}, done)
+        if len(outcomes) == 1:
+            columns = {table: own for table, own in outcomes[0].columns.items() if own.get("unit")}
+            data = {table: self._encoders[table](own) for table, own in columns.items()}
+        else:
+            data = {table: encode_parquet(rows) for table, rows in joined.items() if rows}
+        self._save(part, outcomes, {files[table]: data.get(table, b"") for table in files}, done)
         return joined["summary"]
 
     def _old_table(self, table: str, name: str) -> pa.Table | None:
@@ -297,9 +305,8 @@ class PartWriter:
                 self.archive.copy(names.unit_file(table, name))
 
     def _save(
-        self, part: Part, outcomes: Sequence[Outcome], tables: Mapping[str, Any], done: Done
+        self, part: Part, outcomes: Sequence[Outcome], data: Mapping[str, bytes], done: Done
     ) -> None:
-        data = {name: encode_parquet(rows) if rows else b"" for name, rows in tables.items()}
         # A stopped run may have got this far without saying so in the manifest.
         is_there = self.was_stopped and not self.force
         is_there = is_there and all(

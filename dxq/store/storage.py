@@ -6,7 +6,6 @@ import json
 import os
 import shutil
 import tempfile
-import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -165,7 +164,7 @@ class Storage:
         """Give a function that appends bytes. The file appears, whole, when the block ends well."""
         with self.writing(name):
             place = self.path(self.scratch) if self.is_local else tempfile.gettempdir()
-            path = os.path.join(place, f".{uuid.uuid4().hex}.tmp")
+            path = f"{place}/.{os.urandom(16).hex()}.tmp"
             file = open(path, "wb")  # noqa: SIM115  (closed below, where a failure is reported)
         try:
             yield Draft(self, name, file)
@@ -180,9 +179,12 @@ class Storage:
 
     def _publish(self, draft: str, name: str) -> None:
         if self.is_local:
-            if not os.path.isdir(os.path.dirname(self.path(name))):
+            try:
+                os.replace(draft, self.path(name))
+            except (FileNotFoundError, NotADirectoryError):
+                os.stat(draft)  # a task that has outlived its run must make nothing
                 self.make_folder(os.path.dirname(name))
-            os.replace(draft, self.path(name))
+                os.replace(draft, self.path(name))
         else:
             self.filesystem.put_file(draft, self.path(name))
 
