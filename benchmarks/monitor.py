@@ -149,6 +149,18 @@ def anomalies(folder: Path) -> None:
         print(f"  {name:40}{rates}  {sum(caught)} of {len(caught)}, in {len(ratios)} series")
 
 
+def regular() -> None:
+    print("Synthetic regular traffic, 28 series, --horizon 1d: ratio, loss")
+    for days, step, weekend in ((14, 300, 0.5), (14, 300, 1.0), (120, 600, 1.0)):
+        records = []
+        for seed in range(28):  # each weekday comes first in turn
+            values = host_traffic(days, step, seed)
+            times = seed * DAY + np.arange(len(values)) * step * SECOND
+            records.append((times, values * np.where((times // DAY + 3) % 7 >= 5, weekend, 1)))
+        ratio, _, loss = scores(records, with_dxq(DAY))[:3]
+        print(f"  {days:3} days by {step} s, weekends at {weekend:4.0%}{ratio:7.2f}{loss:8.3f}")
+
+
 def ramps() -> None:
     print(
         "Synthetic fourfold rises, 100 each: the share with an incident rarer than once in a year"
@@ -215,6 +227,7 @@ def main(arguments: list[str]) -> None:
     for folder in folders:
         compare(Path(folder))
         anomalies(Path(folder))
+    regular()
     ramps()
     seconds()
     if "--long" in arguments:

@@ -1,7 +1,7 @@
 """The online model: a level for each value from earlier ones. docs/monitor.md has the method.
 
-`s` is a record of `tracker.STATE`, and all that passes from one value to the next is in it, so a
-series gives the same levels however it is cut into calls. Memories are in days.
+`s` is a record of `tracker.STATE`. All that passes from one value to the next is in it, `rows` and
+`peers`, so a series gives the same levels however it is cut into calls. Memories are in days.
 """
 
 import math
@@ -18,13 +18,16 @@ from dxq.monitoring.tracker import (
     FEATURES,
     GAPS,
     HOURS,
+    LATEST,
     LEVEL,
     MAX_T,
     OVERALL,
+    PEER_KNOTS,
     QUANTILE,
     SLOTS,
     UNIT,
     WEEK_KNOTS,
+    Counts,
     Floats,
     Target,
 )
@@ -43,11 +46,14 @@ _PRIOR = np.array(  # the weights that the regression starts from
     ]
 )
 _ASYMMETRY = (250.0, 10.0)  # the weight of a value above the regression, against one below
-_TO_OVERALL = (0.15, 0.6)
 _EXPLAINED = (0.45, 0.6)  # the share of the room that a regression must gain to stand alone
-_FEEDBACK = (0.08, 0.03)
+_FEEDBACK = (0.08, 0.05)
 _CENSORING = (4.0, 20.0)  # mean excesses beyond the level, past which a residual counts no more
 _RIDGE = (1200.0, 400.0)
+
+_TO_OVERALL, _TO_PEERS = 0.15, 0.7
+_LATEST_WEIGHT = 0.1  # of the latest days, against a time's peers
+_JITTER = 0.08  # the mean of the exponential error by which a value may come back higher
 
 _UNIT_SHARE = 0.15  # of the geometric mean; under the unit, y is close to linear
 
@@ -69,6 +75,20 @@ def _knots(clock: int, period: int, count: int) -> tuple[int, int, float]:
     place = clock % period * (count / period)
     before = min(int(place), count - 1)
     return before, (before + 1) % count, place - before
+
+
+@kernel()
+def _peer_knots(clock: int) -> tuple[int, int, float]:
+    """As `_knots`, among those of working days or of weekends."""
+    a, b, g = _knots(clock, DAY, PEER_KNOTS)
+    first = PEER_KNOTS if (clock // DAY + 3) % 7 >= 5 else 0  # day 0 was a Thursday
+    return first + a, first + b, g
+
+
+@kernel()
+def _caution(s: Any, target: Target) -> float:
+    """A history of few horizons has seen few of the ways in which one can go wrong."""
+    return float(1 + 15 * target.horizon / (s.last - s.first + 1))
 
 
 @kernel()
@@ -107,7 +127,12 @@ def _predict(s: Any, target: Target, time: int, clock: int, row: Floats) -> None
     # Where the regression explains little, the plain tail of the values is a second opinion.
     far = min(target.horizon, 1)
     doubt = min(1.0, max(0.0, 1 - s.gain / (_EXPLAINED[far] * s.room + 1e-12)))
-    y += _TO_OVERALL[far] * doubt * (s.overall - y)
+    if far:  # that of the peers leads, but hardly lifts a series that has long kept to its cycles
+        a, b, g = _peer_knots(clock)
+        gap = s.peer_levels[a] * (1 - g) + s.peer_levels[b] * g - y
+        y += min(_TO_PEERS * gap, s.spread * (6 * doubt + (_caution(s, target) - 1) ** 2))
+    else:
+        y += _TO_OVERALL * doubt * (s.overall - y)
     reach = max(s.excess, s.overall_excess) * math.exp(-s.feedback / 2)
     y = min(y, max(s.record, s.overall) + reach)
     level = target.sign * s.unit * math.sinh(min(max(y, -80.0), 80.0))
@@ -145,7 +170,7 @@ def _keep_time(s: Any, time: int) -> None:
 
 
 @kernel()
-def _follow_size(s: Any, target: Target, value: float) -> None:
+def _follow_size(s: Any, peers: Counts, target: Target, value: float) -> None:
     """Keep the unit near a fixed share of the usual value, and convert what depends on it."""
     s.signed |= value < 0
     s.n_sizes += 1
@@ -156,13 +181,17 @@ def _follow_size(s: Any, target: Target, value: float) -> None:
     unit = math.exp(s.log_size) * share
     if s.n_sizes > 1 and 0.5 < unit / s.unit < 2:
         return
-    factor, centre, counts = s.unit / unit, s.centre, s.values.copy()
+    factor, centre, counts, by_time = s.unit / unit, s.centre, s.values.copy(), peers.copy()
     s.unit, s.centre = unit, 0.0 if s.signed else target.sign * math.asinh(1 / share)
     s.values[:] = 0
+    peers[:] = 0
     for j in range(BINS):
         if counts[j] > 0:
             y = centre + (_EDGES[j] + _EDGES[j + 1]) / 2
-            s.values[_bin(math.asinh(math.sinh(y) * factor) - s.centre)] += counts[j]
+            moved = _bin(math.asinh(math.sinh(y) * factor) - s.centre)
+            s.values[moved] += counts[j]
+            for k in range(peers.shape[1]):
+                peers[moved, k] += by_time[j, k]
     s.base = math.asinh(math.sinh(s.base) * factor)
     s.record = math.asinh(math.sinh(s.record) * factor)
     s.normal = math.asinh(math.sinh(s.normal) * factor)
@@ -202,7 +231,7 @@ def _centre_daily_cycle(s: Any) -> None:
 
 
 @kernel()
-def _learn_value(s: Any, y: float, clock: int) -> None:
+def _learn_value(s: Any, peers: Counts, y: float, clock: int) -> None:
     """Move the location, the cycles and the recent deviations."""
     if s.n == 1:
         s.base = s.record = s.high = y
@@ -219,7 +248,13 @@ def _learn_value(s: Any, y: float, clock: int) -> None:
     s.record = max(y, s.record - (s.record - s.high) * min(s.step / 40, 0.002))
     rise = min(max(0.0, deviation - s.spread), 8 * s.spread)
     s.rise += (rise - s.rise) * week
-    s.values[_bin(y - s.centre)] += 1
+    j = _bin(y - s.centre)
+    s.values[j] += 1
+    if peers.size:
+        a, b, g = _peer_knots(clock)
+        peers[j, a] += 1 - g
+        peers[j, b] += g
+        peers[j, LATEST] += 1
 
     # The cycles learn slowly from an incident, and from no value by more than three spreads.
     share, limit = 0.25 if s.alarms else 1.0, 3 * s.spread
@@ -299,6 +334,57 @@ def _fit_tail(counts: Floats, t: float, feedback: float, spread: float) -> tuple
 
 
 @kernel()
+def _peer_quantiles(
+    peers: Counts, used: NDArray[np.intp], t: float, jitter: float, found: Floats
+) -> None:
+    """For each knot, what a value plus an exponential of mean `jitter` exceeds with probability t.
+
+    The value is drawn from the knot's own or, seldom, from those of the latest days. It counts as
+    the top of its bin, lest ties lie above their level. `used` are the bins that hold any.
+    """
+    totals = np.zeros(LATEST + 1)
+    for j in used:
+        for k in range(LATEST + 1):
+            totals[k] += peers[j, k]
+    # The weight in higher bins, less what is wanted; and the weight that the jitter carries here.
+    surplus, carried, odds = np.empty(LATEST), np.zeros(LATEST), np.ones(LATEST)
+    for k in range(LATEST):
+        surplus[k] = (totals[k] + _LATEST_WEIGHT * (totals[k] + 1)) * (1 - t)
+    for i, j in enumerate(used):
+        top, latest = _EDGES[j + 1], _LATEST_WEIGHT * peers[j, LATEST] / totals[LATEST]
+        decay = math.exp((top - _EDGES[used[i + 1] + 1]) / jitter) if i + 1 < len(used) else 0.0
+        for k in range(LATEST):
+            weight = peers[j, k] + latest * (totals[k] + 1)
+            surplus[k] -= weight
+            carried[k] += weight
+            if surplus[k] + carried[k] * decay < 0:
+                found[k], odds[k], surplus[k] = top, carried[k] / -surplus[k], math.inf
+            carried[k] *= decay
+    for k in range(LATEST):
+        found[k] += jitter * math.log(odds[k])
+
+
+@kernel()
+def _fit_peers(s: Any, peers: Counts, target: Target) -> None:
+    """Set the level of each knot, then discount old evidence."""
+    # The peers go as far as three values bear out. From there on, the tail of all values is added.
+    t = min(max(s.t * math.exp(s.feedback), 3 / s.values.sum()), MAX_T)
+    beyond = _fit_tail(s.values, s.t / _caution(s, target), s.feedback, s.spread)[0]
+    beyond -= _fit_tail(s.values, t, 0.0, s.spread)[0]
+    used = np.flatnonzero(s.values)
+    _peer_quantiles(peers, used, t, min(_JITTER, s.spread / 5 + 1e-9), s.peer_levels)
+    for k in range(LATEST):
+        s.peer_levels[k] += s.centre + beyond
+    new, s.peers_fitted = s.n - s.peers_fitted, s.n
+    keep = math.exp(-new * min(s.step / 40, 1 / 1000))
+    keep_latest = math.exp(-new * min(s.step / 2, 1 / 30))
+    for j in used:
+        for k in range(LATEST):
+            peers[j, k] *= keep
+        peers[j, LATEST] *= keep_latest
+
+
+@kernel()
 def _solve(s: Any, prior: Floats, stiffness: float, factor: Floats) -> None:
     """Ridge regression towards `prior`, by Cholesky's method."""
     for i in range(FEATURES):
@@ -338,8 +424,7 @@ def _refit(s: Any, target: Target, factor: Floats) -> None:
     s.t = min(target.t, s.step * DAY / target.period if target.period else 1.0, MAX_T)
     far = min(target.horizon, 1)
     _solve(s, _PRIOR[far], _RIDGE[far], factor)
-    # A history of few horizons has seen few of the ways in which one can go wrong.
-    t = s.t / (1 + 15 * target.horizon / (s.last - s.first + 1))
+    t = s.t / _caution(s, target)
     s.margin, s.excess, s.shape = _fit_tail(s.residuals, t, s.feedback, s.spread)
     overall, s.overall_excess, _ = _fit_tail(s.values, t, s.feedback, s.spread)
     s.overall = s.centre + overall
@@ -378,6 +463,7 @@ def _follow_incident(s: Any, sign: float, value: float, level: float, clock: int
 def advance(
     state: NDArray[Any],
     rows: Floats,
+    peers: Counts,
     target: Target,
     slot: int,
     times: Times,
@@ -399,6 +485,8 @@ def advance(
         if target.horizon:  # as a day opens, all its levels are set
             end = time + target.horizon - (time + s.offset) % target.horizon
             due = max(s.issued, (end - 1) // slot + 1)
+            if due > s.issued and s.aged > s.peers_fitted:
+                _fit_peers(s, peers, target)
             for k in range(max(s.issued, time // slot) if s.n else time // slot, due):
                 _predict(s, target, k * slot, k * slot + s.offset, rows[k % len(rows)])
             s.issued = due
@@ -430,8 +518,8 @@ def advance(
         if 0.25 < row[UNIT] / s.unit < 4:
             _learn_residual(s, target, value, row)
         if value != 0:
-            _follow_size(s, target, value)
-        _learn_value(s, sign * math.asinh(value / s.unit), clock)
+            _follow_size(s, peers, target, value)
+        _learn_value(s, peers, sign * math.asinh(value / s.unit), clock)
         since = s.n - s.refitted
         if (is_alarm and s.alarms < 8) or since >= min(0.33 / s.step, 256.0, s.n / 8):
             _refit(s, target, factor)

@@ -14,11 +14,16 @@ from dxq.settings.monitor import MonitorOptions
 from dxq.settings.question import in_periods, seconds_in, span_text
 
 Floats = NDArray[np.float64]
+Counts = NDArray[np.float32]
 
-METHOD = 1  # raise it when the levels change, so that stored states are not continued
+METHOD = 2  # raise it when the levels change, so that stored states are not continued
 
 BINS = 768  # of each histogram
 HOURS, WEEK_KNOTS, SLOTS = 24, 84, 144  # knots of the daily and weekly cycles; ten-minute slots
+# With a horizon, values are also counted by the time of day: in a histogram for each knot of a
+# working day, then of a weekend day, and in a last one for the latest days at any hour.
+PEER_KNOTS = 8
+LATEST = 2 * PEER_KNOTS
 GAPS = 15
 MAX_T = 0.2
 FEATURES = 13
@@ -139,6 +144,9 @@ STATE = np.dtype(
         ("record", "f8"),
         ("gain", "f8"),  # how far the conditional level lies under the overall one, on average
         ("room", "f8"),  # and how far the base does
+        # The tail of a time's peers: the values at that time of day, on that kind of day
+        ("peer_levels", "f8", LATEST),
+        ("peers_fitted", "i8"),  # n when they were set
         # The open incident, if `alarms` is not 0
         *INCIDENT.descr,
         ("normal", "f8"),  # the location before it
@@ -158,24 +166,27 @@ class Tracker:
     target: Target
     state: NDArray[Any]  # one record of STATE
     rows: Floats  # predictions that await their time
+    peers: Counts  # a histogram like `values` in each column; none without a horizon
     closed: NDArray[Any]  # the incidents that have ended, as INCIDENT
 
     @classmethod
     def start(cls, target: Target) -> Self:
         waiting = target.horizon // target.slot + 2 if target.horizon else 1
         rows = np.zeros((waiting, LEVEL + 1))
-        return cls(target, np.zeros(1, STATE), rows, np.zeros(0, INCIDENT))
+        peers = np.zeros((BINS, LATEST + 1 if target.horizon else 0), np.float32)
+        return cls(target, np.zeros(1, STATE), rows, peers, np.zeros(0, INCIDENT))
 
     @classmethod
     def from_bytes(cls, target: Target, data: bytes) -> Self:
-        rows = cls.start(target).rows
-        state = np.frombuffer(data, STATE, 1)
-        rows.flat[:] = np.frombuffer(data, np.float64, rows.size, state.nbytes)
-        closed = np.frombuffer(data, INCIDENT, offset=state.nbytes + rows.nbytes)
-        return cls(target, state.copy(), rows, closed)
+        tracker, at = cls.start(target), 0
+        for part in (tracker.state, tracker.rows, tracker.peers):
+            part[:] = np.frombuffer(data, part.dtype, part.size, at).reshape(part.shape)
+            at += part.nbytes
+        tracker.closed = np.frombuffer(data, INCIDENT, offset=at)
+        return tracker
 
     def to_bytes(self) -> bytes:
-        return self.state.tobytes() + self.rows.tobytes() + self.closed.tobytes()
+        return b"".join(part.tobytes() for part in (self.state, self.rows, self.peers, self.closed))
 
     def advance(self, times: Times, values: Floats, clocks: Times | None = None) -> Floats:
         """The level of each value. Times must not fall, within a call or between calls.
@@ -193,9 +204,8 @@ class Tracker:
                 for each, kind in zip(given, ("i8", "i8", "f8"), strict=True)
             ]
             closed, slot = np.empty(len(time), INCIDENT), self.target.slot
-            count = advance(
-                self.state, self.rows, self.target, slot, time, clock, value, levels[block], closed
-            )
+            memory = (self.state, self.rows, self.peers)
+            count = advance(*memory, self.target, slot, time, clock, value, levels[block], closed)
             self.closed = np.concatenate([self.closed, closed[:count]])
         return levels
 

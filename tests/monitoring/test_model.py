@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from dxq.monitoring import kernel
-from dxq.monitoring.tracker import BINS, FEATURES, Target, Tracker, local_clock
+from dxq.monitoring.tracker import BINS, FEATURES, LATEST, Target, Tracker, local_clock
 from dxq.series import DAY, SECOND
 from dxq.synthetic.flows import host_traffic
 
@@ -123,6 +123,27 @@ def test_levels_follow_the_hour_and_the_weekday():
     assert wednesday[90] > 2.5 * sunday[90]
 
 
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+def test_a_day_ahead_the_first_monday_is_no_surprise(sign):
+    times = 4 * DAY + np.arange(14 * 288) * STEP // 2  # from a Monday
+    values = host_traffic(14, 300, noise=0.05) * np.where((times // DAY + 3) % 7 >= 5, 0.5**sign, 1)
+    tracker = Tracker.start(AHEAD._replace(sign=sign))
+    assert tracker.alarms(values, tracker.advance(times, values))[7 * 288 :].sum() <= 3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_day_ahead_levels_follow_the_hours_in_which_bursts_come(seed):
+    rng, times = np.random.default_rng(seed), np.arange(140 * 144) * STEP
+    hours, is_weekday = times % DAY * 24 // DAY, (times // DAY + 3) % 7 < 5
+    is_open = is_weekday & (hours >= 8) & (hours < 17)
+    bursts = is_open & (rng.random(len(times)) < 0.05)
+    values = np.exp(10 + 0.5 * rng.standard_normal(len(times)) + bursts * 4)
+    levels, tracker = watch(values, AHEAD)
+    noon = (hours == 12) & (times > 70 * DAY)
+    assert np.median(levels[noon & is_weekday]) > 3 * np.median(levels[noon & ~is_weekday])
+    assert tracker.summary()["ratio"] < 1.3
+
+
 def test_levels_do_not_depend_on_the_unit_of_measure():
     values = host_traffic(14)
     np.testing.assert_allclose(watch(values * 1e-12)[0], watch(values)[0] * 1e-12, rtol=1e-3)
@@ -216,6 +237,18 @@ def test_the_histograms_tail_is_that_of_the_sorted_sample():
     assert kernel._fit_tail(counts, 1e-4, 0.0, 0.3)[0] == pytest.approx(0.3 * np.log(1e4) - 1, 0.05)
 
 
+@pytest.mark.parametrize("t", [0.2, 0.01, 1e-4])
+def test_the_peers_quantile_is_exceeded_as_often_as_asked(t):
+    peers = watch(host_traffic(20, noise=0.5), AHEAD)[1].peers
+    peers[:, 3] = 0  # a time of day without values
+    found, counts = np.empty(LATEST), peers.astype(float)
+    kernel._peer_quantiles(peers, np.flatnonzero(peers.sum(axis=1)), t, 0.08, found)
+    own, latest = counts[:, :LATEST], counts[:, LATEST:] / counts[:, LATEST].sum()
+    weights = own + kernel._LATEST_WEIGHT * (own.sum(axis=0) + 1) * latest
+    chances = np.exp(np.minimum(kernel._EDGES[1:, None] - found, 0) / 0.08)
+    np.testing.assert_allclose(np.average(chances, axis=0, weights=weights), t, rtol=1e-3)
+
+
 def test_real_hosts(shared):
     from benchmarks.monitor import hosts, scores, with_dxq
 
@@ -223,6 +256,14 @@ def test_real_hosts(shared):
     assert 0.85 < ratio < 1.15
     assert within >= 0.95
     assert loss <= 0.88
+
+
+def test_real_hosts_a_day_ahead(shared):
+    from benchmarks.monitor import hosts, scores, with_dxq
+
+    ratio, _, loss = scores(hosts(shared / "data/traffic"), with_dxq(DAY))[:3]
+    assert 0.8 < ratio < 1.3
+    assert loss < 0.97
 
 
 def test_a_blip_on_a_silent_host_ranks_under_a_burst():
