@@ -54,7 +54,9 @@ def in_threads(work: OnChunk[_Item, _Done], items: Sequence[_Item], title: str =
     return done
 
 
-def in_processes(work: OnChunk[_Item, _Done], items: Sequence[_Item], title: str) -> list[_Done]:
+def in_processes(
+    work: OnChunk[_Item, _Done], items: Sequence[_Item], title: str = ""
+) -> list[_Done]:
     """As `in_threads`, for work that can be pickled and is safe to repeat.
 
     This process begins at once, and others join in if it proves long. It ends by doing whatever

@@ -2,14 +2,18 @@
 
 import gzip
 import json
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dxq.engine.bag import partitioned
+from dxq.engine.cores import in_processes, one_by_one
 from dxq.errors import InputError
 from dxq.report.charts.model import Chart
 from dxq.report.charts.unit import check_charts, clock, level_charts, traffic_chart
@@ -74,20 +78,36 @@ def bundles(
     rows = unit_slices(summary.filter(pc.is_in(summary["unit"], pa.array(units, pa.string()))))
     # All at once, for a file may hold many units.
     scores, tails = (_readable(folder, kind, units) for kind in ("scores", "tails"))
-    flows = folder.exists("series")
-    for start in range(0, len(units), _UNITS_PER_BUNDLE):
-        if room <= 0 and start >= _LEAST_UNITS:
-            return
-        names = units[start : start + _UNITS_PER_BUNDLE]
-        pages = {}
-        for name in (name for name in names if name in tails and name in scores):
-            summary, scored, fitted = (each[name].to_pylist() for each in (rows, scores, tails))
-            own = by_duration(summary, scored, fitted, period)
-            pages[name] = _page(own, day_content(folder, name, own[0].sign) if flows else None)
-        text = json.dumps(list(pages.values()), ensure_ascii=False)
-        packed = pack(gzip.compress(text.encode(), 6, mtime=0))
-        room -= len(packed)
-        yield Bundle(list(pages), packed, [name for name in names if name not in pages])
+
+    def rows_of(names: Sequence[str]) -> tuple[Sequence[str], list[pa.Table]]:
+        whole = [name for name in names if name in tails and name in scores]
+        kinds = ([each[name] for name in whole] for each in (rows, scores, tails) if whole)
+        joined = (pa.concat_tables(own, promote_options="default") for own in kinds)
+        return names, [table.combine_chunks() for table in joined]  # a slice pickles all its table
+
+    work = one_by_one(partial(_bundle, folder if folder.exists("series") else None, period))
+    groups, made, size = list(partitioned(units, _UNITS_PER_BUNDLE)), 0, 0
+    least = _LEAST_UNITS // _UNITS_PER_BUNDLE
+    while made < len(groups) and (size < room or made < least):
+        fitting = math.ceil((room - size) * made / size) if made else least  # by the size so far
+        for bundle in in_processes(work, [*map(rows_of, groups[made : made + fitting])]):
+            if size < room or made < least:
+                made, size = made + 1, size + len(bundle.packed)
+                yield bundle
+
+
+def _bundle(
+    days: ResultFolder | None, period: str, rows: tuple[Sequence[str], Sequence[pa.Table]]
+) -> Bundle:
+    """From some units' names, and the summary, scores and tails of those that have them."""
+    names, pages, by_unit = rows[0], {}, [unit_slices(table) for table in rows[1]]
+    for name in by_unit[0] if by_unit else ():
+        summary, scored, fitted = (each[name].to_pylist() for each in by_unit)
+        own = by_duration(summary, scored, fitted, period)
+        pages[name] = _page(own, day_content(days, name, own[0].sign) if days else None)
+    text = json.dumps(list(pages.values()), ensure_ascii=False)
+    packed = pack(gzip.compress(text.encode(), 6, mtime=0))
+    return Bundle(list(pages), packed, [name for name in names if name not in pages])
 
 
 def _readable(folder: ResultFolder, kind: str, units: Sequence[str]) -> dict[str, pa.Table]:
