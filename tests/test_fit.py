@@ -278,3 +278,16 @@ def test_dry_years_do_not_flatten_a_trend():
 def test_a_longer_sum_is_no_lower_though_zeros_are_a_hair_negative():
     fits = dxq.fit(WIDE.a.where(WIDE.a > 1, -1e-9), duration=["1d", "2d"])
     assert [fit.growth for fit in fits._units[0].fits] == [1, 1]
+
+
+@pytest.mark.parametrize("form", ["s", "ms", "ns", "%Y%m%d", "%Y%m%d%H", "%Y%j"])
+def test_dates_as_numbers_give_the_levels_of_the_dates(form):
+    days = pd.date_range("1995-01-01", periods=3000)
+    frame = pd.DataFrame({"when": days, "x": np.random.default_rng(0).gamma(2, size=3000)})
+    numbers = days.strftime(form).astype(int) if "%" in form else days.as_unit(form).asi8
+    found, expected = (
+        dxq.fit(each, time="when", months="6-8").levels(50)
+        for each in (frame.assign(when=numbers), frame)
+    )
+    assert found.status.tolist() == ["ok", "ok"]
+    pd.testing.assert_frame_equal(found, expected)

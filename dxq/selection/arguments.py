@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dxq.errors import UsageError
-from dxq.series import DAY, SECOND, Series, Times
+from dxq.series import SECOND, Series, Times
 from dxq.stats.candidates import Custom, Floats
 from dxq.store.schema import SELECTORS
 from dxq.timeline import with_rate
@@ -77,9 +77,6 @@ def as_times(given: Any, name: str) -> tuple[Times, str]:
     index = pd.Index(given)
     if isinstance(index, pd.CategoricalIndex):
         index = pd.Index(np.asarray(index))
-    if index.dtype.kind in "iu" and 10_000_101 <= index.min() <= index.max() <= 29_991_231:
-        dates = pd.to_datetime(index.astype(str), format="%Y%m%d", errors="coerce")
-        index = dates if (dates.isna() == index.isna()).all() else index
     if index.dtype.kind in "fiu":
         return _numbers_as_times(index.to_numpy(float, na_value=np.nan))
     if index.dtype.kind == "m":
@@ -110,16 +107,19 @@ def as_times(given: Any, name: str) -> tuple[Times, str]:
 
 
 def _numbers_as_times(numbers: Floats) -> tuple[Times, str]:
-    """Years are dates, and any other numbers only order and space the values."""
+    """Those that spell a date in a table do so here. Others only order and space the values."""
+    from dxq.sources.text.serials import find_kind, to_times
+
     known = np.isfinite(numbers)
     numbers = np.where(known, numbers, numbers[known.argmax()] if known.any() else 0.0)
-    if ((numbers >= 1000) & (numbers < 3000)).all():
-        years = (numbers.astype(np.int64) - 1970).astype("datetime64[Y]").astype("datetime64[us]")
-        times, calendar = years.astype(np.int64) + numbers % 1 * 365 * DAY, "standard"
-    else:
-        span = float(np.ptp(numbers)) or 1.0
-        times, calendar = (numbers - numbers.min()) * 10.0 ** (15 - math.ceil(math.log10(span))), ""
-    return np.where(known, np.rint(times).astype(np.int64), NO_TIME), calendar
+    is_years = ((numbers >= 1000) & (numbers < 3000)).all()
+    if (kind := "year" if is_years else find_kind(numbers, "", coarse=True)) != "count":
+        times, valid = to_times(numbers, kind)
+        if (valid | ~known).all():
+            return np.where(known, times, NO_TIME), "standard"
+    span = float(np.ptp(numbers)) or 1.0
+    steps = (numbers - numbers.min()) * 10.0 ** (15 - math.ceil(math.log10(span)))
+    return np.where(known, np.rint(steps).astype(np.int64), NO_TIME), ""
 
 
 def in_time_order(series: Series) -> Series:
