@@ -2,7 +2,8 @@
 
 Many small groups, against a plain loop of `dxq.select` on one core; one small file, against a
 process that only reads it with pandas; and the same with no kernel compiled yet. That run is
-repeated without each of two shortcuts, to show what they are worth.
+repeated without each of two shortcuts, to show what they are worth. Last come a unit's three
+files by dxq's Parquet writer and by pyarrow's, and `dxq.fit` on all cores and on one.
 """
 
 import os
@@ -11,13 +12,22 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 import dxq
 from benchmarks.command import measure
+from dxq.engine import cores
+from dxq.selection.fitter import Fitter
+from dxq.series import Series
+from dxq.sources.tables.sample import COLUMNS
+from dxq.store.schema import to_table
+from dxq.store.small_parquet import ParquetEncoder
+from dxq.store.storage import encode_parquet
 
 GROUPS, SIZE = 4000, 1000
 SETUPS = {
@@ -67,10 +77,42 @@ def one_small_file(home: Path) -> None:
         print(f"  {name}: {ours:.2f} s, {ours / peer:.1f} times that; at first {cold:.1f} s of CPU")
 
 
+def parquet_writers() -> None:
+    values = np.random.default_rng(0).gamma(2, size=(500, SIZE))
+    units = Fitter().answer_together([Series(f"g{at}", own) for at, own in enumerate(values)])
+    ours = theirs = 0.0
+    for table, columns in Fitter().schemas(COLUMNS).items():
+        rows = [getattr(unit, table) for unit in units]
+        ours += elapsed(map(ParquetEncoder(columns), rows))
+        theirs += elapsed(map(encode_parquet, [to_table(own, columns) for own in rows]))
+    ours, theirs = (1000 * each / len(units) for each in (ours, theirs))
+    print(f"a unit's three files: {ours:.2f} ms; pyarrow, given its tables, {theirs:.2f} ms")
+
+
+def elapsed(work: Iterable[object]) -> float:
+    started = time.perf_counter()
+    list(work)
+    return time.perf_counter() - started
+
+
+def in_memory() -> None:
+    maxima = np.random.default_rng(0).gumbel(100, 30, (50, 1500))
+
+    def levels() -> Iterator[object]:
+        yield dxq.fit(maxima, per_period=1).levels(100)
+
+    shared = elapsed(levels())
+    with mock.patch.object(cores, "usable_cores", lambda: 1):
+        alone = elapsed(levels())
+    print(f"dxq.fit and levels, 1,500 gauges: {shared:.1f} s, and on one core {alone:.1f} s")
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         one_small_file(Path(scratch))
         many_groups(Path(scratch))
+    parquet_writers()
+    in_memory()
 
 
 if __name__ == "__main__":
