@@ -263,7 +263,7 @@ class PartWriter:
         """Write what has changed of a part, and give its summary."""
         files = {table: f"{table}/{part.name}.parquet" for table in names.PART_TABLES}
         if not any(outcome.is_new for outcome in outcomes):
-            return self._old_table("summary", files["summary"]) if part.checksums else None
+            return self._unchanged(files, done) if part.checksums else None
         needs_old = any(one.archived or (one.entry and not one.is_new) for one in outcomes)
         old = {
             table: self._old_rows(table, name) if needs_old else {} for table, name in files.items()
@@ -283,6 +283,16 @@ class PartWriter:
             data = {table: encode_parquet(rows) for table, rows in joined.items() if rows}
         self._save(part, outcomes, {files[table]: data.get(table, b"") for table in files}, done)
         return joined["summary"]
+
+    def _unchanged(self, files: Mapping[str, str], done: Done) -> pa.Table | None:
+        """A part's summary. A part of format 1 gains the newer columns, so that all files agree."""
+        summary = self._read(files["summary"])
+        if summary is None or summary.schema.equals(self.schemas["summary"]):
+            return summary and summary.replace_schema_metadata()
+        for table in sorted(files, key="summary".__eq__):  # which is the last, should the run stop
+            if rows := self._old_table(table, files[table]):
+                done.files[files[table]] = Written(self.folder.write_parquet(files[table], rows))
+        return schema.conform(summary, self.schemas["summary"])
 
     def _old_table(self, table: str, name: str) -> pa.Table | None:
         rows = self._read(name)

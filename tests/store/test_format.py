@@ -161,3 +161,8 @@ def test_units_of_format_1_stay_when_others_are_added(released):
     pd.testing.assert_frame_equal(after[: len(before)][before.columns], before)
     assert after["unit"].nunique() == 22
     assert record(out)["prior"]["units"] == 21
+    for table in ("summary", "scores", "tails"):  # else a reader of the whole folder drops columns
+        assert len({tuple(pq.read_schema(file).names) for file in (out / table).iterdir()}) == 1
+    assert set(dxq.load(out).levels(20).status) == {"ok"}
+    dxq.run("ghcn", paths=paths, out=out, return_period=20)
+    assert not any("damaged" in note for note in record(out)["notes"])
