@@ -52,7 +52,8 @@ def collect_garbage_seldom() -> None:
 
 def child_environment() -> dict[str, str]:
     """For a process that is to import what this one does, and to use one core."""
-    return {**_ONE_THREAD, **os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    places = (place or os.curdir for place in sys.path)
+    return {**_ONE_THREAD, **os.environ, "PYTHONPATH": os.pathsep.join(places)}
 
 
 class LocalWorkers:

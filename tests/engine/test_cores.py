@@ -82,3 +82,10 @@ def test_another_process_gives_the_same_fits_and_answers(monkeypatch):
     monkeypatch.setattr("dxq.api.in_processes", elsewhere)
     monkeypatch.setattr("dxq.selection.fits.in_processes", elsewhere)
     pd.testing.assert_frame_equal(answers(), here, check_exact=True)
+
+
+def test_a_child_finds_what_its_parent_found_in_the_working_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", ["", *sys.path])
+    Path(tmp_path, "dxq.py").write_text("print('this copy')")
+    command, env = [sys.executable, "-P", "-c", "import dxq"], cores.child_environment()
+    assert subprocess.check_output(command, cwd=tmp_path, env=env, text=True) == "this copy\n"
