@@ -34,6 +34,7 @@ from dxq.monitoring.tables import (
 from dxq.monitoring.tracker import METHOD, Floats, Target, Tracker, local_clock
 from dxq.report.export import to_csv
 from dxq.series import DAY, Times
+from dxq.settings.base import chosen
 from dxq.settings.flows import FlowOptions
 from dxq.settings.job import Job
 from dxq.settings.monitor import Clock, MonitorOptions, Signal
@@ -136,7 +137,7 @@ def _watch_flows(intake: Intake, target: Target, progress: Progress) -> Iterator
     """
     workspace = intake.workspace
     folder, manifest = workspace.folder, workspace.manifest
-    force, zone = workspace.job[Rerun].force, workspace.job[FlowOptions].timezone
+    force = workspace.job[Rerun].force
     stored = {file[7:-8] for file in folder.unit_files("levels")}
     days = sorted(filter(names.day_number, intake.units.names | stored), key=_day_order)
     errors, tracker, chain, new = dict(intake.failed), Tracker.start(target), digest(METHOD), 0
@@ -157,16 +158,16 @@ def _watch_flows(intake: Intake, target: Target, progress: Progress) -> Iterator
                 advance(1)
                 continue
             try:
-                times, values, is_dated = _read_day(intake, unit)
+                times, values, zone = _read_day(intake, unit)
             except Exception as error:
-                errors[name], unit, is_dated = describe(error), Unit(name), name[:3] != "day"
+                errors[name], unit, zone = describe(error), Unit(name), _zone(intake, name)
                 times, values = _stored_day(intake, file)
             own = digest(times.tobytes() + values.tobytes())
             chain = digest([chain, own])
             if is_current and own == was[1] and written:
                 tracker, checksum = after["after"], written.checksum
             else:
-                clocks = local_clock(times, zone if is_dated else None)
+                clocks = local_clock(times, zone)
                 groups = (
                     rows for _, rows in level_groups(FLOW_UNIT, tracker, times, values, clocks)
                 )
@@ -192,7 +193,7 @@ def _is_kept(intake: Intake, day: str) -> bool:
     return bool(written and written.checksum == intake.workspace.folder.checksum(name))
 
 
-def _read_day(intake: Intake, unit: Unit) -> tuple[Times, Floats, bool]:
+def _read_day(intake: Intake, unit: Unit) -> tuple[Times, Floats, str | None]:
     """Join a day's logs, and keep them for when they have been rotated away."""
     sampler, digests = intake.sampler, {piece.digest for piece in unit.pieces}
     try:
@@ -202,12 +203,19 @@ def _read_day(intake: Intake, unit: Unit) -> tuple[Times, Floats, bool]:
             raise
         day = replace(sampler, afresh=True).series(unit)  # its copy is damaged, but not its logs
     if not isinstance(day, FlowDay) or day.times is None:
-        return *_stored_day(intake, f"levels/{unit.name}.parquet"), unit.name[:3] != "day"
+        return *_stored_day(intake, f"levels/{unit.name}.parquet"), _zone(intake, unit.name)
     counted = sorted({*digests, *unit.counted})
     intake.workspace.manifest.add_file(sampler.kept_file(unit.name), sampler.keep(day), counted)
     if set(day.flags) - {"partial_day"}:
         intake.workspace.note(f"{unit.name}: {'; '.join(day.notes or day.flags)}")
-    return day.times, day.values, day.dated
+    return day.times, day.values, _zone(intake, unit.name, day.series_facts["timezone"])
+
+
+def _zone(intake: Intake, day: str, stored: str | None = None) -> str | None:
+    """Whose clock a day's cycles follow. A stored day has its own, and a numbered day none."""
+    options = intake.workspace.job[FlowOptions]
+    is_chosen = "timezone" in chosen(options)
+    return None if day[:3] == "day" else options.timezone if is_chosen or not stored else stored
 
 
 def _stored_day(intake: Intake, file: str) -> tuple[Times, Floats]:

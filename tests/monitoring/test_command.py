@@ -279,3 +279,13 @@ def test_a_file_a_day_is_joined_by_its_column(run, frame):
     web = frame.query("host == 'web'").drop(columns="host")
     done = run({"column": "all"}, **dict(iter(web.groupby(web.time.str[:10]))))
     assert str(done.summary.nlargest(1, "return_period").start.item())[:16] == "2024-03-21 01:00"
+
+
+def test_stored_days_keep_their_time_zone(tmp_path):
+    write_flows(tmp_path / "logs", range(10))
+    options = {"paths": tmp_path / "logs", "bin": 300, "timezone": "Asia/Tokyo"}
+    dxq.run("netflow", out=tmp_path / "days", **options)
+    dxq.run("monitor netflow", out=tmp_path / "raw", horizon="1d", **options)
+    watch_flows(tmp_path / "days", tmp_path / "stored")
+    found, expected = (pd.read_parquet(tmp_path / out / "levels") for out in ("stored", "raw"))
+    pd.testing.assert_frame_equal(found, expected)
