@@ -241,7 +241,9 @@ class BlockFitter:
         return self.chosen.years()
 
     def yearly(self, values: Values) -> trend.Extremes:
-        return trend.yearly_extremes(values.astype(float), self._years, self.sign, self.axis.units)
+        annual = self.chosen.holds_annual_maxima or bool(self.fitter.design.duration)
+        values, units = values.astype(float), self.axis.units
+        return trend.yearly_extremes(values, self._years, self.sign, units, annual)
 
     def _without_trend(self, values: Values, pool: Pool, columns: Columns) -> Values:
         assert self.fitter.covariate

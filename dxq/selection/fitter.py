@@ -321,7 +321,9 @@ class Fitter:
             raise Unusable("a trend needs dates: give --time-column")
         if np.isinf(series.values).any():
             raise Unusable("a value is infinite; remove such values or mark them as missing")
-        return trend.yearly_extremes(series.values, series.years(), self._sign, series.units)
+        annual = series.holds_annual_maxima or bool(self.design.duration)
+        years = series.years()
+        return trend.yearly_extremes(series.values, years, self._sign, series.units, annual)
 
     def _drift(self, series: Series, pool: "Pool") -> str:
         """A note on the drift of all the units if they were pooled, else of this one."""

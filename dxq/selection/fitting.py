@@ -22,6 +22,7 @@ from dxq.stats.dependence import decluster, extremal_index, is_sorted, local_ext
 from dxq.stats.pooling import Prior
 from dxq.stats.posterior import top_size
 from dxq.stats.ranking import Ranking, rank
+from dxq.stats.trend import is_temperature
 from dxq.store.schema import SELECTORS
 
 Pool = Mapping[str, Any] | None  # what was learnt from all the units, as `Fitter.learn` gives it
@@ -190,8 +191,7 @@ def _annual_part(
             else "the tail is the lower"
         )
         notes.append(f"{unused} of the historic floods are not used, as {cause}")
-    is_temperature = series.units.startswith(("°", "deg")) or series.units in ("C", "F", "K")
-    true_zero = bool(values.min() >= 0) and not is_temperature
+    true_zero = bool(values.min() >= 0) and not is_temperature(series.units)
     if true_zero and sign < 0 and not series.units:
         notes.append(
             "the values are taken never to be negative; for temperatures give --units degC"

@@ -5,6 +5,7 @@ what remains. Arrays of values are ``[time]`` for one unit or ``[units, time]`` 
 """
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -25,8 +26,9 @@ _COMPLETE = 0.75
 _TOP_SHARE = 5 / 365
 # Yearly maxima vary by a twentieth for temperatures and sea levels, by a fifth or more for rain.
 _SCALE_VARIATION = 0.12
-_TEMPERATURES = {"c", "f", "k", "degc", "degf", "degk", "celsius", "fahrenheit", "kelvin"}
-_AMOUNTS = {"mm", "mm/d", "mm/day", "mmd-1", "kgm-2s-1", "m3/s", "m³/s", "m3s-1", "cfs", "bytes"}
+_TEMPERATURES = {"c", "f", "k", "celsius", "fahrenheit", "kelvin"}
+# Rain, and any volume by time.
+_AMOUNTS = r"mm|bytes|cfs|cumecs?|kgm-2s-1|(mm|m3|ft3|[mgk]?l|gal|ac(re)?-?ft)(/\w+|[a-z]+-1)"
 _HUBER = 1.5
 _LAGS = 8
 # A drift is clear at this many standard errors, if it amounts to this share of a year's scatter.
@@ -82,9 +84,12 @@ class Extremes:
 
 
 def yearly_extremes(
-    values: np.ndarray, years: np.ndarray, sign: float = 1.0, units: str = ""
+    values: np.ndarray, years: np.ndarray, sign: float = 1.0, units: str = "", annual: bool = False
 ) -> Extremes:
-    """The evidence of one unit or a block. `years` holds each value's year, and does not fall."""
+    """The evidence of one unit or a block. `years` holds each value's year, and does not fall.
+
+    If the tail is to be fitted to `annual` minima, it takes zero for a bound, and so does this.
+    """
     values = np.atleast_2d(values)
     starts = np.flatnonzero(np.diff(years, prepend=years[:1] - 1))
     if not starts.size:
@@ -104,7 +109,8 @@ def yearly_extremes(
     maxima = np.where(complete, np.fmax.reduceat(values, starts, axis=1), np.nan)
     least = np.fmin.reduce(values, axis=1)
     can_scale = never_negative(least, np.fmax.reduce(maxima, axis=1))
-    prefers_scale = can_scale & _is_amount(values, least, maxima, units)
+    is_bounded = annual and sign < 0 and not is_temperature(units)
+    prefers_scale = can_scale & (is_bounded or _is_amount(values, least, maxima, units))
     if sign > 0:  # a dry year says nothing of how large floods are
         means[(means <= 0) & prefers_scale[:, None]] = np.nan
     kept = complete.any(axis=0)
@@ -116,11 +122,15 @@ def never_negative(least: Any, most: Any) -> Any:
     return least >= -1e-4 * most
 
 
+def is_temperature(units: str) -> bool:
+    return units.lower().startswith(("°", "deg")) or units.lower() in _TEMPERATURES
+
+
 def _is_amount(values: np.ndarray, least: np.ndarray, maxima: np.ndarray, units: str) -> np.ndarray:
     """Whether zero means none, as for rain, and is not just a mark on the scale."""
-    name = units.lower().translate(str.maketrans("", "", "°_ ")).replace("degrees", "deg")
-    if name in _TEMPERATURES | _AMOUNTS:
-        return np.full(len(maxima), name in _AMOUNTS)
+    name = re.sub(r"[_ ^]", "", units.lower().replace("³", "3"))
+    if is_temperature(units) or re.fullmatch(_AMOUNTS, name):
+        return np.full(len(maxima), not is_temperature(units))
     # From one year to the next, so that a trend does not count as variation.
     steps = np.abs(np.diff(maxima, axis=1, append=np.nan))
     high = _row_quantile(maxima, 0.5)
