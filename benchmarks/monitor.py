@@ -159,6 +159,11 @@ def regular() -> None:
             records.append((times, values * np.where((times // DAY + 3) % 7 >= 5, weekend, 1)))
         ratio, _, loss = scores(records, with_dxq(DAY))[:3]
         print(f"  {days:3} days by {step} s, weekends at {weekend:4.0%}{ratio:7.2f}{loss:8.3f}")
+    steps = np.arange(120 * 144)
+    means = 20 * (1.5 + np.sin(steps * 2 * np.pi / 144))
+    counts = np.random.default_rng(0).poisson(means, (28, len(steps))).astype(float)
+    ratio, _, loss = scores([(steps * 600 * SECOND, own) for own in counts], with_dxq(DAY))[:3]
+    print(f"  120 days of Poisson counts, 10 to 50{ratio:7.2f}{loss:8.3f}")
 
 
 def ramps() -> None:

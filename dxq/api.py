@@ -25,7 +25,7 @@ def fit(
     data: Any,
     *,
     value: Hashable | list[Hashable] | None = None,
-    time: Hashable | None = None,
+    time: Hashable | list[Hashable] | None = None,
     by: Hashable | list[Hashable] | None = None,
     dim: str | None = None,
     tail: Literal["upper", "lower"] = "upper",
@@ -49,7 +49,8 @@ def fit(
         data: An array, a pandas Series, a DataFrame, or an xarray DataArray. A frame without
             `by` is wide: each numeric column is a unit. So is each entry of a dict.
         value: The column of values, or several for a wide frame.
-        time: The column of dates or years. By default an index or a column that holds them.
+        time: The column of dates or years, or a list such as ``["date", "hour"]``. By default
+            an index or the columns that hold them.
         by: The column, or columns, whose every value makes a unit.
         dim: A DataArray's dimension of time.
         tail: Which extreme to fit.

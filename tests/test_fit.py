@@ -291,3 +291,75 @@ def test_dates_as_numbers_give_the_levels_of_the_dates(form):
     )
     assert found.status.tolist() == ["ok", "ok"]
     pd.testing.assert_frame_equal(found, expected)
+
+
+@pytest.mark.parametrize("form", [lambda times: times, lambda times: times.astype(str)])
+def test_months_are_those_of_each_units_own_clock(form):
+    frames = []
+    for zone in ("Europe/Prague", "Pacific/Honolulu"):
+        firsts = pd.date_range("1900", "2019-12-01", freq="MS").shift(600, "MS")
+        times = (firsts + pd.Timedelta(hours=0 if "Prague" in zone else -1)).tz_localize(
+            zone, ambiguous=False
+        )
+        noise = np.random.default_rng(0).gamma(20, size=len(times))
+        frames.append(pd.DataFrame({"zone": zone, "date": form(times), "x": noise}))
+        frames[-1].loc[times.month == 1, "x"] += 100
+    levels = dxq.fit(pd.concat(frames), by="zone", months=1, pool=False).levels(50)
+    assert levels.estimate.between(125, 140).all()
+
+
+HOURS = pd.date_range("2001-01-01", periods=5000, freq="h")
+
+
+@pytest.mark.parametrize(
+    ("columns", "time"),
+    [
+        ({"date": HOURS.normalize(), "hour": HOURS.hour}, None),
+        ({"date": HOURS.strftime("%Y%m%d").astype(int), "Hour": HOURS.hour, "minute": 0}, None),
+        ({"date": HOURS, "hour": HOURS.hour}, None),
+        ({"year": HOURS.year, "month": HOURS.month, "day": HOURS.day, "hour": HOURS.hour}, None),
+        ({"on": HOURS.strftime("%Y-%m-%d"), "at": HOURS.strftime("%H:%M")}, ["on", "at"]),
+        ({"on": HOURS.date, "at": HOURS.time}, ["on", "at"]),
+        ({"time": HOURS.strftime("%Y%m%d%H").astype(int)}, None),
+        ({"time": HOURS.as_unit("ms").asi8}, None),
+    ],
+)
+def test_times_in_parts_or_as_numbers_are_the_same_times(columns, time):
+    values = np.random.default_rng(0).gamma(2, size=len(HOURS))
+    frames = [
+        (pd.DataFrame({**columns, "x": values}), time),
+        (pd.DataFrame({"x": values}, HOURS), None),
+    ]
+    found, expected = (dxq.fit(each, time=own, duration="6h").levels(1) for each, own in frames)
+    pd.testing.assert_frame_equal(found, expected)
+    found, expected = (dxq.monitor(each, time=own).levels for each, own in frames)
+    assert (found.time == HOURS).all()
+    pd.testing.assert_series_equal(found.level, expected.level)
+
+
+def test_a_column_that_is_no_part_of_a_time_is_named():
+    frame = pd.DataFrame({"date": HOURS, "week": 1, "x": 1.0})
+    with pytest.raises(dxq.UsageError, match="cannot add 'week'"):
+        dxq.fit(frame, time=["date", "week"])
+    with pytest.raises(dxq.UsageError, match="times is empty"):
+        dxq.monitor(pd.DataFrame({"time": np.nan, "x": [1.0]}))
+
+
+@pytest.mark.parametrize("kind", ["Int64", "category"])
+def test_whole_numbers_name_their_units_though_one_is_missing(kind):
+    ids = pd.Series([2**60, 2**60 + 1, None], dtype="Int64").astype(kind)
+    levels = dxq.fit(pd.DataFrame({"id": ids, "x": 1.0}), by="id").levels()
+    assert len(levels) == 3
+    assert {str(2**60), str(2**60 + 1)} < set(levels.unit)
+
+
+@pytest.mark.parametrize(
+    ("units", "kind"), [("", "scale"), ("ft^3/s", "scale"), ("ML/d", "scale"), ("degF", "shift")]
+)
+def test_a_falling_trend_takes_no_low_flow_below_zero(units, kind):
+    years = np.arange(1970, 2020)
+    flows = 10 * np.exp(np.random.default_rng(0).normal(0, 0.05, 50) - 0.02 * (years - 1970))
+    fits = dxq.fit(pd.Series(flows, years), tail="lower", trend="time", units=units)
+    [row] = fits.levels(10, at=2050).query("selector == 'calibrated'").itertuples()
+    assert row.trend == kind
+    assert kind == "shift" or row.estimate == pytest.approx(1.89, rel=0.1)

@@ -50,7 +50,8 @@ def _show_rarity(rows: list[dict[str, Any]], period: str) -> None:
         ]
         for row in rows
     ]
-    header = ["unit", "value", *extra, "return period", "chance per value", "flags"]
+    chance = "chance per event" if "duration" in extra else "chance per value"
+    header = ["unit", "value", *extra, "return period", chance, "flags"]
     keep = len(header) - (not any(row["flags"] for row in rows))
     table = make_table(header[:keep], (row[:keep] for row in cells), ("unit", "flags"), header[-3])
     console().print(table)

@@ -189,6 +189,8 @@ class Header:
 
 def netcdf_bytes(dataset: xr.Dataset) -> bytes:
     """By way of a file, for the library's image in memory cannot be opened to append."""
+    stacked = [name for name, index in dataset.indexes.items() if index.nlevels > 1]
+    dataset = dataset.reset_index([name for name in stacked if name in dataset.dims])
     bounds = {each.attrs.get("bounds") for each in dataset.variables.values()}
     unfilled = {
         name: {"_FillValue": None}

@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 from dxq.errors import InputError, UsageError
 from dxq.grids.reading import MAX_WHOLE_BYTES, Encoding, GridFile, Layout
 from dxq.redact import redact
+from dxq.selection.arguments import as_times
 from dxq.series import SECOND, Series, Times
 from dxq.settings.grid import GridOptions
 from dxq.store import names
@@ -355,6 +356,8 @@ def _frame(
 
 def _times(variable: xr.Variable, dim: str, label: str) -> tuple[Times | None, str]:
     """Microseconds since 1970 in the axis's own calendar, and that calendar."""
+    if getattr(variable.dtype, "tz", None):
+        return as_times(variable.to_index(), label)
     values = np.atleast_1d(variable.values)
     if values.dtype.kind in "fM" and np.isnan(values).any():
         raise InputError(label, f"time step {np.isnan(values).argmax() + 1} has no time")

@@ -43,7 +43,7 @@ def monitor(
     data: Any,
     *,
     value: Hashable | list[Hashable] | None = None,
-    time: Hashable | None = None,
+    time: Hashable | list[Hashable] | None = None,
     by: Hashable | list[Hashable] | None = None,
     p: float | None = None,
     return_period: str | float | None = None,
@@ -58,7 +58,7 @@ def monitor(
         data: A DataFrame, or a pandas Series that is indexed by time. A frame without `by` is
             wide: each numeric column is a unit. Rows may come in any order.
         value: The column of values, or several for a wide frame.
-        time: The column of times, by default an index or a column that holds them. Numbers are
+        time: The column of times, or a list of them, as for `fit`. Numbers that spell no date are
             seconds. If the times have a zone, the daily and weekly cycles follow its clock.
         by: The column, or columns, whose every value makes a unit.
         p: The share of values that stay within their level, such as 0.999.
@@ -88,12 +88,12 @@ def monitor(
     frame = pd.DataFrame(data) if isinstance(data, Mapping) else data
     if not isinstance(frame, pd.DataFrame):
         raise UsageError("the data must be a DataFrame, or a pandas Series that is indexed by time")
-    _, _, column, units = split_frame(frame, value, time, by)
+    dates, calendar, column, units = split_frame(frame, value, time, by)
     if column is None:
         raise UsageError("name the column of times with time=, or index the data by time")
     if not len(frame):
         raise UsageError("the data hold no values")
-    moments = _moments(pd.Index(column))
+    moments = _moments(pd.Index(column), dates if calendar else None)
     times, clocks = _microseconds(moments)
     done = in_threads(one_by_one(partial(_watch, target, times, clocks)), units, "monitoring")
 
@@ -123,14 +123,21 @@ def _span(given: Any) -> Any:
     return given.item() if isinstance(given, np.number) else given
 
 
-def _moments(column: pd.Index) -> pd.Index:
-    """The times as dates, durations or seconds."""
+def _moments(column: pd.Index, dates: Any) -> pd.Index:
+    """The times as dates, durations or seconds. `dates` are what `dxq.fit` reads, or None."""
     if isinstance(column, pd.CategoricalIndex):
         column = pd.Index(np.asarray(column))
     if isinstance(column, pd.PeriodIndex):
         return column.to_timestamp()
-    if column.dtype.kind in "fiu" and np.abs(column.dropna().to_numpy(float)).max() > _MOST_SECONDS:
-        raise UsageError("the times are too large for seconds: use pandas.to_datetime(unit=...)")
+    if column.dtype.kind in "fiu":
+        if not len(numbers := column.dropna().to_numpy(float)):
+            raise UsageError("the column of times is empty")
+        # What might be years counts seconds here, and Unix seconds stay numbers.
+        is_dated = dates is not None and numbers.max() >= 3000
+        if is_dated and (np.abs(dates[~column.isna()] / SECOND - numbers) > 1).any():
+            return pd.DatetimeIndex(dates.view("datetime64[us]"))
+        if np.abs(numbers).max() > _MOST_SECONDS:
+            raise UsageError("the times are too large for seconds: use pandas.to_datetime")
     if column.dtype.kind in "fiuMm":
         return column
     try:

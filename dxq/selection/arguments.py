@@ -70,13 +70,16 @@ def checked_rate(per_period: Any) -> float | None:
     return float(per_period)
 
 
-def as_times(given: Any, name: str) -> tuple[Times, str]:
-    """A pandas column or index as times, NO_TIME where one is missing, and their calendar."""
+def as_times(given: Any, name: str, units: Iterable[Any] = (slice(None),)) -> tuple[Times, str]:
+    """A pandas column or index as times, NO_TIME where one is missing, and their calendar.
+
+    `units` are the rows of each series, which may have a time zone of its own.
+    """
     import pandas as pd
 
-    index = pd.Index(given)
+    index = given = pd.Index(given)
     if isinstance(index, pd.CategoricalIndex):
-        index = pd.Index(np.asarray(index))
+        index = given = pd.Index(np.asarray(index))
     if index.dtype.kind in "fiu":
         return _numbers_as_times(index.to_numpy(float, na_value=np.nan))
     if index.dtype.kind == "m":
@@ -96,13 +99,13 @@ def as_times(given: Any, name: str) -> tuple[Times, str]:
             f"{name} holds {next(iter(unread.dropna()), None)!r:.60}, which is not a date such as "
             "2024-01-31; convert the times with pandas.to_datetime"
         ) from None
-    times, known = index.as_unit("us").asi8, index.dropna()
-    if index.tz is not None and len(known):
+    times = index.as_unit("us").asi8.copy()
+    for rows in units if index.tz is not None else ():
+        known = given[rows][times[rows] != NO_TIME]
         # One offset for all keeps the steps even over a clock change, and the months local.
-        offset = round(
-            max(known[:: len(known) // 50 + 1].map(pd.Timestamp.utcoffset)).total_seconds()
-        )
-        times = np.where(index.isna(), NO_TIME, times + offset * SECOND)
+        some = (pd.Timestamp(each).utcoffset() for each in known[:: len(known) // 20 + 1])
+        offset = max((each.total_seconds() for each in some if each is not None), default=0)
+        times[rows] += round(offset) * SECOND * (times[rows] != NO_TIME)
     return times, "standard"
 
 

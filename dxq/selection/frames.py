@@ -21,6 +21,7 @@ from dxq.settings.question import Design, Pooling, Question, Season
 
 _TIME_NAMES = ("date", "time", "datetime", "timestamp")
 _DATE_PARTS = ("year", "month", "day", "hour", "minute")
+_CLOCK = r"^\s*(\d\d?:\d\d)(:\d\d(?:\.\d+)?)?\s*$"
 
 # A unit's name, and what makes its series: that is left to the threads.
 Maker = tuple[str, Callable[[], Series]]
@@ -95,7 +96,6 @@ def split_frame(
     wanted = [find_column(list(frame.columns), name, "value") for name in _listed(value)]
     clock, used = _clock(frame, known, time, [*keys, *wanted])
     label = repr(used[0]) if used else "the index"
-    times, calendar = (None, "") if clock is None else as_times(clock, label)
     if not wanted:
         others = [name for name in frame.columns if name not in (*used, *keys)]
         wanted = [name for name in others if _is_numeric(frame[name])]
@@ -103,8 +103,9 @@ def split_frame(
             raise UsageError(f"name the column of values with value=; the columns: {_some(others)}")
     groups: Mapping[Any, Any] = {(): slice(None)}
     if keys:
-        labels = [pd.Series(np.asarray(known[key])) for key in keys]
+        labels = [pd.Series(_labels(known[key])) for key in keys]
         groups = labels[0].groupby(labels, dropna=False).indices
+    times, calendar = (None, "") if clock is None else as_times(clock, label, groups.values())
     units: dict[str, tuple[str, np.ndarray, Any]] = {}
     for column in wanted:
         cells = frame[column]
@@ -122,6 +123,14 @@ def split_frame(
                 raise UsageError(f"two units would both be named {name!r}")
             units[name] = name, array[rows], rows
     return times, calendar, clock, list(units.values())
+
+
+def _labels(cells: Any) -> np.ndarray:
+    """Whole numbers stay whole, though one is missing."""
+    kind = getattr(cells.dtype, "categories", cells).dtype.kind
+    if kind in "iu" and cells.hasnans:
+        return np.array([str(np.nan if pd.isna(cell) else cell) for cell in cells], object)
+    return np.asarray(cells)
 
 
 def _series(name: str, values: np.ndarray, times: np.ndarray | None, template: Series) -> Series:
@@ -144,8 +153,8 @@ def _clock(
     frame: pd.DataFrame, known: Mapping[Any, Any], time: Any, taken: list[Any]
 ) -> tuple[Any, list[Any]]:
     """What holds the rows' times, if anything does, and the columns that it accounts for."""
-    if time is not None:
-        return known[find_column(list(known), time, "time")], [time]
+    if listed := [find_column(list(known), name, "time") for name in _listed(time)]:
+        return _joined([(name, known[name]) for name in listed]), listed
     free = [name for name in known if name not in taken]
     parts = {str(name).lower(): name for name in free if str(name).lower() in _DATE_PARTS}
     first = next(iter(frame.index), None)
@@ -157,10 +166,58 @@ def _clock(
     if len(found) > 1:
         raise UsageError(f"choose the column of times with time=, from {_some(found)}")
     if not found and {"year", "month"} <= parts.keys():
-        columns = {"day": 1} | {part: np.asarray(known[name]) for part, name in parts.items()}
-        return pd.to_datetime(pd.DataFrame(columns), errors="coerce"), [*parts.values()]
+        found = [parts["year"]]
     found = found or [name for name in free if str(name).lower() in ("year", "water_year")][-1:]
-    return (known[found[0]], [*found, *parts.values()]) if found else (None, [])
+    if not found:
+        return None, []
+    # Such columns may only repeat what the first says: then it has a month, or an hour, itself.
+    is_year = found[0] == parts.get("year") and "month" in parts
+    finer = _DATE_PARTS[1:] if is_year else _DATE_PARTS[3:]
+    rest = [(parts[part], known[parts[part]]) for part in finer if part in parts]
+    if rest and not is_year and not _are_midnights(known[found[0]]):
+        rest = []
+    return _joined([(found[0], known[found[0]]), *rest]), [*found, *parts.values()]
+
+
+def _as_dates(name: Any, cells: Any) -> pd.DatetimeIndex:
+    cells = pd.Index(cells)
+    if isinstance(cells, pd.DatetimeIndex):
+        return cells
+    times, calendar = as_times(cells, repr(name))
+    if calendar != "standard":
+        raise UsageError(f"{name!r} holds no dates, so no other column can be added to it")
+    return pd.DatetimeIndex(times.view("datetime64[us]"))
+
+
+def _are_midnights(cells: Any) -> bool:
+    try:
+        return bool(_as_dates("", cells).dropna().is_normalized)
+    except UsageError:
+        return False
+
+
+def _joined(columns: list[tuple[Any, Any]]) -> Any:
+    """A year or a date, with the finer parts that other columns give."""
+    (name, first), *rest = columns
+    if not rest:
+        return first
+    parts = {str(each).lower(): pd.Index(cells) for each, cells in rest}
+    if "month" in parts:
+        numbers = {part: np.asarray(parts.pop(part, 1)) for part in ("month", "day")}
+        first = pd.to_datetime(pd.DataFrame({"year": np.asarray(first)} | numbers), errors="coerce")
+    times = _as_dates(name, first)
+    zone, times = times.tz, times.tz_localize(None)
+    for part, cells in parts.items():
+        if part in ("hour", "minute", "second") and _is_numeric(cells.to_series()):
+            times += pd.to_timedelta(pd.to_numeric(cells, errors="coerce").astype(float), part)
+        elif (clock := cells.astype(str).str.extract(_CLOCK)).notna().any(axis=None):
+            times += pd.to_timedelta(clock[0] + clock[1].fillna(":00"), errors="coerce").to_numpy()
+        else:
+            raise UsageError(
+                f"cannot add {part!r} to the times: after a year or a date, time= takes columns "
+                "named month, day, hour, minute and second, or a time of day such as 13:45"
+            )
+    return times.tz_localize(zone, ambiguous=np.ones(len(times), bool), nonexistent="NaT")
 
 
 def _listed(names: Any) -> list[Any]:

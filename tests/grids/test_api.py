@@ -190,3 +190,15 @@ def test_pooling_distinct_cells_narrows_the_interval():
 def test_what_no_cell_could_answer_is_refused(message, call):
     with pytest.raises(dxq.UsageError, match=message):
         call(cube(1, 2))
+
+
+def test_zoned_times_and_stacked_cells_are_fitted_and_saved(tmp_path):
+    days = pd.date_range("2000-01-01", periods=4000)
+    values = np.random.default_rng(0).gamma(2, size=(4000, 2, 3))
+    plain = xr.DataArray(values, {"time": days, "y": [1, 2], "x": [1, 2, 3]})
+    odd = plain.assign_coords(time=days.tz_localize("Europe/Prague")).stack(cell=["y", "x"])
+    dxq.fit(odd, dim="time", months=1).save(tmp_path / "fits.nc")
+    found = dxq.load(tmp_path / "fits.nc").levels(10).calibrated
+    expected = dxq.fit(plain, dim="time", months=1).levels(10).calibrated
+    np.testing.assert_allclose(found.values.ravel(), expected.values.ravel())
+    assert found.x.values.tolist() == [1, 2, 3] * 2
