@@ -244,7 +244,12 @@ def find_totals(values: Values, called: Mask) -> NDArray[np.intp]:
             rows = rows[:0]
         others = np.delete(values, rows) if len(rows) else values
         ends = np.setdiff1d([0, len(values) - 1], rows)
-        return np.union1d(rows, [end for end in ends if _is_sum(values[end], others)]).astype(int)
+        sums = [end for end in ends if _is_sum(values[end], others)]
+        # Other summaries, such as a mean, may follow it.
+        last = max(0, len(values) - _MOST_ROWS)
+        last += int(np.nan_to_num(values[last:]).argmax())
+        sums += [last] * (last < len(values) - 1 and _is_sum(values[last], values[: last + 1]))
+        return np.union1d(rows, sums).astype(int)
 
 
 def _are_sums(values: Values, rows: NDArray[np.intp]) -> Mask:
@@ -262,4 +267,4 @@ def _is_sum(value: float, values: Values) -> bool:
     """Whether one of the values is the sum of the rest, in a way that chance does not explain."""
     if np.count_nonzero(values >= value / 2) != 1 or np.count_nonzero(values > 0) <= 20:
         return False
-    return bool(abs(np.nansum(values) / value - 2) < 1e-6)
+    return bool(abs(np.nansum(values) / value - 2) < 1e-4)

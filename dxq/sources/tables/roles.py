@@ -1,6 +1,7 @@
 """Which columns hold the values, the times and the groups."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -36,6 +37,7 @@ PARTS = {
     "minute": ("minutes?|min|mi|mn|mm|minuto|分", 0, 60),
     "second": ("seconds?|sec|ss|sekunde|秒", 0, 60),
 }
+WHOLE_YEAR = ("ann", "annual", "year", "yearly", "total", "sum", "mean", "all", "jahr", "summe")
 _OF_A_DAY = ("clock", "hour", "hhmm")
 _BELOW = {
     "year": ("month", "doy", "week"),
@@ -61,7 +63,7 @@ _ID_NAME = re.compile(
 )
 SERIES_NAME = re.compile(
     "(series|station|stn|site|gauge|pegel|messstelle|sensor|host|server|instance|metric|param"
-    "|parameter|variable|element|river)s?(id|no|nr|name|number|code)?"
+    "|parameter|variable|element|river|reporttype)s?(id|no|nr|name|number|code)?"
 )
 _ENOUGH_ROWS = 20  # for a column that never changes to be a label
 _MOST_LABELS = 3
@@ -111,7 +113,9 @@ def find_roles(table: Table, options: TableOptions) -> Roles:
     elif not time and (unread := _unread_dates(table, [c for c in free if c not in values])):
         notes.append(f"{layout.listed(unread)} could not be read as dates (see --time-column)")
     rest = [column for column in free if column not in (*values, *time.values())]
-    labels = () if options.by else _labels(table, rest)
+    labels = _labels(table, rest)
+    if options.by:  # then a label matters only as the mark of summaries
+        labels = tuple(column for column in labels if time and _has_rare_label(table, column))
     wide = every or len(values) > 1
     unit = None if wide else _unit_column(table, values[0], rest)
     codes = layout.find("peak_cd")
@@ -248,6 +252,11 @@ def _labels(table: Table, columns: list[int]) -> tuple[int, ...]:
     return tuple(sorted(filter(is_label, columns[:30]), key=is_unnamed)[:_MOST_LABELS])
 
 
+def _has_rare_label(table: Table, column: int) -> bool:
+    counts = Counter(table.sample(column)).values()
+    return table.kinds[column] == "word" and 1 < len(counts) <= 12 and 5 * min(counts) < max(counts)
+
+
 def _find_time(table: Table, free: list[int], values: list[int], notes: list[str]) -> Parts:
     names = table.layout.names
     dated = [column for column in free if _spells_dates(table, column)]
@@ -374,7 +383,7 @@ def _runs(table: Table, parts: Parts, part: str) -> bool:
         return False  # weeks, pentads, or stations
     spans = numbers.max() - numbers.min() >= {"hhmm": 1200}.get(part, PARTS[part][2] / 2 - 1)
     if part == "month":
-        spans = numbers.max() == 12
+        spans = numbers.max() in (12, 13)
     in_order = len(steps) < 3 or max((steps > 0).mean(), (steps < 0).mean()) >= 0.7
     return bool(in_order and (spans or not is_last or part == "doy" or not numbers.any()))
 
@@ -392,6 +401,8 @@ def _can_be(table: Table, column: int, part: str) -> bool:
         return 2 * sum(cell.lower().rstrip(".") in MONTHS for cell in cells) > len(cells)
     numbers = table.numbers(column) if table.kinds[column] == "number" else np.empty(0)
     _, least, most = PARTS[part]
+    if part == "month" and (_is_named(table, column, part) or not table.layout.has_header):
+        numbers = numbers[numbers != 13]  # the year's total
     sound = (
         (numbers >= least) & (numbers <= most) & ((numbers % 1 == 0) | (part in ("doy", "hour")))
     )

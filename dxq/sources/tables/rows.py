@@ -22,7 +22,8 @@ from dxq.sources.tables.checks import (
     without_footer,
     without_undated_totals,
 )
-from dxq.sources.tables.roles import PARTS, SERIES_NAME, Roles, several_values
+from dxq.sources.tables.roles import PARTS, SERIES_NAME, WHOLE_YEAR, Roles, several_values
+from dxq.sources.tables.summaries import Dated, are_summaries, unmarked_totals
 from dxq.sources.tables.table import MAX_ROWS, TOO_MANY_ROWS, Table
 from dxq.sources.tables.values import ValueReader, Values, conversion
 from dxq.sources.text.cells import (
@@ -49,6 +50,8 @@ NO_TIME = np.iinfo(np.int64).min
 
 _MOST_SERIES = 5_000  # beyond which a column of labels is no longer followed
 _MOST_UNITS = 100
+_MOST_KINDS = 12  # of rows, for one of them to be the summaries
+_ZERO, _THIRTEEN = -1, -2  # in place of days past a month's end: a month or day that is none
 _ENOUGH_LATE = 10  # numbers in a column that began empty, for it to be one of values
 _LENGTHS = {"day": DAY, "doy": DAY, "week": 7 * DAY, "hour": 3600 * SECOND}
 _LENGTHS |= {"minute": 60 * SECOND, "second": SECOND}
@@ -186,12 +189,26 @@ def read_rows(table: Table, roles: Roles, options: TableOptions) -> Rows:
         rows.columns.append(_column(table, rows, column, reader, batches))
     if 0 < len(units.names) <= _MOST_UNITS:
         _to_one_unit(table, rows, units)
-    void = np.zeros(len(groups), bool)
+    void, totals = np.zeros((2, len(groups)), bool)
+    if table.in_text:
+        totals[_totals(rows, called)] = True
     if roles.time:
         arrays["times"], beyond = times.finish()
         rows.calendar = "standard" if clock.reader.dated else ""
+        if beyond is not None and beyond.max() > 0:
+            void = _settle_calendar(table, rows, beyond.clip(0), times.errors)
+        if rows.calendar == "standard":
+            totals |= _summaries(table, rows, labels, beyond, totals)
         if beyond is not None:
-            void = _settle_calendar(table, rows, beyond, times.errors)
+            if ((beyond == _ZERO) & ~totals).any():
+                clock.reader.notes.append("an unknown day or month was read as the first")
+            cause = f"the month is none of the twelve, nor their sum or mean. {_ADVICE}"
+            _blame(
+                times.errors,
+                groups,
+                (beyond == _THIRTEEN) & ~totals,
+                lambda row: _error(table, int(arrays["lines"][row]), cause),
+            )
     for each in rows.columns:
         for group, error in times.errors.items():
             if (
@@ -207,13 +224,13 @@ def read_rows(table: Table, roles: Roles, options: TableOptions) -> Rows:
         *roles.notes,
         *dict.fromkeys(clock.reader.notes),
     ]
-    notes += _stacked(table, labels, arrays.get("times"))
-    if table.in_text and len(totals := _totals(rows, called)):
-        more = f", and {len(totals) - 1:,} more such" if len(totals) > 1 else ""
-        notes.append(
-            f"skipped line {arrays['lines'][totals[0]]}, which holds a sum of other values{more}"
-        )
-        void[totals] = True
+    if count := np.count_nonzero(totals):
+        place = f"{'line' if table.in_text else 'row'} {arrays['lines'][totals.argmax()]}"
+        more = f", and {count - 1:,} more such" if count > 1 else ""
+        notes.append(f"skipped {place}, which holds a summary of other values{more}")
+    void |= totals
+    if roles.by is None:
+        notes += _stacked(table, rows, labels, ~void)
     if void.any():
         rows.drop(np.flatnonzero(void))
     return rows
@@ -280,6 +297,33 @@ def _totals(rows: Rows, called: Mask) -> NDArray[np.intp]:
     return max(found, key=len)
 
 
+def _summaries(
+    table: Table, rows: Rows, labels: Mapping[int, "_Labels"], beyond: Any, totals: Mask
+) -> Mask:
+    """The rows that sum up a period, marked by a label, by a month such as 13, or by their time."""
+    times, found = rows.arrays["times"], np.zeros(len(totals), bool)
+    for column in rows.columns[:5]:
+        dated = Dated(column.values, times, rows.groups, ~np.isnan(column.values))
+        dated.known[times == NO_TIME] = False
+        if beyond is not None and are_summaries(dated, beyond < 0, beyond >= 0):
+            found |= beyond < 0
+        for place, label in labels.items():
+            if not 1 < len(label.names) <= _MOST_KINDS:
+                continue
+            kinds = np.concatenate(label.parts)
+            usual = np.bincount(kinds[dated.known], minlength=1).argmax()
+            is_noaa = name_key(table.layout.names[place]) == "reporttype" and len(rows.columns) == 1
+            for name, kind in label.names.items():
+                is_declared = is_noaa and name in ("SOD", "SOM")  # summary of the day, or month
+                if kind != usual and (
+                    is_declared or are_summaries(dated, kinds == kind, kinds == usual)
+                ):
+                    found |= kinds == kind
+        dated.known[found | totals] = False
+        found |= unmarked_totals(dated)
+    return found
+
+
 class _Clock:
     """Converts the parts of a time, and gives the days by which each is past its month's end."""
 
@@ -289,7 +333,7 @@ class _Clock:
 
     def __call__(self, parts: Mapping[str, Cells]) -> tuple[Parsed, NDArray[np.int64]]:
         (part, cells), *rest = parts.items()
-        beyond = np.zeros(len(cells), np.int64)
+        beyond, odd = np.zeros((2, len(cells)), np.int64)
         if part == "stamp":
             read = self.reader.read(cells)
             beyond = beyond if read.beyond is None else read.beyond
@@ -308,6 +352,10 @@ class _Clock:
                 times, wrong = times + read.values, read.bad
             else:
                 numbers, _, wrong = _part(more, part)
+                if PARTS[part][1]:  # counted from 1
+                    odd[(numbers == 0) & ~wrong] = _ZERO
+                    odd[numbers > PARTS[part][2]] = _THIRTEEN
+                    numbers = numbers.clip(1, PARTS[part][2]) - 1
                 times, beyond = self._with_part(times, beyond, numbers, part)
             if wrong.any() and not bad[: wrong.argmax()].any():
                 cells, expected = (
@@ -315,6 +363,7 @@ class _Clock:
                     "a time of day" if part in ("clock", "hhmm") else f"a possible {part}",
                 )
             bad = bad | wrong
+        beyond = np.where(odd, odd, beyond) if rest else beyond
         return Parsed(cells, times, missing, bad & ~missing, f"{expected}. {_ADVICE}"), beyond
 
     def _with_part(
@@ -324,10 +373,6 @@ class _Clock:
             return times + (numbers // 100 * 60 + numbers % 100).astype(
                 np.int64
             ) * 60 * SECOND, beyond
-        if PARTS[part][1]:  # counted from 1
-            if (numbers == 0).any():
-                self.reader.notes.append(f"an unknown {part} was read as the first")
-            numbers = np.maximum(numbers - 1, 0)
         if part not in ("month", "day"):
             return times + np.rint(numbers * _LENGTHS[part]).astype(np.int64), beyond
         whole, months = numbers.astype(np.int64), _months(times)
@@ -347,9 +392,10 @@ def _part(cells: Cells, part: str) -> tuple[Values, Mask, Mask]:
     numbers, bad = read.values, read.bad
     if part == "month" and bad.any() and is_text(cells.values):
         words, index = distinct(cells.plain())
-        named = np.array([MONTHS.get(word.rstrip("."), np.nan) for word in words])[index]
+        known = MONTHS | dict.fromkeys(WHOLE_YEAR, 13)
+        named = np.array([known.get(word.rstrip("."), np.nan) for word in words])[index]
         numbers = np.where(bad, named, numbers)
-    sound = (numbers >= 0) & (numbers <= PARTS[part][2])
+    sound = (numbers >= 0) & (numbers <= PARTS[part][2] + (part == "month"))
     if part not in ("doy", "hour", "second"):
         sound &= numbers == np.floor(numbers)
     return np.where(sound, numbers, 0), read.missing, ~sound & ~read.missing
@@ -425,16 +471,18 @@ def _to_one_unit(table: Table, rows: Rows, units: _Labels) -> None:
         column.units = names[targets[0]]
 
 
-def _stacked(table: Table, labels: Mapping[int, _Labels], times: Times | None) -> list[str]:
+def _stacked(table: Table, rows: Rows, labels: Mapping[int, _Labels], kept: Mask) -> list[str]:
+    times = rows.arrays.get("times")
     for column, label in labels.items():
-        count, name = len(label.names), table.layout.names[column]
-        if not 1 < count <= min(_MOST_SERIES, sum(map(len, label.parts)) / 5):
+        if not 1 < len(label.names) <= min(_MOST_SERIES, len(kept) / 5):
             continue
-        known = np.zeros(0, bool) if times is None else times != NO_TIME
+        own, name = np.concatenate(label.parts), table.layout.names[column]
+        known = kept & np.logical_or.reduce([~np.isnan(each.values) for each in rows.columns])
+        if (count := np.count_nonzero(np.bincount(own[known]))) < 2:
+            continue
+        known = kept if times is None else kept & (times != NO_TIME)
         if SERIES_NAME.fullmatch(name_key(name)) or (
-            times is not None
-            and known.sum() > 2 * count
-            and is_stacked(np.concatenate(label.parts)[known], times[known])
+            times is not None and known.sum() > 2 * count and is_stacked(own[known], times[known])
         ):
             option = name if re.fullmatch(r"[\w.-]+", name) else shown(name or str(column + 1))
             return [

@@ -572,7 +572,7 @@ def test_a_column_that_starts_late_is_a_candidate(sample_of):
         sample_of("date,rain,temp\n" + rows("{t:%F},{x},{y}", days, rain))
 
 
-@pytest.mark.parametrize(("name", "count"), [("quarter", 4), ("month", 13), ("pentad", 73)])
+@pytest.mark.parametrize(("name", "count"), [("quarter", 4), ("period", 13), ("pentad", 73)])
 def test_other_parts_of_a_year_are_no_months_or_days(sample_of, name, count):
     lines = (f"{1950 + i // count},{i % count + 1},{x}\n" for i, x in enumerate(X))
     with pytest.raises(InputError, match=f"--time-column cannot use '{name}'"):
