@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from dxq.series import Times
+from dxq.series import DAY, Times
 from dxq.sources.tables.table import FOOTNOTE, Table
 from dxq.sources.tables.values import Values, equal_to
 from dxq.sources.text.batches import Batch
@@ -169,6 +169,35 @@ def is_stacked(labels: NDArray[np.int32], times: Times) -> bool:
     order = np.argsort(labels, kind="stable")
     steps = np.diff(times[order])[np.diff(labels[order]) == 0]
     return disorder(steps) < 0.05
+
+
+def restart(values: Values, times: Times, no_time: int) -> int:
+    """The row at which a record with a steady spacing starts over with other values, or 0.
+
+    Overlapping downloads have the same values, or slightly revised ones. Events have no spacing.
+    """
+    steps = np.diff(times)
+    if not len(steps) or steps.min() >= 0 or steps.max() <= 0:
+        return 0
+    known = np.flatnonzero(times != no_time)
+    values, times = values[known], times[known]
+    steps = np.diff(times)
+    usual = float(np.median(steps)) if len(steps) else 0.0
+    # A clock that is set back repeats an hour.
+    back = np.flatnonzero(steps * np.sign(usual) < -min(DAY / 12, np.ptp(times) / 2))
+    if not len(back) or np.mean(np.abs(steps - usual) <= 0.15 * abs(usual)) < 0.8:
+        return 0
+    order = np.argsort(times, kind="stable")
+    passes = np.searchsorted(back, order)
+    met = np.flatnonzero((np.diff(times[order]) == 0) & (np.diff(passes) > 0))
+    before, after = values[order[met]], values[order[met + 1]]
+    with np.errstate(all="ignore"):
+        telling = np.abs(before) + np.abs(after) > 0
+        slight = np.std(before[telling]) / 20 if telling.any() else 0
+        differs = np.abs(before - after) > slight
+    if np.count_nonzero(differs) < max(10, np.count_nonzero(telling) / 2):
+        return 0
+    return int(known[back[passes[met + 1][differs].min() - 1] + 1])
 
 
 _MOST_ROWS = 12

@@ -14,7 +14,7 @@ from dxq.sources.tables.table import Table
 from dxq.sources.tables.values import GAP, is_unit, usual_mark
 from dxq.sources.text.batches import BINARY
 from dxq.sources.text.cells import shown
-from dxq.sources.text.header import CLOCK, kind_of, name_key
+from dxq.sources.text.header import CLOCK, SERIES_NAME, kind_of, name_key
 from dxq.sources.text.serials import find_kind
 from dxq.sources.text.times import MONTHS, are_year_spans
 
@@ -60,10 +60,6 @@ _ID_NAME = re.compile(
     r"|station|site|stn|gauge|status|param|quality|qc|sym"
     r"|(.* )?(policy|claim|station|site|gauge|account|invoice|order|serial|case|record|reference)"
     r" ?(id|number|num|no|nr|#)"
-)
-SERIES_NAME = re.compile(
-    "(series|station|stn|site|gauge|pegel|messstelle|sensor|host|server|instance|metric|param"
-    "|parameter|variable|element|river|reporttype)s?(id|no|nr|name|number|code)?"
 )
 _ENOUGH_ROWS = 20  # for a column that never changes to be a label
 _MOST_LABELS = 3

@@ -19,10 +19,11 @@ from dxq.sources.tables.checks import (
     find_totals,
     is_stacked,
     label_columns,
+    restart,
     without_footer,
     without_undated_totals,
 )
-from dxq.sources.tables.roles import PARTS, SERIES_NAME, WHOLE_YEAR, Roles, several_values
+from dxq.sources.tables.roles import PARTS, WHOLE_YEAR, Roles, several_values
 from dxq.sources.tables.summaries import Dated, are_summaries, unmarked_totals
 from dxq.sources.tables.table import MAX_ROWS, TOO_MANY_ROWS, Table
 from dxq.sources.tables.values import ValueReader, Values, conversion
@@ -37,7 +38,7 @@ from dxq.sources.text.cells import (
     scalar,
     shown,
 )
-from dxq.sources.text.header import name_key
+from dxq.sources.text.header import SERIES_NAME, name_key
 from dxq.sources.text.layout import unit_in
 from dxq.sources.text.numbers import NumberReader
 from dxq.sources.text.serials import month_start
@@ -230,9 +231,11 @@ def read_rows(table: Table, roles: Roles, options: TableOptions) -> Rows:
         notes.append(f"skipped {place}, which holds a summary of other values{more}")
     void |= totals
     if roles.by is None:
-        notes += _stacked(table, rows, labels, ~void)
+        notes += (stacked := _stacked(table, rows, labels, ~void))
     if void.any():
         rows.drop(np.flatnonzero(void))
+    if roles.by is None and not stacked and options.time_column != "none":
+        _check_one_series(table, rows)
     return rows
 
 
@@ -262,12 +265,27 @@ def _batches(
             yield dict(zip(columns, batch.columns, strict=False)), called
 
 
-def _error(table: Table, line: int, cause: str) -> InputError:
-    return (
-        InputError(table.file, cause, line)
-        if table.in_text
-        else InputError(table.file, f"row {line}: {cause}")
+def _error(table: Table, line: int, cause: str, kind: type[InputError] = InputError) -> InputError:
+    if table.in_text:
+        return kind(table.file, cause, line)
+    return kind(table.file, f"row {line}: {cause}")
+
+
+def _check_one_series(table: Table, rows: Rows) -> None:
+    """Files of two stations may have been joined, with no column that tells them apart."""
+    advice = (
+        "Save each series in a file of its own, give --by if a column names them, "
+        "or pool them with --time-column none and --per-period"
     )
+    if table.strangers:
+        line, text = min(table.strangers)
+        cause = f"another series begins here, with {shown(text)}"
+        raise _error(table, line, f"{cause}. {advice}", Ambiguous)
+    if not rows.calendar or any(column.errors for column in rows.columns):
+        return
+    if row := restart(rows.columns[0].values, rows.arrays["times"], NO_TIME):
+        cause = "the times start over here, with other values"
+        raise _error(table, int(rows.arrays["lines"][row]), f"{cause}. {advice}", Ambiguous)
 
 
 def _column(table: Table, rows: Rows, place: int, reader: ValueReader, batches: _Batches) -> Column:

@@ -46,6 +46,7 @@ class Table:
     read: Callable[[Sequence[int]], Iterator[Batch]]  # the given columns; may be called once
     notes: Sequence[str] = ()  # grows while the table is read
     in_text: bool = True  # else it has rows but no lines, and no footer
+    strangers: Sequence[tuple[int, str]] = ()  # see BlockParser; grows too
     _cells: dict[int, list[str]] = field(default_factory=dict)
     _numbers: dict[int, NDArray[np.float64]] = field(default_factory=dict)
 
@@ -69,10 +70,12 @@ def text_table(text: Text, options: TableOptions, threads: int) -> Table:
     expected = {*given, *(part for name in given for part in name.split(","))} - {"none", "all"}
     layout = find_layout(text, options, expected)
 
-    def read(columns: Sequence[int]) -> Iterator[Batch]:
-        return read_batches(text, layout, columns, threads, ignore=_is_footnote)
+    strangers: list[tuple[int, str]] = []
 
-    return Table(text.label, layout, layout.kinds, read, text.notes)
+    def read(columns: Sequence[int]) -> Iterator[Batch]:
+        return read_batches(text, layout, columns, threads, False, _is_footnote, strangers)
+
+    return Table(text.label, layout, layout.kinds, read, text.notes, strangers=strangers)
 
 
 def _is_footnote(line: str) -> bool:

@@ -32,11 +32,12 @@ from dxq.sources.text.cells import (
     to_numpy,
 )
 from dxq.sources.text.decoding import Block, Text, count_byte
-from dxq.sources.text.header import VALUES, is_units, kind_of, masked
+from dxq.sources.text.header import SERIES_NAME, VALUES, is_units, kind_of, masked, name_key
 from dxq.sources.text.layout import Layout, fields, is_ragged, split_rows
 
 _UNCLOSED = "a quote opens in this row and is never closed"
 _UNNUMBERED = re.compile(r"\b\d+_(?=\d)")  # USGS begins each name with the number of its series
+_KEYED = re.compile(r'[\s#"]*([^\W\d][^:=,;\t"]{0,40})"? *[:=,;\t]')
 _MAX_QUOTED_BYTES = 1 << 17  # the standard library's limit for a field
 
 _Rows = tuple[list[pa.Array], NDArray[np.int64], list[tuple[int, str]]]
@@ -56,6 +57,7 @@ class BlockParser:
     """Skips empty rows, `#` comments, repeats of the header and what `ignore` accepts.
 
     `ignore` sees only lines with the wrong number of fields, such as those of a trailer.
+    `strangers` gains the lines in which a repeated preamble names another station or series.
     """
 
     file: str
@@ -63,15 +65,16 @@ class BlockParser:
     columns: Sequence[int]
     skip_bad: bool = False
     ignore: Callable[[str], bool] | None = None
+    strangers: list[tuple[int, str]] | None = None
 
     def __call__(self, block: Block) -> Batch:
-        block = self._without_preambles(block)
+        whole, block = block, self._without_preambles(block)
         if self.layout.delimiter == " " and b'"' not in block.data:
             block = Block(_single_spaced(block.data), block.first_line, block.n_lines)
         arrays, lines, misfits = self._by_arrow(block) or self._by_python(block)
         bad = [(line, text) for line, text in misfits if not self._is_harmless(text)]
         if bad and not self.skip_bad:
-            raise self._misfit_error(*bad[0])
+            raise self._misfit_error(*bad[0], whole)
         names = [self.layout.names[column] or str(column + 1) for column in self.columns]
         cells = [Cells(self.file, *pair, lines) for pair in zip(names, arrays, strict=True)]
         if len(idle := self._idle_rows(block, arrays[0], lines)):
@@ -81,7 +84,7 @@ class BlockParser:
         return Batch(tuple(cells), len(bad))
 
     def _without_preambles(self, block: Block) -> Block:
-        """Where downloads were joined, the lines above the table recur, with other numbers."""
+        """Where downloads were joined, the lines above the table recur, with other details."""
         layout = self.layout
         above = [line for line in layout.above[-200:] if line.strip("# ")]
         if not layout.shape or not above or (len(above) == 1 and above[0][0] != "#"):
@@ -96,11 +99,21 @@ class BlockParser:
             for line, row in rows.items()
             if (is_units(row) or not layout.shape.holds(row)) and not self._is_header(line)
         }
-        kept = (
-            "" if masked(line) in notes or _UNNUMBERED.sub("", line) in header else line
-            for line in block.data.decode().split("\n")
-        )
-        return Block("\n".join(kept).encode(), block.first_line, block.n_lines)
+        keys = {_key(line) for line in above if masked(line) in notes} - {""}
+        lines = block.data.decode().split("\n")
+        for at, line in enumerate(lines):
+            is_note = masked(line) in notes
+            if (
+                keys
+                and (key := _key(line)) in keys
+                and (is_note or not layout.shape.holds(self._fields(line)))
+            ):
+                is_note = True
+                if SERIES_NAME.fullmatch(key) and line not in rows and self.strangers is not None:
+                    self.strangers.append((block.first_line + at, line))
+            if is_note or _UNNUMBERED.sub("", line) in header:
+                lines[at] = ""
+        return Block("\n".join(lines).encode(), block.first_line, block.n_lines)
 
     def _by_arrow(self, block: Block) -> _Rows | None:
         delimiter, quoted = self.layout.delimiter, b'"' in block.data
@@ -187,10 +200,13 @@ class BlockParser:
         is_rule = "---" in text and not text.strip("-+| ")
         return is_rule or (self.ignore is not None and self.ignore(text))
 
-    def _misfit_error(self, line: int, text: str) -> InputError:
+    def _misfit_error(self, line: int, text: str, block: Block) -> InputError:
         found, expected = len(self._fields(text)), len(self.layout.names)
         cause = f"expected {expected} fields and found {found}: {shown(text)}"
-        if line <= self.layout.skip_lines + 20:
+        below = block.after(line).data.decode().split("\n", self.layout.skip_lines + 20)[:-1]
+        if self.layout.has_header and any(map(self._is_header, below)):
+            cause += ". Another download seems to begin here: save each in a file of its own"
+        elif line <= self.layout.skip_lines + 20:
             cause += ". If the table begins further down, give --skip-rows"
         elif not re.search(r"\d", text):
             cause += ". If it is a remark, begin it with #"
@@ -235,9 +251,10 @@ def read_batches(
     threads: int = 1,
     skip_bad: bool = False,
     ignore: Callable[[str], bool] | None = None,
+    strangers: list[tuple[int, str]] | None = None,
 ) -> Iterator[Batch]:
     """The rows of data in file order, parsed on at most `threads` cores. See BlockParser."""
-    parse = BlockParser(text.label, layout, columns, skip_bad, ignore)
+    parse = BlockParser(text.label, layout, columns, skip_bad, ignore, strangers)
     blocks = _whole_rows((b.after(layout.skip_lines) for b in text.blocks()), layout.delimiter)
     blocks = _without_closing(blocks, layout, text.notes)
     if threads <= 1:
@@ -251,6 +268,12 @@ def read_batches(
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def _key(line: str) -> str:
+    """What a line such as `Station: Alpha` is about."""
+    found = None if line[:1].isdigit() else _KEYED.match(line)
+    return name_key(found[1]) if found else ""
 
 
 def _single_spaced(data: bytes) -> bytes:

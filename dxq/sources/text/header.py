@@ -38,6 +38,10 @@ _SUMMARY = re.compile(
     r"|mittel(?:wert)?|moyenne|media|max(?:imum)?|min(?:imum)?|count|std|st ?dev)[:.]?",
     re.IGNORECASE,
 )
+SERIES_NAME = re.compile(
+    "(series|station|stn|site|gauge|pegel|messstelle|sensor|host|server|instance|metric|param"
+    "|parameter|variable|element|river|reporttype|location)s?(id|no|nr|name|number|nummer|code)?"
+)
 _FEW_ROWS = 12  # that look like data, and may yet be part of a preamble
 
 

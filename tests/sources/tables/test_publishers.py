@@ -589,3 +589,54 @@ def test_a_dated_row_in_the_preamble_is_no_data(sample_of):
 
 def test_a_control_character_below_the_table_is_no_row(sample_of):
     assert sample_of("a x\n" + rows("w {x}") + "\x1c\n").values.tolist() == X
+
+
+def download(head, times=DAYS, values=X):
+    return head + "date,x\n" + rows("{t:%F},{x}", times, values)
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("# Station: Alpha\n", "# Station: Beta\n"),
+        ("Station number,4711\nUnit,mm\n", "Station number,4790\nUnit,mm\n"),
+        ('"Station Name","ALPHA"\n\n', '"Station Name","BETA"\n\n'),
+    ],
+)
+def test_a_second_station_is_known_by_its_preamble(sample_of, first, second):
+    early = download(first, DAYS[:200])
+    with pytest.raises(Ambiguous, match=f"line {early.count(chr(10)) + 1}: another series"):
+        sample_of(early + download(second, DAYS[200:], X[200:]))
+    assert sample_of(early + download(first, DAYS[200:], X[200:])).values.tolist() == X
+
+
+def test_other_details_of_a_preamble_may_change(sample_of):
+    early = download("Site,Alpha\nExported,Monday\n", DAYS[:200])
+    late = download("Site,Alpha\nExported,Friday\n", DAYS[200:], X[200:])
+    assert sample_of(early + late).values.tolist() == X
+
+
+def test_joined_stations_that_a_column_names_are_groups(read_units, write):
+    text = "".join(f"Station,{s}\nid,date,x\n" + rows(s + ",{t:%F},{x}") for s in ("Ab", "Cd"))
+    assert [unit.values.tolist() for unit in read_units(write(text), by="id").values()] == [X, X]
+
+
+def test_a_second_title_is_no_remark(sample_of):
+    with pytest.raises(InputError, match=r"line 403: .* a file of its own"):
+        sample_of(download("Alpha\n") + download("Beta\n"))
+
+
+@pytest.mark.parametrize("times", [DAYS, DAYS[::-1], MONTHS, YEARS])
+@pytest.mark.parametrize("overlap", [slice(None), slice(100, 130)])
+def test_times_that_start_over_with_other_values_are_a_question(sample_of, times, overlap):
+    text = download("", times) + download("", times[overlap], X[::-1])
+    with pytest.raises(Ambiguous, match=r"line 403: the times start over .* --time-column none"):
+        sample_of(text)
+    assert len(sample_of(text, time_column="none").values) == 400 + len(times[overlap])
+
+
+def test_events_and_revisions_may_start_over(sample_of):
+    revised = [round(x * 1.01, 2) for x in X]
+    assert "all count" in said(sample_of(download("") + download("", DAYS[:50], revised)))
+    days = [DAYS[np.sort(RANDOM.integers(0, 400, 300))] for _ in "ab"]
+    assert len(sample_of(download("", days[0]) + download("", days[1], X[::-1])).values) == 600
