@@ -26,7 +26,9 @@ class FlowOptions(TextOptions):
     on_bad_rows: Literal["fail", "skip"] = Field(
         "fail", description="Whether a malformed row fails its file, or is counted and skipped."
     )
-    time_column: str | None = Field(None, description="The column with a flow's start.")
+    time_column: str | None = Field(
+        None, description="The column with a flow's start, or those of its date and time of day."
+    )
     bytes_column: Several[str] = Field(
         (), description="The column with a flow's bytes. Two are added, one for each direction."
     )

@@ -247,26 +247,33 @@ def _clock(text: Text, a: int, colon: int) -> int:
 @helper
 def timestamp(text: Text, a: int, b: int, order: int) -> tuple[int, bool]:
     """Microseconds of 2024-05-17 12:30:00[.25][Z|+02:00|+0200], and whether it lacks a zone."""
-    if b - a < 19 or byte_at(text, a + 16) != _COLON:
+    if b - a < 19 or (byte_at(text, a + 10) != _SPACE and byte_at(text, a + 10) != _T):
         return ODD, False
-    day, clock = _day_number(text, a, order), _clock(text, a + 11, 1)
-    second = _eight_digits(text, a + 19, 2)
-    between = byte_at(text, a + 10)
-    if day < 0 or clock < 0 or not 0 <= second < 60 or (between != _SPACE and between != _T):
+    return date_and_clock(text, a, a + 11, b, order)
+
+
+@inlined
+def date_and_clock(text: Text, date: int, a: int, b: int, order: int) -> tuple[int, bool]:
+    """As `timestamp`, for a date of ten bytes that stands anywhere and a clock in text[a:b]."""
+    if b - a < 8 or byte_at(text, a + 5) != _COLON:
+        return ODD, False
+    day, clock = _day_number(text, date, order), _clock(text, a, 1)
+    second = _eight_digits(text, a + 8, 2)
+    if day < 0 or clock < 0 or not 0 <= second < 60:
         return ODD, False
     second += day * 86_400 + clock
     end = b - 1 if byte_at(text, b - 1) == _Z else b
     for colon in range(2):
         at = b - 5 - colon
-        if at >= a + 19 and (byte_at(text, at) == _PLUS or byte_at(text, at) == _DASH):
+        if at >= a + 8 and (byte_at(text, at) == _PLUS or byte_at(text, at) == _DASH):
             offset = _clock(text, at + 1, colon)
             if offset < 0:
                 return ODD, False
             second += offset if byte_at(text, at) == _DASH else -offset
             end = at
     part = 0
-    if end > a + 19:
-        part = _fraction(text, a + 20, end, 6) if byte_at(text, a + 19) == _DOT else ODD
+    if end > a + 8:
+        part = _fraction(text, a + 9, end, 6) if byte_at(text, a + 8) == _DOT else ODD
     if part < 0 or not 0 <= second < LAST_SECOND:
         return ODD, False
     return second * MICRO + part, end == b

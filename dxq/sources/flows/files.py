@@ -3,6 +3,7 @@
 import io
 import itertools
 import json
+import re
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -151,8 +152,11 @@ def _is_series(parquet: pq.ParquetFile) -> bool:
 def _as_text(parquet: pq.ParquetFile, options: FlowOptions, label: str) -> tuple[Layout, IO[bytes]]:
     """The columns in use as CSV, a line to a row, so that all flows pass the same checks."""
     with reading(label, "Parquet"):
-        whole = choose_columns(parquet.schema_arrow.names, options, label)
-    used = sorted({whole.time, *whole.sizes, whole.length, whole.protocol} - {None})  # type: ignore[type-var]
+        whole = choose_columns(
+            parquet.schema_arrow.names, options, label, rows=_first_times(parquet)
+        )
+    others = {role: getattr(whole, role) for role in ("length", "protocol", "log", "date")}
+    used = sorted({whole.time, *whole.sizes, *others.values()} - {None})
     used += [] if whole.status is None else [whole.status]
     names = [name for at, name in enumerate(whole.names) if at in used and at != whole.status]
     names += [] if whole.status is None else [whole.names[whole.status]]
@@ -161,13 +165,25 @@ def _as_text(parquet: pq.ParquetFile, options: FlowOptions, label: str) -> tuple
         names=tuple(names),
         time=used.index(whole.time),
         sizes=tuple(map(used.index, whole.sizes)),
-        length=None if whole.length is None else used.index(whole.length),
-        protocol=None if whole.protocol is None else used.index(whole.protocol),
+        **{role: used.index(at) for role, at in others.items() if at is not None},
         status=None if whole.status is None else len(used) - 1,
     )
     return Layout(columns, ",", added=int(whole.status is not None)), chunk_stream(
         _csv(parquet, names), label, "Parquet"
     )
+
+
+def _first_times(parquet: pq.ParquetFile) -> list[list[str]]:
+    """The first row's cells, of the columns that may hold a date or a time of day."""
+    names = parquet.schema_arrow.names
+    wanted = [name for name in names if re.search("(?i)dat|day|time|zeit|clock", name)]
+    first = (
+        next(parquet.iter_batches(1, columns=wanted, use_threads=False), None)
+        if len(wanted) > 1
+        else None
+    )
+    rows = first.to_pylist() if first else []
+    return [[str(row.get(name, "")) for name in names] for row in rows]
 
 
 def _csv(parquet: pq.ParquetFile, names: list[str]) -> Chunks:

@@ -8,6 +8,7 @@ from dxq.errors import Ambiguous, InputError, NotData
 from dxq.settings.flows import FlowOptions
 from dxq.sources.text.cells import shown
 from dxq.sources.text.header import name_key
+from dxq.sources.text.times import readings
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Format:
     trailer: str = ""  # a pattern for lines that are not records
     protocol: str = ""  # the column that marks management records
     status: str = ""  # the column that says why a record has no bytes
+    log: str = ""  # the column that names each record's log, in a stream of several
     gaps: bool = True  # whether a time or a size may be missing
 
 
@@ -34,6 +36,10 @@ _STATUS = "log-status log"
 _VPC_ROW = rf"2,{_WORD},eni-{_WORD}(,{_WORD}){{7}},\d+,\d+,{_WORD},{_WORD}"
 _NFDUMP = "ts te td sa da sp dp pr flg fwd stos ipkt ibyt opkt obyt"
 _CONN_MARKS = "orig_ip_bytes resp_ip_bytes conn_state"
+OPEN_CONNECTIONS = re.compile("conn[-_]long|open[-_]conn")
+OPEN_CAUSE = "is Zeek's log of open connections, which the conn log repeats"
+BARE_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m| ?z| ?utc| ?[+-]\d\d:?\d\d)?", re.I)
+_FRACTION = re.compile(r"\d+[.,]\d+")
 _ZEEK_MARKS = "fuid seen_bytes conn_state"
 _STAMP = r"\d{4}-\d\d-\d\d[ T][\d:.]+Z?"
 _NFDUMP_TRAILER = (
@@ -95,6 +101,7 @@ FORMATS = (
         size="orig_ip_bytes+resp_ip_bytes",
         length="duration",
         marks=_CONN_MARKS,
+        log="_path @stream",
     ),
     Format(
         "argus",
@@ -140,10 +147,17 @@ class Columns:
     length: int | None
     protocol: int | None
     status: int | None
+    log: int | None
+    date: int | None  # if `time` holds only the time of day
+
+    @property
+    def times(self) -> list[str]:
+        return [self.names[place] for place in (self.date, self.time) if place is not None]
 
     def describe(self) -> str:
         sizes = " + ".join(shown(self.names[place]) for place in self.sizes)
-        return f"{self.format.name}: {sizes} against {shown(self.names[self.time])}"
+        only = "" if self.log is None else ", in the conn records"
+        return f"{self.format.name}: {sizes} against {' + '.join(map(shown, self.times))}{only}"
 
     def caveats(self, options: FlowOptions) -> list[str]:
         counts = [name for name in self.names if re.search("(?i)byte|octet", name)]
@@ -166,7 +180,10 @@ def allowed_formats(options: FlowOptions) -> list[Format]:
 def is_header(cells: Sequence[str], options: FlowOptions) -> bool:
     """Whether a row names a time and bytes, or is the header of a known format."""
     form = _format_of(cells, options)
-    times = _present(cells, [options.time_column] if options.time_column else form.time.split())
+    given = (
+        [options.time_column, options.time_column.replace(",", "+")] if options.time_column else []
+    )
+    times = _present(cells, given or form.time.split())
     sizes = _present(cells, options.bytes_column or form.size.split())
     return bool(times and (sizes or _present(cells, form.marks.split())))
 
@@ -186,8 +203,13 @@ def bare_columns(cells: Sequence[str], options: FlowOptions, label: str) -> Colu
 
 
 def choose_columns(
-    names: Sequence[str], options: FlowOptions, label: str, form: Format | None = None
+    names: Sequence[str],
+    options: FlowOptions,
+    label: str,
+    form: Format | None = None,
+    rows: Sequence[Sequence[str]] = (),
 ) -> Columns:
+    """The first `rows` show whether a date and a time of day have a column each."""
     skip_other_zeek_log(names, options, label)
     form = form or _format_of(names, options)
 
@@ -205,15 +227,71 @@ def choose_columns(
     time_given, length_given = (
         [name] if name else [] for name in (options.time_column, options.duration_column)
     )
-    [time] = choose(time_given, form.time, "--time-column", True)
+    if time_given and not _present(names, time_given):
+        time_given = [name.strip() for name in time_given[0].split(",", 1)]
+    found = choose(time_given, "", "--time-column", False) or sum(
+        _present(names, form.time.split()), ()
+    )
+    times = _date_and_clock(
+        names, found if time_given or form.name == "table" else found[:1], rows, label
+    )
+    *date, time = times or choose(time_given, form.time, "--time-column", True)
     sizes = choose(options.bytes_column, form.size, "--bytes-column", True)
     length = choose(length_given, form.length, "--duration-column", options.attribute == "spread")
     protocol = choose((), form.protocol, "", False)
     status = choose((), form.status, "", False)
     if len({time, *sizes}) <= len(sizes):
         raise InputError(label, "--time-column and --bytes-column name one column twice")
-    others = (next(iter(found), None) for found in (length, protocol, status))
+    log = choose((), form.log, "", False)
+    others = (next(iter(found), None) for found in (length, protocol, status, log, date))
     return Columns(form, tuple(names), time, sizes, *others)
+
+
+def _date_and_clock(
+    names: Sequence[str], found: Sequence[int], rows: Sequence[Sequence[str]], label: str
+) -> tuple[int, int] | None:
+    """The two columns that make a time, if those `found` hold only parts of one."""
+    parts = [_part_of_time([row[at] for row in rows if at < len(row)]) for at in range(len(names))]
+    if not found or not all(parts[at] for at in found):
+        return None
+    dates, clocks = (
+        [at for at in found if parts[at] == part]
+        or [
+            at
+            for at, its in enumerate(parts)
+            if its == part and re.search(named, name_key(names[at]))
+        ]
+        for part, named in (
+            ("date", "dat|day|tag|fecha|^.{0,2}$"),
+            ("clock", "time|zeit|heure|hora|clock|start|^.{0,2}$"),
+        )
+    )
+    pairs = [(date, clock) for date in dates for clock in clocks]
+    stems = [re.sub("date|time", "", name_key(name)) for name in names]
+    pairs = [pair for pair in pairs if stems[pair[0]] == stems[pair[1]]] or pairs
+    if len(pairs) > 1:
+        choices = " or ".join(shown(f"{names[date]},{names[clock]}") for date, clock in pairs[:6])
+        raise Ambiguous(label, f"several columns may be meant: give --time-column {choices}")
+    return pairs[0] if pairs else None
+
+
+def _part_of_time(cells: Sequence[str]) -> str:
+    """`date` or `clock` if most cells hold no more than that."""
+    cells = [cell.strip().lower() for cell in cells if re.search(r"\d", cell)]
+    if 2 * sum(bool(BARE_CLOCK.fullmatch(cell)) for cell in cells) > len(cells):
+        return "clock"
+    days = sum(
+        len(cell) > 5 and not _FRACTION.fullmatch(cell) and bool(readings(cell)) for cell in cells
+    )
+    return "date" * (2 * days > len(cells))
+
+
+def is_conn(path: str) -> bool:
+    """Whether a Zeek log of this name holds flows. The scanner has the same test.
+
+    `conn_long` lists connections that are still open, which `conn` has again when they close.
+    """
+    return path.startswith("conn") and path[5:9] != "long"
 
 
 def skip_other_zeek_log(
@@ -225,12 +303,13 @@ def skip_other_zeek_log(
     """
     if path is None and not (_present(names, ["ts"]) and _present(names, _ZEEK_MARKS.split())):
         return
-    is_conn = path == "conn" or _present(names, _CONN_MARKS.split())
+    has_flows = path == "conn" or _present(names, _CONN_MARKS.split())
     is_chosen = (options.bytes_column or options.format == "table") and (
         is_header(names, options) or any(map(str.isdecimal, options.bytes_column))
     )
-    # This one lists connections that are still open, which `conn` has again when they close.
-    if not (is_conn or is_chosen) or re.match(r"conn[-_]long", path or label.rpartition("/")[2]):
+    if OPEN_CONNECTIONS.match(path or label.rpartition("/")[2]):
+        raise NotData(label, OPEN_CAUSE)
+    if not (has_flows or is_chosen):
         raise NotData(label, "is a Zeek log, but not of connections")
 
 

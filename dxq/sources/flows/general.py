@@ -17,7 +17,7 @@ from dxq.errors import Ambiguous, InputError
 from dxq.settings.flows import FlowOptions
 from dxq.sources.flows.days import DAY
 from dxq.sources.flows.fields import DMY, LAST_SECOND, LAST_YEAR, MDY, MICRO, YMD
-from dxq.sources.flows.formats import END_NAMES
+from dxq.sources.flows.formats import BARE_CLOCK, END_NAMES, is_conn
 from dxq.sources.flows.layout import JSON, Layout, Row
 from dxq.sources.flows.scanner import (
     BLANK,
@@ -50,7 +50,6 @@ _NUMBER = re.compile(r"\d{1,20}(\.\d+)?(e\+?\d\d?)?", re.ASCII | re.IGNORECASE)
 _EITHER_MARK = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _ZERO_DATE = re.compile(r"0000[-/]00[-/]00")
 _TIME_ZERO = re.compile(r"0000[-/]00|1970[-/]01[-/]01|1969[-/]12[-/]31|0+(\.0*)?$")
-_NO_DATE = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?")
 
 _STATUS = {"NODATA": IDLE, "SKIPDATA": LOST}
 _MANAGEMENT = ("man", "evt")
@@ -82,6 +81,8 @@ class Spelling:
             point=ord(self.point),
             columns=len(columns.names),
             time=columns.time,
+            date=UNUSED if columns.date is None else columns.date,
+            log=UNUSED if columns.log is None else columns.log,
             length=UNUSED if length is None else length,
             sent=sent,
             received=received,
@@ -112,8 +113,9 @@ def find_spelling(text: Text, layout: Layout, options: FlowOptions) -> Spelling:
     if zero_is_unset := len(early) <= 2 and (no_date or not early.issuperset(times)):
         lines, times = list(compress(lines, is_set)), list(compress(times, is_set))
         lengths = list(compress(lengths, is_set))
-    if times and all(map(_NO_DATE.fullmatch, times)):
-        remedy = "; write Unix times with `ra -u`" if columns.format.name == "argus" else ""
+    if times and all(map(BARE_CLOCK.fullmatch, times)):
+        remedy = ": if another column has it, give both, as in --time-column day,clock"
+        remedy = "; write Unix times with `ra -u`" if columns.format.name == "argus" else remedy
         raise InputError(text.label, f"the time {shown(times[0])} has no date{remedy}", lines[0])
 
     point = _decimal_mark(text.label, times, lines, layout.delimiter, options)
@@ -367,7 +369,7 @@ class GeneralParser:
 
 
 def _fields(line: str, row: Row, layout: Layout) -> Row | None:
-    """The fields of a record, or None for a management record."""
+    """The fields of a record, or None for a management record or one of another Zeek log."""
     if "\0" in line:
         raise ValueError("there are zero bytes in the line")
     columns = layout.columns
@@ -377,7 +379,8 @@ def _fields(line: str, row: Row, layout: Layout) -> Row | None:
         raise ValueError(f"expected {width} fields and found {len(row)}")
     if columns.protocol is not None and row[columns.protocol].strip() in _MANAGEMENT:
         return None
-    return [*row, *[""] * (width - len(row))]
+    row = [*row, *[""] * (width - len(row))]
+    return row if columns.log is None or is_conn(row[columns.log].strip() or "conn") else None
 
 
 def _microseconds(seconds: ArrayLike) -> Numbers:

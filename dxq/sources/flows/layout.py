@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import os
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -13,14 +14,16 @@ from itertools import takewhile
 from dxq.errors import InputError, NotData
 from dxq.settings.flows import FlowOptions
 from dxq.sources.flows.formats import (
+    OPEN_CONNECTIONS,
     Columns,
     bare_columns,
     choose_columns,
+    is_conn,
     is_header,
     skip_other_zeek_log,
 )
 from dxq.sources.streams import Chunks, chunk_stream
-from dxq.sources.text.cells import PADDING, shown
+from dxq.sources.text.cells import MISSING, PADDING, shown
 from dxq.sources.text.decoding import MAX_LINE_BYTES, Text
 from dxq.sources.text.header import is_units, name_key
 from dxq.sources.text.layout import find_layout, split_rows
@@ -29,12 +32,14 @@ JSON = "{"  # in place of a delimiter: each line is an object
 
 _DELIMITERS = ",\t;| "
 _SEARCHED_LINES = 50
+_FIRST_ROWS = 5
 MAX_RECORD_LINES = 100
 _NUMBER = r"\d[\d.:/ -]{3,}"
 _ZEEK_FIELDS = "#fields"
 _REMARK = re.compile(r"# |#[a-z_]+\t|```|sep=.$")
 _NO_CONTENT = PADDING.replace("\0", "") + '",;\x1a'
-_ZEEK_NAME = re.compile(r"/(?!conn[._-])\w+(\.[\d:_+-]+|_[\d:_+-]{15,})?\.log(\.\w+)?$")
+_ZEEK_NAME = re.compile(r"/(?!conn[._-])(?P<log>\w+?)(\.[\d:_+-]+|_[\d:_+-]{15,})?\.log(\.\w+)?$")
+_ZEEK_KEYS = {"idorigh", "idresph", "connuids", "writets"}
 _JSON_ARRAY = re.compile(r"\s*\[\s*(\{|\]\s*$)")
 _JSON_OBJECT = re.compile(rb"([\s,\[\]]*)(\{[^{}]*\}|[^\s,\[\]][^\n]*|\Z)")
 
@@ -50,7 +55,15 @@ class Layout:
     added: int = 0  # the last columns, which take no part in telling one log from another
 
     def split(self, line: str) -> Row:
-        """A line's fields. Raises ValueError with the cause."""
+        """A line's fields, with any date put before its time. Raises ValueError with the cause."""
+        row, date, time = self._cells(line), self.columns.date, self.columns.time
+        if date is None or max(date, time) >= len(row):
+            return row
+        parts = [row[at].strip(PADDING) for at in (date, time)]
+        is_unset = any(part.lower() in MISSING for part in parts)
+        return [*row[:time], "" if is_unset else " ".join(parts), *row[time + 1 :]]
+
+    def _cells(self, line: str) -> Row:
         if self.delimiter != JSON:
             cells = line.split(self.delimiter)
             is_plain = len(cells) == len(self.columns.names) and '"' not in line
@@ -138,7 +151,13 @@ class Layout:
         return tuple(names) if is_names and len(names) > 1 else None
 
     def with_header(self, names: Row, options: FlowOptions, label: str) -> "Layout":
+        if self.columns.date is not None:
+            options = options.model_copy(update={"time_column": ",".join(self.columns.times)})
         return replace(self, columns=choose_columns(names, options, label))
+
+    def begins_open_connections(self, line: str) -> bool:
+        """Whether a joined Zeek log begins here that has the columns of `conn`, and repeats it."""
+        return line.startswith("#path") and bool(OPEN_CONNECTIONS.match(line[6:]))
 
 
 def one_record_to_a_line(text: Text) -> Text:
@@ -180,7 +199,7 @@ def recognise(text: Text, options: FlowOptions) -> Layout:
             "not a known flow format, and there is no header: give --format, or the columns' "
             "positions with --time-column and --bytes-column",
         )
-    columns = choose_columns(table.names, options, text.label)
+    columns = choose_columns(table.names, options, text.label, rows=table.sample[:_FIRST_ROWS])
     return Layout(columns, table.delimiter, table.skip_lines)
 
 
@@ -209,7 +228,9 @@ def _known_layout(lines: list[str], first: str, options: FlowOptions, label: str
                     number += 1
                 elif any(re.fullmatch(_NUMBER, cell) for cell in cells):
                     continue  # a note, such as: Date,2024-05-17,Bytes,5072680
-                return Layout(choose_columns(cells, options, label), delimiter, number + 1)
+                rows = [_names(line, delimiter) for line in lines[number + 1 :][:_FIRST_ROWS]]
+                columns = choose_columns(cells, options, label, rows=rows)
+                return Layout(columns, delimiter, number + 1)
     return None
 
 
@@ -253,22 +274,40 @@ def _zeek_layout(lines: Sequence[str], options: FlowOptions, label: str) -> Layo
 
 
 def _json_layout(lines: Sequence[str], options: FlowOptions, label: str) -> Layout:
-    keys: dict[str, object] = {}
+    records = []
     for line in lines:
-        try:
-            keys |= _json_record(line)
-        except ValueError:
-            continue  # reading the line will name it
+        with suppress(ValueError):  # reading the line will name it
+            records.append(_json_record(line))
+    keys = {key: value for record in records for key, value in record.items()}
     if not keys:
         raise InputError(label, "JSON is read as an array of flat records, or one record to a line")
-    if keys.keys() & {"conn_state", "orig_ip_bytes", "resp_ip_bytes"}:  # Zeek omits what is unset
-        keys |= dict.fromkeys(("duration", "orig_ip_bytes", "resp_ip_bytes"))
-    is_named = "ts" in keys and _ZEEK_NAME.search(label) and not is_header(list(keys), options)
-    if is_named or "_path" in keys or keys.keys() >= {"uid", "id.orig_h"}:
-        skip_other_zeek_log(list(keys), options, label, str(keys.get("_path", "")))
+    tag = next((key for key in ("_path", "@stream") if key in keys and "ts" in keys), "")
+    paths = {str(record[tag]) for record in records if tag in record}
+    # A file that is not named for its one log may be a stream of all, with `conn` further down.
+    is_stream = any(map(is_conn, paths)) or (
+        any(path not in label.rpartition("/")[2] for path in paths)
+        and not (options.bytes_column and is_header(list(keys), options))
+    )
+    if is_stream or keys.keys() & {"conn_state", "orig_ip_bytes", "resp_ip_bytes"}:
+        keys |= dict.fromkeys(("duration", "orig_ip_bytes", "resp_ip_bytes"))  # omitted if unset
+    if not is_stream and (paths or ("ts" in keys and _is_zeeks(keys, options, label))):
+        skip_other_zeek_log(list(keys), options, label, max(paths, default=""))
     # nfdump omits the reply's bytes from a flow that has none.
     added = ["out_bytes"] * (keys.keys() >= {"in_bytes", "in_packets"} and "out_bytes" not in keys)
-    return Layout(choose_columns([*keys, *added], options, label), JSON, added=len(added))
+    names = [*keys, *added]
+    rows = [[_json_text(record.get(name)) for name in names] for record in records[:_FIRST_ROWS]]
+    return Layout(choose_columns(names, options, label, rows=rows), JSON, added=len(added))
+
+
+def _is_zeeks(record: dict[str, object], options: FlowOptions, label: str) -> bool:
+    """Whether Zeek wrote it, as its fields show, or its name and the `conn` log beside it."""
+    uid = str(record.get("uid"))
+    if _ZEEK_KEYS & set(map(name_key, record)) or re.fullmatch(r"C[A-Za-z\d]{14,18}", uid):
+        return True
+    if not (named := _ZEEK_NAME.search(label)):
+        return False
+    twin = f"{label[: named.start()]}/conn{label[named.end('log') :]}"
+    return not is_header(list(record), options) or os.path.exists(twin)
 
 
 def _json_record(line: str) -> dict[str, object]:

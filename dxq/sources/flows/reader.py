@@ -19,6 +19,7 @@ from dxq.settings.flows import FlowOptions
 from dxq.sources.base import InputFile
 from dxq.sources.flows.days import LocalClock, Stretch, union
 from dxq.sources.flows.fields import MICRO
+from dxq.sources.flows.formats import OPEN_CAUSE
 from dxq.sources.flows.general import GeneralParser, Spelling
 from dxq.sources.flows.layout import Layout
 from dxq.sources.flows.scanner import (
@@ -124,6 +125,9 @@ class BlockReader:
                 if record:
                     line, after = record, index + record.count("\n") + 1
                     lines.state[index + 1 : after] = BLANK
+            if self._layout.begins_open_connections(line):
+                cause = f"what follows {OPEN_CAUSE}: join only conn logs"
+                raise InputError(self._label, cause, self.findings.lines + index + 1)
             if (names := self._layout.header_in(line)) is None:
                 odd[index] = line
                 continue

@@ -50,8 +50,10 @@ Places = NDArray[np.int32]
 
 _U = np.uint64
 _NEWLINE, _CR, _QUOTE, _BACKSLASH, _OPEN, _CLOSE, _HASH, _COMMA, _COLON, _SPACE = b'\n\r"\\{}#,: '
-_MAN, _EVENT, _NODATA, _SKIPDATA = (
-    int.from_bytes(name, "little") for name in (b"man", b"evt", b"NODATA", b"SKIPDATA")
+_A, _Z = b"az"
+_MAN, _EVENT, _NODATA, _SKIPDATA, _CONN, _LONG, _NULL = (
+    int.from_bytes(name, "little")
+    for name in (b"man", b"evt", b"NODATA", b"SKIPDATA", b"conn", b"long", b"null")
 )
 
 
@@ -64,6 +66,8 @@ class Plan(NamedTuple):
     point: int
     columns: int
     time: int
+    date: int  # if `time` is only the time of day
+    log: int  # in which a stream names each record's Zeek log
     length: int  # the duration, or the end time if `ends`
     sent: int
     received: int
@@ -182,6 +186,15 @@ def _time(text: Text, a: int, b: int, plan: Plan) -> tuple[int, bool]:
 
 
 @helper
+def _time_in_two(text: Text, date: tuple, clock: tuple, plan: Plan) -> tuple[int, bool]:
+    day, end = fields.trim(text, date[0], date[1], plan.quoted)
+    a, b = fields.trim(text, clock[0], clock[1], plan.quoted)
+    if end - day != 10:
+        return ODD, False
+    return fields.date_and_clock(text, day, a, b, plan.date_order)
+
+
+@helper
 def _duration(text: Text, a: int, b: int, plan: Plan, start: int, local: bool) -> int:
     if plan.ends:
         end, end_local = _time(text, a, b, plan)
@@ -203,6 +216,17 @@ def _is_management(text: Text, a: int, b: int, plan: Plan) -> bool:
     a, b = fields.trim(text, a, b, plan.quoted)
     name = word_at(text, a) & _U(0xFFFFFF)
     return b - a == 3 and (name == _U(_MAN) or name == _U(_EVENT))
+
+
+@helper
+def _log_state(text: Text, a: int, b: int, plan: Plan) -> int:
+    """See `is_conn`."""
+    a, b = fields.trim(text, a, b, plan.quoted)
+    start = word_at(text, a) & _U(0xFFFFFFFF)
+    if a == b or not _A <= byte_at(text, a) <= _Z or start == _U(_NULL):
+        return ODD_LINE if b > a else FLOW
+    is_long = b - a >= 9 and word_at(text, a + 5) & _U(0xFFFFFFFF) == _U(_LONG)
+    return FLOW if b - a >= 4 and start == _U(_CONN) and not is_long else BLANK
 
 
 @helper
@@ -238,10 +262,13 @@ def _convert(
         plain = state[line] == FLOW and byte_at(text, edges[line] + 1) != _HASH
         state[line] = ODD_LINE
         if plain and plan.json:
-            plain, time, length, sent, received = _find_members(text, keys, marks, first, last)
+            plain, time, length, sent, received, other = _find_members(
+                text, keys, marks, first, last
+            )
         elif plain and last - first == plan.columns:
             time, length = _field(marks, first, plan.time), _field(marks, first, plan.length)
             sent, received = _field(marks, first, plan.sent), _field(marks, first, plan.received)
+            other = _field(marks, first, max(plan.date, plan.log))
             if plan.protocol != UNUSED:
                 a, b = _field(marks, first, plan.protocol)
                 plain = not _is_management(text, a, b, plan)
@@ -249,11 +276,18 @@ def _convert(
             continue
         if not plain:
             continue
+        if plan.log != UNUSED:
+            said = _log_state(text, other[0], other[1], plan) if plan.date == UNUSED else ODD_LINE
+            if said != FLOW:
+                state[line] = said
+                continue
 
         # Bare digits, by far the commonest, are tried before the other spellings.
         start, local = fields.digits(text, time[0], time[1]), False
         if plan.places == 6 and 0 <= start < LAST_SECOND:
             start *= MICRO
+        elif plan.date != UNUSED:
+            start, local = _time_in_two(text, other, time, plan)
         else:
             start, local = _time(text, time[0], time[1], plan)
         out = fields.digits(text, sent[0], sent[1])
@@ -299,7 +333,7 @@ def _is_like_lanl(plan: Plan) -> bool:
     sizes_last = (plan.sent, plan.received) in ((last - 1, last), (last, UNUSED))
     time_first = plan.time == 0 and plan.places == 6
     duration_next = plan.length == UNUSED or (plan.length == 1 and not plan.ends)
-    plain = plan.delimiter == _COMMA and not plan.json and plan.protocol == UNUSED
+    plain = plan.delimiter == _COMMA and not plan.json and plan.protocol == plan.log == UNUSED
     return plain and sizes_last and time_first and duration_next
 
 
@@ -349,8 +383,8 @@ def _scan_lanl(text: Text, a: int, b: int, plan: Plan, edges: Places, values: Nu
 
 
 def pack_keys(plan: Plan, names: Sequence[str]) -> Text:
-    """The keys of time, length, sent and received, each in LANES bytes after its length."""
-    roles = (plan.time, plan.length, plan.sent, plan.received)
+    """The keys that `_find_members` seeks, each in LANES bytes after its length."""
+    roles = (plan.time, plan.length, plan.sent, plan.received, max(plan.date, plan.log))
     quoted = [_key(names[at]) if plan.json and at != UNUSED else b"" for at in roles]
     packed = b"".join((bytes([len(key)]) + key).ljust(LANES, b"\0") for key in quoted)
     return np.frombuffer(bytearray(packed), np.uint8)
@@ -373,10 +407,10 @@ def _has_key(text: Text, a: int, keys: Text, role: int) -> int:
 
 @helper
 def _find_members(text: Text, keys: Text, marks: Places, first: int, last: int) -> tuple:
-    """Where the values of the four keys begin and end in a flat JSON object. Absent is empty."""
+    """Where the values of the five keys begin and end in a flat JSON object. Absent is empty."""
     a, b = fields.trim(text, marks[first] + 1, marks[last], 0)
     whole = byte_at(text, a) == _OPEN and byte_at(text, b - 1) == _CLOSE
-    time = length = sent = received = (a, a)
+    time = length = sent = received = other = (a, a)
     for mark in range(first, last):
         begin = a + 1 if mark == first else marks[_U(mark)] + 1
         end = b - 1 if mark + 1 == last else marks[_U(mark + 1)]
@@ -396,4 +430,6 @@ def _find_members(text: Text, keys: Text, marks: Places, first: int, last: int) 
             sent = value
         if size == byte_at(keys, 3 * LANES) and _has_key(text, begin, keys, 3):
             received = value
-    return whole, time, length, sent, received
+        if size == byte_at(keys, 4 * LANES) and _has_key(text, begin, keys, 4):
+            other = value
+    return whole, time, length, sent, received, other

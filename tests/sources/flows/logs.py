@@ -128,6 +128,26 @@ def table(flows, time=stamp):
     )
 
 
+def zeek_stream(flows):
+    """All logs in one, of which the first records are no connections."""
+    others = [{"_path": "dns", "ts": flows[0][0], "query": "a"}] * 3
+    for record in map(json.loads, zeek_json(flows).splitlines()):
+        others += [{"_path": path, **record} for path in ("conn_long", "conn", "open_conn")]
+        others.append({"_path": "files", "ts": record["ts"], "total_bytes": 7, "hosts": ["a", "b"]})
+    return "".join(json.dumps(record) + "\n" for record in others)
+
+
+def in_two(header, row):
+    """A table whose date and time of day have a column each. In `row`, t is the start."""
+    return lambda flows: (
+        header
+        + "".join(
+            row.format(t=datetime.fromtimestamp(t, UTC), d=d, n=a + b) + "\n"
+            for t, d, a, b in flows
+        )
+    )
+
+
 def without_header(write):
     return lambda flows: write(flows).split("\n", 1)[1]
 
@@ -143,6 +163,14 @@ DATED = {
     "zeek json": zeek_json,
     "zeek iso json": lambda flows: zeek_json(flows, lambda t: stamp(t, "%FT%T.%fZ"), (", ", ": ")),
     "zeek ms json": lambda flows: zeek_json(flows, lambda t: t * 1000),
+    "zeek stream": zeek_stream,
+    "date and time": in_two("Date,Time,duration,bytes\n", "{t:%F,%T},{d},{n}"),
+    "time and date apart": in_two(
+        "start_time;end_date;bytes;dur;start_date\n", '"{t:%T}.000";01.01.2030;{n};{d};{t:%d.%m.%Y}'
+    ),
+    "date and time in json": in_two(
+        "", '{{"date":"{t:%F}","time":"{t:%T}","duration":{d},"bytes":{n}}}'
+    ),
     "argus": argus,
     "vpc": vpc,
     "bare vpc": without_header(vpc),

@@ -77,6 +77,8 @@ OTHER_ZEEK_LOGS = {
     "files.json": json.dumps({"ts": MAY_17, "fuid": "F", "total_bytes": 9}) + "\n",
     "files.csv": f"ts,fuid,total_bytes\n{MAY_17},F,9\n",
     "streamed": json.dumps({"_path": "smb_files", "ts": MAY_17, "bytes": 9}) + "\n",
+    "custom.json": json.dumps({"ts": MAY_17, "uid": "CHhAvVGS1DHFjwGM9", "bytes": 9}) + "\n",
+    "flat.json": json.dumps({"ts": MAY_17, "id_orig_h": "::1", "bytes": 9}) + "\n",
     "dns.json": json.dumps({"ts": MAY_17, "uid": "C", "id.orig_h": "::1", "query": "a"}) + "\n",
     "stats_20240517_00:00:00-01:00:00+0000.log": json.dumps({"ts": MAY_17, "mem": 9}) + "\n",
     "loaded_scripts.log": '{"name":"init-bare.zeek"}\n',
@@ -266,3 +268,64 @@ def test_buckets_finer_than_the_log_get_a_warning_that_names_the_bin(tmp_path, t
     if enough:
         assert day.notes[-1].endswith(f"give --bin {enough}")
         assert "bin_too_fine" not in day_of(path, bin=enough).flags
+
+
+def test_a_stream_is_read_to_its_conn_records_however_late_they_come(tmp_path):
+    early = (json.dumps({"_path": "capture_loss", "ts": MAY_17 - 9999}) + "\n") * 300
+    day = day_of(save(tmp_path, "all.json", early + logs.zeek_stream(FLOWS)))
+    assert (busy(day), len(day.values), day.attributes["missing_rows"]) == (volumes(FLOWS), 600, 0)
+
+
+@pytest.mark.parametrize("save_as", ["to_csv", "to_parquet"])
+def test_an_exported_stream_gives_its_conn_records(tmp_path, save_as):
+    frame = pd.DataFrame(map(json.loads, logs.zeek_stream(FLOWS).splitlines()))
+    getattr(frame.drop(columns="hosts"), save_as)(tmp_path / "export", index=False)
+    assert busy(day_of(tmp_path / "export")) == volumes(FLOWS)
+
+
+def test_open_connections_that_were_joined_to_a_log_are_refused(tmp_path):
+    text = logs.zeek(FLOWS)
+    with pytest.raises(InputError, match="line 130: what follows is Zeek's log of open"):
+        samples_of(save(tmp_path, "all", text + text.replace("\tconn\n", "\tconn_long\n")))
+
+
+def test_a_json_log_is_zeeks_only_beside_a_conn_log(tmp_path):
+    path = save(tmp_path, "traffic.log", json.dumps({"ts": MAY_17, "bytes": 9}) + "\n")
+    assert busy(day_of(path)) == {MAY_17: 9}
+    save(tmp_path, "conn.log", "")
+    with pytest.raises(NotData):
+        samples_of(path)
+    assert busy(day_of(path, bytes_column="bytes")) == {MAY_17: 9}
+
+
+IN_TWO = logs.DATED["date and time"](FLOWS)
+
+
+@pytest.mark.parametrize(
+    ("text", "given"),
+    [
+        *((IN_TWO, given) for given in ("date", "time", "Date,Time", "time,date", "1,2")),
+        (IN_TWO.replace("Date,Time", "Tag,Beginn"), "Tag,Beginn"),
+        (IN_TWO.replace("Date,Time", "Datum,Uhrzeit"), "Datum"),
+        (IN_TWO + "Total,,,12345\n", None),
+        (IN_TWO + "bytes,Time,Date\n0,00:00:00,2024-05-17\n", None),
+        (logs.in_two("date,time,bytes\n", "{t:%-m/%-d/%Y,%-I:%M:%S %p},{n}")(FLOWS), None),
+        (logs.in_two("date,time,bytes\n", "{t:%Y%m%d,%T},{n}")(FLOWS), None),
+        (logs.in_two("date time bytes\n", "{t:%F %T} {n}")(FLOWS), None),
+    ],
+    ids=range(12),
+)
+def test_a_date_and_a_time_of_day_are_joined(tmp_path, text, given):
+    assert busy(day_of(save(tmp_path, "log", text), time_column=given)) == volumes(FLOWS)
+
+
+def test_parquet_may_have_a_date_and_a_time_of_day(tmp_path):
+    when = pd.to_datetime([flow[0] for flow in FLOWS], unit="s")
+    sizes = [sum(flow[2:]) for flow in FLOWS]
+    pd.DataFrame({"date": when.date, "time": when.time, "bytes": sizes}).to_parquet(tmp_path / "a")
+    assert busy(day_of(tmp_path / "a")) == volumes(FLOWS)
+
+
+def test_a_date_without_its_time_is_no_midnight(tmp_path):
+    day = day_of(save(tmp_path, "log", IN_TWO + "2024-05-17,,0,5\n"))
+    assert (busy(day), day.attributes["missing_rows"]) == (volumes(FLOWS), 1)
