@@ -21,8 +21,9 @@ from dxq.errors import InputError, NotData
 from dxq.settings.flows import FlowOptions
 from dxq.sources.base import InputFile, Piece
 from dxq.sources.flows.days import Day, busy_seconds, day_of, observed_spans, union
+from dxq.sources.flows.extras import NeedsAll, Watch
 from dxq.sources.flows.formats import choose_columns
-from dxq.sources.flows.general import Spelling, find_spelling
+from dxq.sources.flows.general import SKIPPED_TOTALS, Spelling, find_spelling
 from dxq.sources.flows.layout import Layout, one_record_to_a_line, recognise
 from dxq.sources.flows.pieces import (
     BYTES,
@@ -63,6 +64,13 @@ _TOO_MANY_DAYS = f"the flows fall on more than {MAX_DAYS:,} days: split the file
 
 
 def read_file(file: InputFile, options: FlowOptions, threads: int) -> Iterator[Piece]:
+    try:
+        return _read(file, options, threads, hold=False)
+    except NeedsAll:
+        return _read(file, options, threads, hold=True)
+
+
+def _read(file: InputFile, options: FlowOptions, threads: int, hold: bool) -> Iterator[Piece]:
     with open_stream(file, threads) as unpacked:
         stream: Any = _LineCounter(unpacked)
         start = stream.peek()
@@ -70,21 +78,21 @@ def read_file(file: InputFile, options: FlowOptions, threads: int) -> Iterator[P
             if start.startswith(magic):
                 raise InputError(file.label, f"this is {remedy}")
         if start.startswith(_PARQUET):
-            return _read_parquet(file, options)
+            return _read_parquet(file, options, hold)
         stored = Text(stream, file.label, options.encoding)
         text = one_record_to_a_line(stored)
         layout = recognise(text, options)
-        in_place = text is stored and suits_ranges(file, text)
-        return _read_text(file, options, text, layout, threads * in_place)
+        in_place = text is stored and not hold and suits_ranges(file, text)
+        return _read_text(file, options, text, layout, threads * in_place, hold)
 
 
-def _read_parquet(file: InputFile, options: FlowOptions) -> Iterator[Piece]:
+def _read_parquet(file: InputFile, options: FlowOptions, hold: bool) -> Iterator[Piece]:
     with _open_parquet(file) as table:
         if _is_series(table):
             return iter([series_piece(table, options, file.label)])
         layout, stream = _as_text(table, options, file.label)
         try:
-            return _read_text(file, options, Text(stream, file.label), layout, 0)
+            return _read_text(file, options, Text(stream, file.label), layout, 0, hold)
         except InputError as error:
             if error.line is None:
                 raise
@@ -92,14 +100,20 @@ def _read_parquet(file: InputFile, options: FlowOptions) -> Iterator[Piece]:
 
 
 def _read_text(
-    file: InputFile, options: FlowOptions, text: Text, layout: Layout, range_threads: int
+    file: InputFile,
+    options: FlowOptions,
+    text: Text,
+    layout: Layout,
+    range_threads: int,
+    hold: bool,
 ) -> Iterator[Piece]:
     """Read by ranges on so many threads, or in order if that is 0."""
     spelling = find_spelling(text, layout, options)
     tally = Tally(file.label, options.attribute == "spread")
+    watch = Watch(file.label, hold, is_export=layout.columns.format.name == "table")
 
     def new_reader(layout: Layout) -> BlockReader:
-        return BlockReader(file.label, layout, spelling, options, tally)
+        return BlockReader(file.label, layout, spelling, options, tally, watch)
 
     def closing(tail: bytes) -> tuple[int, list[str]]:
         return layout.closing(text.head, tail, options)
@@ -110,7 +124,14 @@ def _read_text(
         try:
             findings = read_ranges(file, layout, new_reader, closing, range_threads)
         except NeedsOrder:
-            return _read_text(file, options, text, layout, 0)
+            return _read_text(file, options, text, layout, 0, hold)
+    if hold:
+        sifted = watch.sift()
+        tally.add(*sifted.flows)
+        findings.repeated = sifted.repeated
+        findings.notes = findings.notes + [SKIPPED_TOTALS] * bool(sifted.totals)
+    else:
+        watch.check()
     findings.read_as = layout.columns.describe()
     findings.notes = findings.notes + layout.columns.caveats(options)
     return cut_into_days(file, tally.finish(), findings, spelling, options)
@@ -157,6 +178,7 @@ def _as_text(parquet: pq.ParquetFile, options: FlowOptions, label: str) -> tuple
         )
     others = {role: getattr(whole, role) for role in ("length", "protocol", "log", "date")}
     used = sorted({whole.time, *whole.sizes, *others.values()} - {None})
+    places: dict[str, Any] = {role: used.index(at) for role, at in others.items() if at is not None}
     used += [] if whole.status is None else [whole.status]
     names = [name for at, name in enumerate(whole.names) if at in used and at != whole.status]
     names += [] if whole.status is None else [whole.names[whole.status]]
@@ -165,7 +187,7 @@ def _as_text(parquet: pq.ParquetFile, options: FlowOptions, label: str) -> tuple
         names=tuple(names),
         time=used.index(whole.time),
         sizes=tuple(map(used.index, whole.sizes)),
-        **{role: used.index(at) for role, at in others.items() if at is not None},
+        **places,
         status=None if whole.status is None else len(used) - 1,
     )
     return Layout(columns, ",", added=int(whole.status is not None)), chunk_stream(
@@ -352,6 +374,13 @@ def _remarks(file: InputFile, findings: Findings, day: Day, is_main: bool) -> di
         flags.append("bad_rows")
         count = f"{findings.bad_rows:,} bad row{'s' * (findings.bad_rows > 1)}"
         notes.append(f"skipped {count} in {file.name}, first at line {bad.line}")
+    if len(
+        again := findings.repeated[(findings.repeated >= day.start) & (findings.repeated < day.end)]
+    ):
+        flags.append("counted_once")
+        notes.append(
+            f"{file.name} has {len(again):,} flows again, as joined exports do: counted once"
+        )
     if findings.met_repeated_hour and day.end - day.start > 86_400:
         flags.append("repeated_hour")
         notes.append("local times in the hour that comes twice were placed by their order")

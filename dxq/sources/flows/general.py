@@ -43,6 +43,7 @@ from dxq.sources.text.numbers import SPELLING, NumberReader
 from dxq.sources.text.times import TimeReader, Times
 
 MAX_NUMBERED_DAYS = 1_000
+SKIPPED_TOTALS = "skipped a row of totals"
 
 _SAMPLE_ROWS = 200
 _PLACES = {"count": 6, "unix s": 6, "unix ms": 3, "unix us": 0, "unix ns": -3}
@@ -274,7 +275,7 @@ class GeneralParser:
                 if not layout.is_record(line):
                     continue
                 if _is_total(row := layout.split(line), layout):
-                    self._totals = ["skipped a row of totals"]
+                    self._totals = [SKIPPED_TOTALS]
                 elif whole := _fields(line, row, layout):
                     rows[index] = whole
             except ValueError as error:

@@ -18,6 +18,7 @@ from dxq.errors import InputError
 from dxq.settings.flows import FlowOptions
 from dxq.sources.base import InputFile
 from dxq.sources.flows.days import LocalClock, Stretch, union
+from dxq.sources.flows.extras import Watch
 from dxq.sources.flows.fields import MICRO
 from dxq.sources.flows.formats import OPEN_CAUSE
 from dxq.sources.flows.general import GeneralParser, Spelling
@@ -59,6 +60,7 @@ class Findings:
     lost: list[list[int]] = field(default_factory=list)  # and to have lost records
     notes: list[str] = field(default_factory=list)
     read_as: str = ""  # the format and the columns
+    repeated: Numbers = field(default_factory=lambda: np.empty(0, np.int64))  # see Sifted
     met_header: bool = False
     met_repeated_hour: bool = False
 
@@ -70,9 +72,15 @@ class BlockReader:
     """Reads a stretch of a log. Its lines are numbered from 1, and `skip_lines` are skipped."""
 
     def __init__(
-        self, label: str, layout: Layout, spelling: Spelling, options: FlowOptions, tally: Tally
+        self,
+        label: str,
+        layout: Layout,
+        spelling: Spelling,
+        options: FlowOptions,
+        tally: Tally,
+        watch: Watch,
     ) -> None:
-        self.findings = Findings()
+        self.findings, self._watch = Findings(), watch
         self._label, self._spelling, self._options, self._tally = label, spelling, options, tally
         self._general = GeneralParser(label, options, spelling.examples)
         self._clock = LocalClock(options.file_timezone or options.timezone)
@@ -143,7 +151,7 @@ class BlockReader:
             self.findings.notes = self._general.notes
         if self._clock.timezone != "UTC":
             self._to_utc(lines, first_line)
-        self._add(lines, headers)
+        self._add(lines, headers, text)
         self.findings.lines += len(lines.state)
         if changed:
             try:
@@ -169,9 +177,10 @@ class BlockReader:
             cause = f"clocks in {self._clock.timezone} skipped this time; see --file-timezone"
             self._reject(len(wrong), InputError(self._label, cause, first_line + int(wrong[0])))
 
-    def _add(self, lines: Lines, headers: list[int]) -> None:
+    def _add(self, lines: Lines, headers: list[int], text: Callable[[int], str]) -> None:
         start, duration, size = lines.start, lines.duration, lines.size
         cuts: list[int] = []
+        flows: Any = range(len(start))
         if lines.state.max(initial=0) > LOCAL:
             unset = (lines.state >= NO_VALUE) & (lines.state <= LOST)
             self.findings.missing_rows += int(np.count_nonzero(unset))
@@ -183,7 +192,9 @@ class BlockReader:
         self.findings.met_header |= bool(cuts)
         if not self._spelling.numbered:
             self._note_order(start // MICRO, cuts)
-        self._tally.add(start, duration, size)
+        self._watch.add(start, duration, size, lambda flow: text(flows[flow]))
+        if not self._watch.holds:
+            self._tally.add(start, duration, size)
 
     def _with_windows(self, spans: list[list[int]], lines: Lines, state: int) -> list[list[int]]:
         if not len(at := np.flatnonzero(lines.state == state)):

@@ -15,6 +15,7 @@ from dxq.sources.tables.values import Values, equal_to
 from dxq.sources.text.batches import Batch
 from dxq.sources.text.cells import Cells, Mask, as_mask, characters, shown
 from dxq.sources.text.header import is_summary
+from dxq.sources.text.totals import CLOSING_ROWS
 
 _NINES = (99.99, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 9999999, 99999999)
 # Then the ends of 16 and 32 bits, and the fill values of climate models and netCDF.
@@ -157,7 +158,7 @@ def counter_steps(values: Values, times: Times | None) -> Values:
     return steps
 
 
-def is_stacked(labels: NDArray[np.int32], times: Times) -> bool:
+def is_stacked(labels: NDArray[np.int16], times: Times) -> bool:
     """Whether the times start again or repeat, and do neither under each label."""
 
     def disorder(steps: Times) -> float:
@@ -200,7 +201,6 @@ def restart(values: Values, times: Times, no_time: int) -> int:
     return int(known[back[passes[met + 1][differs].min() - 1] + 1])
 
 
-_MOST_ROWS = 12
 _TOTAL_WORDS = ("tota", "sum", "gesamt", "ergebnis", "somme")
 _TOTAL = r"totaa?l|\bsum\b|summe\b|gesamt|ergebnis|\bsomme\b"
 
@@ -219,14 +219,14 @@ def without_footer(batches: Iterator[Batch], labels: int, notes: list[str]) -> I
     if held is None:
         return
     for batch in batches:
-        if len(batch) > _MOST_ROWS:
+        if len(batch) > CLOSING_ROWS:
             yield held
             held = batch
         else:
             held = Batch(tuple(map(_joined, held.columns, batch.columns)))
     columns = [cells.trimmed() for cells in held.columns[-labels:]]
     end = len(held)
-    while end > max(0, len(held) - _MOST_ROWS) and (label := _footer_label(columns, end - 1)):
+    while end > max(0, len(held) - CLOSING_ROWS) and (label := _footer_label(columns, end - 1)):
         end -= 1
         notes.append(f"skipped the closing row {shown(label)}")
     yield Batch(tuple(cells.where(np.arange(len(held)) < end) for cells in held.columns))
@@ -263,37 +263,3 @@ def without_undated_totals(batch: Batch, time: int, notes: list[str]) -> Batch:
         return batch
     notes.append(f"skipped the totals in column {shown(batch.columns[time].name)}")
     return Batch(tuple(cells.where(~called) for cells in batch.columns))
-
-
-def find_totals(values: Values, called: Mask) -> NDArray[np.intp]:
-    """The rows that add up others: those `called` so if most do, and a first or a last one."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        rows = np.flatnonzero(called & (np.abs(values) > 0))  # 0 is the sum of no rows at all
-        if len(rows) and _are_sums(values, rows).mean() < 0.5:
-            rows = rows[:0]
-        others = np.delete(values, rows) if len(rows) else values
-        ends = np.setdiff1d([0, len(values) - 1], rows)
-        sums = [end for end in ends if _is_sum(values[end], others)]
-        # Other summaries, such as a mean, may follow it.
-        last = max(0, len(values) - _MOST_ROWS)
-        last += int(np.nan_to_num(values[last:]).argmax())
-        sums += [last] * (last < len(values) - 1 and _is_sum(values[last], values[: last + 1]))
-        return np.union1d(rows, sums).astype(int)
-
-
-def _are_sums(values: Values, rows: NDArray[np.intp]) -> Mask:
-    """Whether each is the sum of the run of other rows above it, of that below, or of them all."""
-    others = np.nan_to_num(values)
-    others[rows] = 0
-    runs = np.add.reduceat(others, np.concatenate([[0], rows]))
-    sums = (runs[:-1], runs[1:], runs.sum())
-    # A spreadsheet adds up the numbers before it rounds them.
-    close = [np.isclose(values[rows], total, rtol=1e-3, atol=0) for total in sums]
-    return np.asarray(np.logical_or.reduce(close))
-
-
-def _is_sum(value: float, values: Values) -> bool:
-    """Whether one of the values is the sum of the rest, in a way that chance does not explain."""
-    if np.count_nonzero(values >= value / 2) != 1 or np.count_nonzero(values > 0) <= 20:
-        return False
-    return bool(abs(np.nansum(values) / value - 2) < 1e-4)

@@ -16,7 +16,6 @@ from dxq.series import DAY, SECOND, Times
 from dxq.settings.tables import TableOptions
 from dxq.sources.tables.checks import (
     called_total,
-    find_totals,
     is_stacked,
     label_columns,
     restart,
@@ -43,6 +42,7 @@ from dxq.sources.text.layout import unit_in
 from dxq.sources.text.numbers import NumberReader
 from dxq.sources.text.serials import month_start
 from dxq.sources.text.times import MONTHS, TimeReader
+from dxq.sources.text.totals import find_totals
 
 MAX_GROUPS = 250_000
 MAX_VALUES = 200_000_000  # in all the chosen columns

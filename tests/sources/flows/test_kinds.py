@@ -128,6 +128,9 @@ EXPORTS = UNSET | {
     "line breaks in all rows": TABLE.replace("\na,", '\n"a\n\nb, ""c""\nd",'),
     "a line break": TABLE.replace("\na,", '\n"a\nb",', 1),
     "total": TABLE + "Total,,,12345\n",
+    "dated total": TABLE + f"Total,2024-05-17 00:09:59,0,{sum(volumes(FLOWS).values())}\n",
+    "dated total without a label": TABLE
+    + f",2024-05-17 00:09:59,600,{sum(volumes(FLOWS).values())}\n",
     "subtotals": with_row(NFDUMP, "Sum,,5,5\n", 60) + "Grand Total,,9,9\n",
     "a host named max": TABLE.replace("\na,", "\nmax,").replace(",2024-05-17", ",17 May 2024"),
     "closing notes": TABLE + "\n(120 rows)\nExported by the firewall, all rights reserved.",

@@ -1,0 +1,170 @@
+"""Rows of one file that are no flows of their own: those that it has twice, and dated totals.
+
+The first reading only watches for signs of them, in bounded memory. A file that shows one is read
+again and held whole, and there the rows are told exactly.
+"""
+
+import re
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dxq.errors import InputError
+from dxq.sources.flows.fields import MICRO, bare_kernel, count_bits, inlined
+from dxq.sources.flows.pieces import VARIED
+from dxq.sources.flows.scanner import Numbers
+from dxq.sources.text.cells import Mask
+from dxq.sources.text.totals import find_totals
+
+MAX_HELD_FLOWS = 50_000_000
+
+_RUN = 16  # flows that follow each other twice only in a copy
+_MOST_MARKS = 1 << 15
+_MIX = np.uint64(0x9E3779B97F4A7C15)
+_TOTAL = re.compile(
+    r'(?i)(?:^|[,;\t|:])[ "]*(?:(?:grand |sub-?)?totals?|sum(?:me)?|gesamt)[ "]*(?:$|[,;\t|}])'
+)
+
+_U = np.uint64
+
+
+class NeedsAll(Exception):
+    """The file must be read again, with a Watch that `holds` its flows."""
+
+
+@dataclass(frozen=True)
+class Sifted:
+    flows: Numbers  # the rows start, duration and size
+    repeated: Numbers  # the seconds of the flows that came again
+    totals: int
+
+
+class Watch:
+    """Sees each flow of a file, from any thread. If it `holds` them, they must come in order."""
+
+    def __init__(self, label: str, holds: bool, is_export: bool) -> None:
+        self.holds = holds
+        self._label, self._is_export = label, is_export
+        self._lock = threading.Lock()
+        self._marks: list[Numbers] = []
+        self._bits = 0  # that are zero in the hash of each flow that is marked
+        self._count = self._marked = 0
+        self._sum = self._largest = 0.0
+        self._met_total = False
+        self._held: list[Numbers] = []
+
+    def add(
+        self, start: Numbers, duration: Numbers, size: Numbers, line: Callable[[int], str]
+    ) -> None:
+        """`line` gives the text of a flow."""
+        if not (count := len(start)):
+            return
+        marks = self._mark(start, size)
+
+        def is_called(flow: int) -> bool:
+            return self._is_export and bool(_TOTAL.search(line(flow)))
+
+        largest = int(size.argmax()) if self._is_export else 0
+        met_total = is_called(largest) and not all(map(is_called, (0, count // 2, count - 1)))
+        total = float(size.sum()) if self._is_export else 0
+        if self.holds:
+            called = np.fromiter(map(is_called, range(count)), np.int64, count)
+            self._held.append(np.stack([start, duration, size, called]))
+        with self._lock:
+            self._count, self._sum = self._count + count, self._sum + total
+            self._largest = max(self._largest, float(size[largest]))
+            self._met_total |= met_total
+            self._marks.append(marks)
+            self._marked += len(marks)
+            if self._marked > 2 * _MOST_MARKS:
+                self._thin()
+
+    def check(self) -> None:
+        """Raise NeedsAll if there are signs."""
+        has_repeats = len(self._repeats(self._thin())) > 0
+        if self._count > MAX_HELD_FLOWS and has_repeats:
+            cause = f"holds the same flows twice, among more than {MAX_HELD_FLOWS:,}"
+            raise InputError(self._label, f"{cause}: give the joined exports as files of their own")
+        is_sum = self._count > 20 and abs(self._sum - 2 * self._largest) < 1e-4 * self._largest
+        if has_repeats or (self._count <= MAX_HELD_FLOWS and (self._met_total or is_sum)):
+            raise NeedsAll
+
+    def sift(self) -> Sifted:
+        flows, self._held = np.concatenate(self._held, axis=1), []
+        totals = find_totals(flows[2].astype(float), flows[3] > 0) if self._is_export else ()
+        flows = np.delete(flows[:3], totals, axis=1) if len(totals) else flows[:3]
+        start, _, size = flows
+        self._bits = max(0, self._bits - 4)
+        marks, again = self._mark(start, size), np.zeros(len(start), bool)
+        _extend(start, size, self._repeats(marks), again)
+        return Sifted(flows[:, ~again], start[again] // MICRO, len(totals))
+
+    def _mark(self, start: Numbers, size: Numbers) -> Numbers:
+        marks = np.empty((len(start), 3), np.int64)
+        return marks[: _mark(start, size, (1 << self._bits) - 1, marks)].copy()
+
+    def _thin(self) -> Numbers:
+        """Keep the marks few. Both copies of a run go or stay together."""
+        marks = np.concatenate([np.empty((0, 3), np.int64), *self._marks])
+        while len(marks := marks[marks[:, 1] & (1 << self._bits) - 1 == 0]) > _MOST_MARKS:
+            if self._bits == 32:
+                break
+            self._bits += 1
+        self._marks, self._marked = [marks], len(marks)
+        return marks
+
+    @staticmethod
+    def _repeats(marks: Numbers) -> Numbers:
+        """The places of each run that came again: that of the time before, and its own."""
+        if (np.diff(np.sort(marks[:, 0])) != 0).all():
+            return np.empty((0, 2), np.int64)
+        order = np.argsort(marks[:, 0], kind="stable")
+        same = np.flatnonzero(np.diff(marks[order, 0]) == 0)
+        pairs = np.column_stack([marks[order[same], 2], marks[order[same + 1], 2]])
+        return pairs[np.argsort(pairs[:, 1])]
+
+
+@inlined
+def _hash(start: int, size: int) -> np.uint64:
+    return (_U(start) * _MIX + _U(size)) * _MIX
+
+
+@bare_kernel
+def _mark(start: Numbers, size: Numbers, zeros: int, marks: Numbers) -> int:
+    """Note runs of varied flows that end with a step into another second, and say how many.
+
+    A mark is the run's hash, that of its last flow, and its place. A sorted log takes each such
+    step once, so it never has a mark twice.
+    """
+    count, low = 0, start[min(_RUN - 2, len(start) - 1)] // MICRO * MICRO
+    for flow in range(_RUN - 1, len(start)):
+        if _U(start[_U(flow)] - low) < _U(MICRO):
+            continue
+        low = np.int64(_U(start[_U(flow)]) // _U(MICRO) * _U(MICRO))
+        own = np.int64(_hash(start[_U(flow)], size[_U(flow)]) >> _U(32))
+        if own & zeros:
+            continue
+        run = sizes = _U(0)
+        for at in range(flow + 1 - _RUN, flow + 1):
+            run = (run << _U(7) | run >> _U(57)) ^ _hash(start[_U(at)], size[_U(at)])
+            sizes |= _U(1) << (_U(size[_U(at)]) * _MIX >> _U(58))
+        if count_bits(sizes) >= VARIED:
+            marks[count, 0], marks[count, 1], marks[count, 2] = np.int64(run), own, flow
+            count += 1
+    return count
+
+
+@bare_kernel
+def _extend(start: Numbers, size: Numbers, pairs: Numbers, again: Mask) -> None:
+    """From the later place of each pair, mark the flows both ways as far as they are copies."""
+    for pair in range(len(pairs)):
+        lag = pairs[pair, 1] - pairs[pair, 0]
+        for step in (-1, 1):
+            at = pairs[pair, 1] + (step > 0)
+            while lag <= at < len(start) and not again[at]:
+                if start[at] != start[at - lag] or size[at] != size[at - lag]:
+                    break
+                again[at] = True
+                at += step
