@@ -32,6 +32,7 @@ from dxq.sources.text.cells import (
     to_numpy,
 )
 from dxq.sources.text.decoding import Block, Text, count_byte
+from dxq.sources.text.fixed import with_blanks
 from dxq.sources.text.header import SERIES_NAME, VALUES, is_units, kind_of, masked, name_key
 from dxq.sources.text.layout import Layout, fields, is_ragged, split_rows
 
@@ -70,7 +71,7 @@ class BlockParser:
     def __call__(self, block: Block) -> Batch:
         whole, block = block, self._without_preambles(block)
         if self.layout.delimiter == " " and b'"' not in block.data:
-            block = Block(_single_spaced(block.data), block.first_line, block.n_lines)
+            block = Block(self._spaced(block), block.first_line, block.n_lines)
         arrays, lines, misfits = self._by_arrow(block) or self._by_python(block)
         bad = [(line, text) for line, text in misfits if not self._is_harmless(text)]
         if bad and not self.skip_bad:
@@ -82,6 +83,18 @@ class BlockParser:
             keep[idle] = False
             cells = [column.where(keep) for column in cells]
         return Batch(tuple(cells), len(bad))
+
+    def _spaced(self, block: Block) -> bytes:
+        """With one space between cells, and with the blank ones of columns of fixed width."""
+        data, extents = _single_spaced(block.data), self.layout.extents
+        is_full = count_byte(data, " ") == block.n_lines * (len(extents) - 1)
+        if not extents or (is_full and not self.layout.has_blanks):
+            return data
+        lines = block.data.decode().split("\n")
+        for at, line in enumerate(data.split(b"\n")):
+            if line.count(b" ") != len(extents) - 1 or not line[-1:].isdigit():
+                lines[at] = lines[at] if line[:1] == b"#" else with_blanks(lines[at], extents)
+        return _single_spaced("\n".join(lines).encode())
 
     def _without_preambles(self, block: Block) -> Block:
         """Where downloads were joined, the lines above the table recur, with other details."""

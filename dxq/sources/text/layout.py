@@ -4,12 +4,13 @@ import csv
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dxq.errors import InputError
 from dxq.settings.tables import TextOptions
 from dxq.sources.text.cells import PADDING, shown
 from dxq.sources.text.decoding import Text
+from dxq.sources.text.fixed import Extents, find_extents, with_blanks
 from dxq.sources.text.header import (
     CLOCK,
     UNIT,
@@ -53,6 +54,8 @@ class Layout:
     units: tuple[str, ...] = ()  # of each column, if the header or a row below it gives them
     above: tuple[str, ...] = ()  # the lines above the data
     shape: Shape | None = None
+    extents: Extents = ()  # of columns of fixed width
+    has_blanks: bool = False  # among their first rows
 
     def find(self, *names: str) -> int | None:
         """The first of these columns that is there, whatever its case, spaces or underscores."""
@@ -152,7 +155,11 @@ def find_layout(text: Text, options: TextOptions, names: Collection[str] = ()) -
 
 
 def _layout_of(
-    lines: list[str], label: str, options: TextOptions, names: Collection[str]
+    lines: list[str],
+    label: str,
+    options: TextOptions,
+    names: Collection[str],
+    may_fill: bool = True,
 ) -> Layout:
     offset, at_top = options.skip_rows or 0, options.skip_rows is not None
     declared = _DECLARED.fullmatch(lines[0]) if lines else None
@@ -180,6 +187,14 @@ def _layout_of(
     width = len(found.shape.kinds)
     end = len(lines) - Layout(delimiter, (), shape=found.shape).closing(lines)
     data = [row for start, _, row in spans[found.start :][:_SAMPLE_ROWS] if start < end]
+    extents = _extents(lines[:end], spans, found) if delimiter == " " and may_fill else ()
+    if extents and any(len(row) != len(extents) for row in data):
+        whole, first = list(lines), spans[found.start][0]
+        whole[first:end] = (line and with_blanks(line, extents) for line in body[first:end])
+        if whole[first:end] != body[first:end]:
+            options = options.model_copy(update={"delimiter": " "})
+            layout = _layout_of(whole, label, options, names, may_fill=False)
+            return replace(layout, extents=extents, has_blanks=True)
     if found.header is None:
         skip = top = spans[found.start][0]
         titles, units = _commented_header(lines[:skip], delimiter, width, names)
@@ -220,7 +235,24 @@ def _layout_of(
         tuple(map(_as_unit, units)) if len(units) == len(columns) else (),
         tuple(lines[:skip]),
         found.shape,
+        extents,
     )
+
+
+def _extents(lines: list[str], spans: list[tuple[int, int, list[str]]], found: Found) -> Extents:
+    """Judged by the rows that begin as the table's do, however many cells they lack."""
+    shape = found.shape
+    rows = [
+        at
+        for at, _, row in spans[found.start :][:_SAMPLE_ROWS]
+        if at < len(lines) and shape.typed
+        if len(row) == len(shape.kinds) or shape.fits(row[: shape.typed[0] + 1])
+    ]
+    if not rows:
+        return ()
+    comments = [line.replace("#", " ") for line in lines[: rows[0]][-2:] if line.startswith("#")]
+    header = "".join(comments[:1]) if found.header is None else lines[spans[found.header][0]]
+    return find_extents([lines[at] for at in rows], header)
 
 
 def _as_unit(cell: str) -> str:
