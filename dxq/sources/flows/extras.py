@@ -78,7 +78,7 @@ class Watch:
             self._met_total |= met_total
             self._marks.append(marks)
             self._marked += len(marks)
-            if self._marked > 2 * _MOST_MARKS:
+            if self._marked > _MOST_MARKS:
                 self._thin()
 
     def check(self) -> None:
@@ -108,10 +108,12 @@ class Watch:
     def _thin(self) -> Numbers:
         """Keep the marks few. Both copies of a run go or stay together."""
         marks = np.concatenate([np.empty((0, 3), np.int64), *self._marks])
-        while len(marks := marks[marks[:, 1] & (1 << self._bits) - 1 == 0]) > _MOST_MARKS:
+        hashes = marks[:, 1].copy()
+        while np.count_nonzero(kept := hashes & (1 << self._bits) - 1 == 0) > _MOST_MARKS // 2:
             if self._bits == 32:
                 break
             self._bits += 1
+        marks = marks.compress(kept, axis=0)
         self._marks, self._marked = [marks], len(marks)
         return marks
 
@@ -138,13 +140,14 @@ def _mark(start: Numbers, size: Numbers, zeros: int, marks: Numbers) -> int:
     A mark is the run's hash, that of its last flow, and its place. A sorted log takes each such
     step once, so it never has a mark twice.
     """
-    count, low = 0, start[min(_RUN - 2, len(start) - 1)] // MICRO * MICRO
-    for flow in range(_RUN - 1, len(start)):
-        if _U(start[_U(flow)] - low) < _U(MICRO):
+    count, flow, last = 0, _RUN - 2, len(start) - 1
+    while flow < last:
+        if start[_U(flow)] == start[_U(min(flow + _RUN, last))]:  # busy, and timed in seconds
+            flow += _RUN
             continue
-        low = np.int64(_U(start[_U(flow)]) // _U(MICRO) * _U(MICRO))
+        flow += 1
         own = np.int64(_hash(start[_U(flow)], size[_U(flow)]) >> _U(32))
-        if own & zeros:
+        if own & zeros or _U(start[_U(flow)]) // _U(MICRO) == _U(start[_U(flow - 1)]) // _U(MICRO):
             continue
         run = sizes = _U(0)
         for at in range(flow + 1 - _RUN, flow + 1):

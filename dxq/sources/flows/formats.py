@@ -251,9 +251,13 @@ def _date_and_clock(
     names: Sequence[str], found: Sequence[int], rows: Sequence[Sequence[str]], label: str
 ) -> tuple[int, int] | None:
     """The two columns that make a time, if those `found` hold only parts of one."""
-    parts = [_part_of_time([row[at] for row in rows if at < len(row)]) for at in range(len(names))]
-    if not found or not all(parts[at] for at in found):
+
+    def part_in(column: int) -> str:
+        return _part_of_time([row[column] for row in rows if column < len(row)])
+
+    if not found or not all(map(part_in, found)):
         return None
+    parts = list(map(part_in, range(len(names))))
     dates, clocks = (
         [at for at in found if parts[at] == part]
         or [

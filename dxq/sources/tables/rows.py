@@ -23,7 +23,7 @@ from dxq.sources.tables.checks import (
     without_undated_totals,
 )
 from dxq.sources.tables.roles import PARTS, WHOLE_YEAR, Roles, several_values
-from dxq.sources.tables.summaries import Dated, are_summaries, unmarked_totals
+from dxq.sources.tables.summaries import Dated, are_summaries, is_on_grid, unmarked_totals
 from dxq.sources.tables.table import MAX_ROWS, TOO_MANY_ROWS, Table
 from dxq.sources.tables.values import ValueReader, Values, conversion
 from dxq.sources.text.cells import (
@@ -320,7 +320,7 @@ def _summaries(
 ) -> Mask:
     """The rows that sum up a period, marked by a label, by a month such as 13, or by their time."""
     times, found = rows.arrays["times"], np.zeros(len(totals), bool)
-    for column in rows.columns[:5]:
+    for column in () if is_on_grid(times) else rows.columns[:5]:
         dated = Dated(column.values, times, rows.groups, ~np.isnan(column.values))
         dated.known[times == NO_TIME] = False
         if beyond is not None and are_summaries(dated, beyond < 0, beyond >= 0):

@@ -44,6 +44,15 @@ class Dated:
         return own, Dated(self.values[own], self.times[own], self.groups[own], self.known[own])
 
 
+def is_on_grid(times: Times) -> bool:
+    """Whether the times keep one step, but for gaps. A summary would stand between them."""
+    if not len(steps := np.diff(times)):
+        return True
+    usual = np.sort(steps[:101])[len(steps[:101]) // 2]
+    odd = steps[steps != usual]
+    return bool(usual and not (odd % usual).any() and (odd // usual > 0).all())
+
+
 def are_summaries(rows: Dated, marked: Mask, usual: Mask) -> bool:
     """Whether the marked rows sum up the `usual` ones, or all others."""
     if not (marked := marked & rows.known).any():
@@ -57,10 +66,11 @@ def are_summaries(rows: Dated, marked: Mask, usual: Mask) -> bool:
 def unmarked_totals(rows: Dated) -> Mask:
     """Totals that only their time sets apart: they repeat one, or have an hour of their own."""
     found = np.zeros(len(rows.values), bool)
-    steps = np.diff(rows.times[:_JUDGED_ROWS])
-    if not rows.known.any() or (len(steps) and steps[0] and (steps == steps[0]).all()):
+    if not rows.known.any():
         return found
     some = rows.near(int(rows.known.argmax()))[1]
+    if is_on_grid(some.times):
+        return found
     clock = some.times[some.values.argmax()] % DAY
     for propose in (lambda rows: rows.known & (rows.times % DAY == clock), _largest_of_a_time):
         marked = propose(some)
