@@ -26,7 +26,7 @@ def main() -> None:
 
 def fuzz(scratch: Path) -> None:
     steering = ("formats", "layout", "general", "reader", "days", "files")
-    for name in ("fields", "scanner", "tally"):  # numba needs them untouched
+    for name in ("fields", "scanner", "tally", "extras"):  # numba needs them untouched
         __import__(f"dxq.sources.flows.{name}")
     with atheris.instrument_imports(include=[f"dxq.sources.flows.{name}" for name in steering]):
         import dxq.sources.flows.files  # noqa: F401

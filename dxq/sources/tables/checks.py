@@ -101,8 +101,10 @@ def _judged(code: float, count: int, others: Values, counts: NDArray[np.intp]) -
             is_apart = beyond > spread / 2 > 0 or (count > 2 and _looks_coded(code))
         elif _looks_coded(code):
             nines = "999" in f"{code:f}".replace(".", "") or code == 99
+            # Among numbers with decimals, not even one is 99.00 by chance.
+            is_round = nines and code % 1 == 0 and np.average(others % 1 > 0, weights=counts) > 0.8
             is_apart = beyond > (2 if nines else 5) * spread > 0 and (
-                count > 1 or beyond > (5 if code < 0 else 100) * spread
+                count > 1 or is_round or beyond > (5 if code < 0 else 100) * spread
             )
         else:
             is_apart = count > 2 and len(others) >= 20 and beyond > 2 * spread

@@ -37,6 +37,8 @@ PARTS = {
     "minute": ("minutes?|min|mi|mn|mm|minuto|分", 0, 60),
     "second": ("seconds?|sec|ss|sekunde|秒", 0, 60),
 }
+# What stands in a part's place in the row that sums up all of them.
+WHOLE = {"month": (13, 99), "day": (32, 99), "hour": (25, 99), "hhmm": (2500,)}
 WHOLE_YEAR = ("ann", "annual", "year", "yearly", "total", "sum", "mean", "all", "jahr", "summe")
 _OF_A_DAY = ("clock", "hour", "hhmm")
 _BELOW = {
@@ -64,6 +66,9 @@ _ID_NAME = re.compile(
 _ENOUGH_ROWS = 20  # for a column that never changes to be a label
 _MOST_LABELS = 3
 _MOST_LATE = 10
+_SPAN_NAME = re.compile(
+    "periodoverwhich|daysofaccumulation|accumulation(days|period)|ob(day|hour)c(ou)?nt$"
+)
 _UNIT_NAME = re.compile(r".*(units?|unitcode|uom|einheit|unit[eé]|unidad|enhet|eenheid)")
 
 
@@ -77,6 +82,7 @@ class Roles:
     peak_codes: int | None  # USGS's remarks on annual peaks
     notes: tuple[str, ...]
     unit: int | None = None  # holds the unit of each value
+    span: int | None = None  # holds the days or hours over which each value was gathered
     late: tuple[int, ...] = ()  # skipped as empty in the first rows, but may hold values below
 
 
@@ -102,6 +108,7 @@ def find_roles(table: Table, options: TableOptions) -> Roles:
         if alone and not given and all(table.kinds[column] == "word" for column in others):
             others, time = free, {}
         apart = [column for column in others if not (time and _repeats_date(table, column))]
+        apart = [c for c in apart if not _SPAN_NAME.match(name_key(layout.names[c]))]
         values = _find_values(table, apart if _numeric(table, apart) else others, every, notes)
         late = [column for column in _empty(table, apart) if column not in values][:_MOST_LATE]
     if options.time_column == "none" or any(_is_clock(table, column) for column in given[:1]):
@@ -115,7 +122,10 @@ def find_roles(table: Table, options: TableOptions) -> Roles:
     wide = every or len(values) > 1
     unit = None if wide else _unit_column(table, values[0], rest)
     codes = layout.find("peak_cd")
-    return Roles(tuple(values), time, by, wide, labels, codes, tuple(notes), unit, tuple(late))
+    span = next((c for c in rest if _SPAN_NAME.match(name_key(layout.names[c]))), None)
+    return Roles(
+        tuple(values), time, by, wide, labels, codes, tuple(notes), unit, span, tuple(late)
+    )
 
 
 def _unit_column(table: Table, value: int, columns: list[int]) -> int | None:
@@ -257,6 +267,10 @@ def _find_time(table: Table, free: list[int], values: list[int], notes: list[str
     names = table.layout.names
     dated = [column for column in free if _spells_dates(table, column)]
     dated.sort(key=lambda column: bool(_OTHER_DATE.search(name_key(names[column]))))
+    # The time of an export, or the start of a query, is the same in every row.
+    dated.sort(
+        key=lambda column: len(set(table.sample(column))) == 1 and ":" in table.sample(column)[0]
+    )
     if len(dated) > 1:
         name = shown(names[dated[0]])
         notes.append(f"times are from {name}, one of several columns of dates (see --time-column)")
@@ -397,8 +411,13 @@ def _can_be(table: Table, column: int, part: str) -> bool:
         return 2 * sum(cell.lower().rstrip(".") in MONTHS for cell in cells) > len(cells)
     numbers = table.numbers(column) if table.kinds[column] == "number" else np.empty(0)
     _, least, most = PARTS[part]
-    if part == "month" and (_is_named(table, column, part) or not table.layout.has_header):
-        numbers = numbers[numbers != 13]  # the year's total
+    if _is_named(table, column, part) or (part == "month" and not table.layout.has_header):
+        whole = [code for code in WHOLE.get(part, ()) if numbers.max(initial=0) == code]
+        numbers = (
+            numbers[~np.isin(numbers, whole)]
+            if np.isin(numbers, whole).sum() < len(numbers) / 5
+            else numbers
+        )
     sound = (
         (numbers >= least) & (numbers <= most) & ((numbers % 1 == 0) | (part in ("doy", "hour")))
     )

@@ -22,7 +22,7 @@ from dxq.sources.tables.checks import (
     without_footer,
     without_undated_totals,
 )
-from dxq.sources.tables.roles import PARTS, WHOLE_YEAR, Roles, several_values
+from dxq.sources.tables.roles import PARTS, WHOLE, WHOLE_YEAR, Roles, several_values
 from dxq.sources.tables.summaries import Dated, are_summaries, is_on_grid, unmarked_totals
 from dxq.sources.tables.table import MAX_ROWS, TOO_MANY_ROWS, Table
 from dxq.sources.tables.values import ValueReader, Values, conversion
@@ -41,7 +41,7 @@ from dxq.sources.text.header import SERIES_NAME, name_key
 from dxq.sources.text.layout import unit_in
 from dxq.sources.text.numbers import NumberReader
 from dxq.sources.text.serials import month_start
-from dxq.sources.text.times import MONTHS, TimeReader
+from dxq.sources.text.times import MONTHS, PART_WHOLE, PART_ZERO, TimeReader
 from dxq.sources.text.totals import find_totals
 
 MAX_GROUPS = 250_000
@@ -52,7 +52,6 @@ NO_TIME = np.iinfo(np.int64).min
 _MOST_SERIES = 5_000  # beyond which a column of labels is no longer followed
 _MOST_UNITS = 100
 _MOST_KINDS = 12  # of rows, for one of them to be the summaries
-_ZERO, _THIRTEEN = -1, -2  # in place of days past a month's end: a month or day that is none
 _ENOUGH_LATE = 10  # numbers in a column that began empty, for it to be one of values
 _LENGTHS = {"day": DAY, "doy": DAY, "week": 7 * DAY, "hour": 3600 * SECOND}
 _LENGTHS |= {"minute": 60 * SECOND, "second": SECOND}
@@ -154,6 +153,7 @@ def read_rows(table: Table, roles: Roles, options: TableOptions) -> Rows:
         "lines": [],
         "called": [],
         "peak_codes": [],
+        "spans": [],
     }
     for cells, called in _batches(table, roles, notes):
         groups = (
@@ -176,6 +176,8 @@ def read_rows(table: Table, roles: Roles, options: TableOptions) -> Rows:
             late[column] += int(matches(cells[column].trimmed(), r"[-+]?\d[\d.,]*").sum())
         if roles.peak_codes is not None:
             found["peak_codes"].append(_peak_codes(cells[roles.peak_codes]))
+        if roles.span is not None:
+            found["spans"].append(NumberReader("point").floats(cells[roles.span]).values)
         found["groups"].append(groups)
         found["lines"].append(cells[roles.values[0]].lines)
         found["called"].append(called)
@@ -201,13 +203,15 @@ def read_rows(table: Table, roles: Roles, options: TableOptions) -> Rows:
         if rows.calendar == "standard":
             totals |= _summaries(table, rows, labels, beyond, totals)
         if beyond is not None:
-            if ((beyond == _ZERO) & ~totals).any():
+            if ((beyond == PART_ZERO) & ~totals).any():
                 clock.reader.notes.append("an unknown day or month was read as the first")
-            cause = f"the month is none of the twelve, nor their sum or mean. {_ADVICE}"
+            cause = (
+                f"the month, day or hour does not exist, and the row sums up no others. {_ADVICE}"
+            )
             _blame(
                 times.errors,
                 groups,
-                (beyond == _THIRTEEN) & ~totals,
+                (beyond == PART_WHOLE) & ~totals,
                 lambda row: _error(table, int(arrays["lines"][row]), cause),
             )
     for each in rows.columns:
@@ -234,6 +238,10 @@ def read_rows(table: Table, roles: Roles, options: TableOptions) -> Rows:
         notes += (stacked := _stacked(table, rows, labels, ~void))
     if void.any():
         rows.drop(np.flatnonzero(void))
+    if roles.span is not None:
+        notes += _gathered(
+            table.layout.names[roles.span], rows.arrays.pop("spans"), rows.columns[0].values
+        )
     if roles.by is None and not stacked and options.time_column != "none":
         _check_one_series(table, rows)
     return rows
@@ -244,7 +252,7 @@ def _batches(
 ) -> Iterator[tuple[dict[int, Cells], Mask]]:
     """The cells of the columns that have a role, and which rows are labelled as totals."""
     used = (*roles.values, roles.by, *roles.time.values(), *roles.labels, roles.peak_codes)
-    used += (roles.unit, *roles.late)
+    used += (roles.unit, roles.span, *roles.late)
     columns = list(dict.fromkeys(column for column in used if column is not None))
     labels = label_columns(table, roles.values[0]) if table.in_text else []
     batches = table.read([*columns, *labels])
@@ -370,10 +378,12 @@ class _Clock:
                 times, wrong = times + read.values, read.bad
             else:
                 numbers, _, wrong = _part(more, part)
-                if PARTS[part][1]:  # counted from 1
-                    odd[(numbers == 0) & ~wrong] = _ZERO
-                    odd[numbers > PARTS[part][2]] = _THIRTEEN
-                    numbers = numbers.clip(1, PARTS[part][2]) - 1
+                _, least, most = PARTS[part]
+                if (is_whole := numbers > most).any():
+                    odd[is_whole], numbers = PART_WHOLE, np.where(is_whole, most // 2, numbers)
+                if least:  # counted from 1
+                    odd[(numbers == 0) & ~wrong] = PART_ZERO
+                    numbers = np.maximum(numbers - 1, 0)
                 times, beyond = self._with_part(times, beyond, numbers, part)
             if wrong.any() and not bad[: wrong.argmax()].any():
                 cells, expected = (
@@ -413,7 +423,9 @@ def _part(cells: Cells, part: str) -> tuple[Values, Mask, Mask]:
         known = MONTHS | dict.fromkeys(WHOLE_YEAR, 13)
         named = np.array([known.get(word.rstrip("."), np.nan) for word in words])[index]
         numbers = np.where(bad, named, numbers)
-    sound = (numbers >= 0) & (numbers <= PARTS[part][2] + (part == "month"))
+    sound = (numbers >= 0) & (numbers <= PARTS[part][2])
+    if not sound.all():
+        sound |= np.isin(numbers, WHOLE.get(part, ()))
     if part not in ("doy", "hour", "second"):
         sound &= numbers == np.floor(numbers)
     return np.where(sound, numbers, 0), read.missing, ~sound & ~read.missing
@@ -507,6 +519,18 @@ def _stacked(table: Table, rows: Rows, labels: Mapping[int, _Labels], kept: Mask
                 f"the rows of {count:,} series were pooled: give --by {option} for an answer each"
             ]
     return []
+
+
+def _gathered(name: str, spans: Values, values: Values) -> list[str]:
+    """A gauge that was not read over a weekend has three days' rain on Monday."""
+    known = (spans > 0) & ~np.isnan(values)
+    longer = known & (spans > np.median(spans[known])) if known.any() else known
+    if not longer.any():
+        return []
+    return [
+        f"{longer.sum():,} of the values, up to {values[longer].max():.10g}, cover a longer time "
+        f"than the others, as {shown(name)} says: they were kept, so upper levels may be too high"
+    ]
 
 
 def _peak_codes(cells: Cells) -> NDArray[np.int16]:

@@ -14,15 +14,24 @@ from dxq.series import DAY, Times, month_numbers
 from dxq.sources.tables.values import Values
 from dxq.sources.text.cells import Mask
 
-Period = Callable[[Times], Times]
+Period = Callable[[Times, Times], Times]  # of these times, given those of the summaries
+
+
+def _since_last(times: Times, ends: Times) -> Times:
+    """Periods that end with each summary. The first is as long as the second."""
+    ends = np.unique(ends)
+    return np.searchsorted(np.append(2 * ends[0] - ends[:2][-1], ends), times)
+
 
 _PERIODS: tuple[Period, ...] = (
-    lambda times: times,
-    lambda times: times // DAY,
-    month_numbers,
-    lambda times: month_numbers(times) // 12,
-    lambda times: (month_numbers(times) + 3) // 12,  # water years
-    np.zeros_like,
+    lambda times, _: times,
+    lambda times, _: times // DAY,
+    lambda times, _: (times - 1) // DAY,  # of hours that are named by their end
+    lambda times, _: month_numbers(times),
+    lambda times, _: month_numbers(times) // 12,
+    lambda times, _: (month_numbers(times) + 3) // 12,  # water years
+    lambda times, _: np.zeros_like(times),
+    _since_last,
 )
 _JUDGED_ROWS = 20_000
 _BEYOND_CHANCE = 3  # different values that agree roughly
@@ -76,7 +85,7 @@ def unmarked_totals(rows: Dated) -> Mask:
         marked = propose(some)
         if period := _period_of(some, marked, ~marked, sums_only=True):
             marked = propose(rows)
-            keys = np.where(rows.known, period(np.where(rows.known, rows.times, 0)), 0)
+            keys = period(np.where(rows.known, rows.times, 0), rows.times[marked])
             keys = np.unique(keys, return_inverse=True)[1] * (rows.groups.max() + 1) + rows.groups
             index = np.unique(keys, return_inverse=True)[1]
             sums = np.bincount(index, np.where(rows.known & ~marked, rows.values, 0))[index]
@@ -105,11 +114,12 @@ def _period_of(rows: Dated, marked: Mask, base: Mask, sums_only: bool) -> Period
     if not 0 < 2 * count <= np.count_nonzero(base):
         return None
     said, values = rows.values[marked], rows.values[base]
+    ends, times = rows.times[marked], rows.times[base]
     for period in _PERIODS:
-        keys, first = np.unique(period(rows.times[marked]), return_index=True)
+        keys, first = np.unique(period(ends, ends), return_index=True)
         if len(keys) < 0.8 * count:
-            break
-        theirs = period(rows.times[base])
+            continue
+        theirs = period(times, ends)
         index = np.searchsorted(keys, theirs).clip(max=len(keys) - 1)
         inside = keys[index] == theirs
         with np.errstate(all="ignore"):

@@ -83,6 +83,9 @@ def _is_footnote(line: str) -> bool:
 
 
 _MAGIC = {b"PAR1": "parquet", b"PK\x03\x04": "excel", b"\xd0\xcf\x11\xe0": "excel"}
+_JSON = re.compile(
+    r'[\s\[]*\{\s*"[^"\n]*" ?:(?!.*\}\n+[^{\s\]])|\s*\[\s*\['
+)  # but a line of it may be a title
 _SAMPLE_ROWS = 1000
 _PACKING_RATIO = 20  # more than tables of numbers usually reach
 
@@ -95,6 +98,9 @@ def open_table(content: Content, options: TableOptions, threads: int) -> Iterato
             options = options.model_copy(update={"delimiter": "\t"})
         text = Text(content.stream, content.label, options.encoding)
         skip_companion(text)
+        if options.skip_rows is None and _JSON.match(text.head):
+            cause = "this is JSON, and no table: save its times and values as CSV"
+            raise InputError(content.label, cause)
         if content.file:
             _check_length(content.file, text.head, options.encoding, threads)
         yield text_table(text, options, threads)

@@ -41,6 +41,7 @@ _SUMMARY = re.compile(
 SERIES_NAME = re.compile(
     "(series|station|stn|site|gauge|pegel|messstelle|sensor|host|server|instance|metric|param"
     "|parameter|variable|element|river|reporttype|location)s?(id|no|nr|name|number|nummer|code)?"
+    "|.*(station|site|gauge|location)(id|number|name)"
 )
 _FEW_ROWS = 12  # that look like data, and may yet be part of a preamble
 

@@ -389,6 +389,7 @@ def _commented_header(
     above: Sequence[str], delimiter: str, width: int, names: Collection[str]
 ) -> tuple[Row, Row]:
     """The names in a last comment such as `# time,value`, and the units in one below them."""
+    above = [line for line in above if not line.startswith(("# HELP ", "# TYPE "))]  # Prometheus
     last = [line for line in above if line.strip(PADDING + "#")][-2:]
     rows = [fields(line.lstrip("# "), delimiter) for line in last if line.startswith("#")]
     rows = rows if last and last[-1].startswith("#") else []

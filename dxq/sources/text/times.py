@@ -34,6 +34,7 @@ from dxq.sources.text.cells import (
 from dxq.sources.text.serials import DAY, SECOND
 
 ORDERS = ("dmy", "mdy", "ymd")
+PART_ZERO, PART_WHOLE = -1, -2  # in `beyond`: a month or day of 0, or one such as month 13
 BEYOND = 1 << 24  # more days than the calendar has
 
 # English, then the German, French, Spanish, Italian, Dutch and Portuguese names that differ.
@@ -272,6 +273,11 @@ class TimeReader:
                     earlier, exists = serials.to_times(values - days * day, self._kind)
                     found = exists & ~valid & (values // day % 100 <= 31)
                     times[found], beyond[found] = earlier[found], days
+            if self._coarse and self._kind == "yyyymm" and not (valid | absent).all():
+                january, exists = serials.to_times(values // 100 * 100 + 1, self._kind)
+                for month, mark in ((0, PART_ZERO), (13, PART_WHOLE)):
+                    found = exists & (values % 100 == month)
+                    times[found], beyond[found] = january[found], mark
         zoned = np.full(len(cells), self._kind.startswith(("unix", "count")))
         return Times(cells, times, absent & ~bad, bad | ~(valid | absent), "a time", zoned, beyond)
 

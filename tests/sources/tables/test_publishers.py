@@ -1,5 +1,6 @@
 """Synthetic values in the layouts that agencies, loggers and dashboards write."""
 
+import json
 import re
 import subprocess
 import sys
@@ -229,6 +230,19 @@ FORMS = {
     ),
     "parts given": ("a,b,c,x\n", "{t:%-d,%Y,%-m},{x}", "", DAYS, {"time_column": "b,c,a"}),
     "grafana": ('sep=,\n"Time","p99"\n', "{t:%s}000,{x} ms", "", HOURS),
+    "prometheus": (
+        "# HELP up Time.\n# TYPE up summary\n",
+        'up{{job="a"}} {x} {t:%s}',
+        "# EOF\n",
+        HOURS,
+    ),
+    "influx": (
+        ",result,_start,_time,_value\n",
+        ",_result,1995-01-01T00:00:00Z,{t:%FT%TZ},{x}",
+        "",
+        HOURS,
+    ),
+    "a title in json": ('{"site": "A"}\ndate,x\n', "{t:%F},{x}", "", DAYS),
     "a long preamble": (
         "Line 7 of the notes, in 2020\n" * 3000 + "date,x\n",
         "{t:%F},{x}",
@@ -270,7 +284,7 @@ def test_the_values_and_their_rate_are_right(sample_of, name):
     series = sample_of(text_of(name), **dict(*options))
     assert series.values.tolist() == X
     assert series.per_period == (None if times is None else PER_YEAR.get(id(times), 1))
-    if times is not None and name != "grafana":
+    if times is not None and name not in ("grafana", "prometheus"):
         assert series.attributes["last_time"][:10] == str(times[-1])[:10]
 
 
@@ -640,3 +654,31 @@ def test_events_and_revisions_may_start_over(sample_of):
     assert "all count" in said(sample_of(download("") + download("", DAYS[:50], revised)))
     days = [DAYS[np.sort(RANDOM.integers(0, 400, 300))] for _ in "ab"]
     assert len(sample_of(download("", days[0]) + download("", days[1], X[::-1])).values) == 600
+
+
+def test_stations_that_follow_each_other_are_pointed_out(sample_of):
+    days = pd.date_range("1990", periods=1600)
+    text = rows("66062,{t:%F},{x}", days[:1200], X * 3) + rows("66037,{t:%F},{x}", days[1200:])
+    series = sample_of(f"Bureau of Meteorology station number,date,rain\n{text}")
+    assert "2 series were pooled" in said(series)
+
+
+def test_rain_of_several_days_is_pointed_out(sample_of):
+    text = "date,rain,Period over which rainfall was measured (days)\n" + rows("{t:%F},{x},1")
+    series = sample_of(text + "1996-12-24,,\n1996-12-25,61.5,2\n")
+    assert series.values.tolist() == [*X, 61.5]
+    assert "1 of the values, up to 61.5, cover a longer time" in said(series)
+
+
+def test_one_code_is_enough_among_numbers_with_decimals(sample_of):
+    with pytest.raises(Ambiguous, match="99 in column 'x' looks like a code"):
+        sample_of(column(*X[:300], "99.00"))
+    assert sample_of(column(*map(round, X[:300]), 99)).values.max() == 99
+
+
+@pytest.mark.parametrize("indent", [None, 1])
+def test_json_is_no_column_of_numbers(sample_of, indent):
+    values = [[1_700_000_000 + 60 * i, str(x)] for i, x in enumerate(X)]
+    for content in ({"data": {"result": [{"values": values}]}}, values):
+        with pytest.raises(InputError, match="this is JSON"):
+            sample_of(json.dumps(content, indent=indent))

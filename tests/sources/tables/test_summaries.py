@@ -102,7 +102,7 @@ def test_a_month_may_stand_for_the_year(sample_of, mark, how, head):
 
 
 def test_a_thirteenth_month_that_sums_up_nothing_is_an_error(sample_of):
-    with pytest.raises(InputError, match="line 14: the month is none of the twelve"):
+    with pytest.raises(InputError, match="line 14: the month, day or hour does not exist"):
         sample_of(years(13, "std"))
 
 
@@ -117,3 +117,33 @@ def test_a_rare_kind_of_row_is_kept_however_large(sample_of, size):
 def test_a_total_need_not_be_the_last_row(sample_of):
     text = table(frame(DAILY), drop=["kind"]) + f"2019-05-01,{DAILY.sum():.2f}\n2019-05-02,1\n"
     assert sample_of(text).values.max() == DAILY.max()
+
+
+def with_totals(series, period, row, total):
+    """In both forms, t is the time, e the hour's end and x the value."""
+    return "".join(
+        "".join(row.format(t=t, e=t.hour + 1, x=x) + "\n" for t, x in own.items())
+        + total.format(t=own.index[-1], x=round(own.sum(), 2))
+        + "\n"
+        for _, own in series.groupby(
+            pd.Grouper(freq=period, offset="10h" if period == "24h" else None)
+        )
+    )
+
+
+@pytest.mark.parametrize(
+    ("series", "period", "head", "row", "total", "per_year"),
+    [
+        (ON_THE_HOUR, "D", "date,hour,x", "{t:%F},{e},{x}", "{t:%F},25,{x}", 8766),
+        (ON_THE_HOUR, "D", "date,hour,x", "{t:%F,%H},{x}", "{t:%F},99,{x}", 8766),
+        (ON_THE_HOUR, "D", "date,time,x", "{t:%F},{e}00,{x}", "{t:%F},2500,{x}", 8766),
+        (ON_THE_HOUR, "24h", "time,x", "{t},{x}", "{t},{x}", 8766),
+        (DAILY, "MS", "year,month,day,x", "{t:%Y,%m,%d},{x}", "{t:%Y,%m},99,{x}", 365.25),
+        (DAILY, "MS", "year,month,day,x", "{t:%Y,%m,%d},{x}", "{t:%Y,%m},0,{x}", 365.25),
+        (DAILY, "MS", "date,x", "{t:%F},{x}", "{t:%Y-%m},{x}", 365.25),
+        (MONTHLY, "YS", "YYYYMM,x", "{t:%Y%m},{x}", "{t:%Y}13,{x}", 12),
+    ],
+)
+def test_a_total_may_be_dated_in_any_way(sample_of, series, period, head, row, total, per_year):
+    found = sample_of(f"{head}\n{with_totals(series, period, row, total)}")
+    assert (found.values.tolist(), found.per_period) == (series.tolist(), per_year)
