@@ -39,6 +39,7 @@ _CONN_MARKS = "orig_ip_bytes resp_ip_bytes conn_state"
 OPEN_CONNECTIONS = re.compile("conn[-_]long|open[-_]conn")
 OPEN_CAUSE = "is Zeek's log of open connections, which the conn log repeats"
 BARE_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m| ?z| ?utc| ?[+-]\d\d:?\d\d)?", re.I)
+SERIAL_DAY = re.compile(r"[3-5]\d{4}")  # a date, as a spreadsheet counts it
 _FRACTION = re.compile(r"\d+[.,]\d+")
 _ZEEK_MARKS = "fuid seen_bytes conn_state"
 _STAMP = r"\d{4}-\d\d-\d\d[ T][\d:.]+Z?"
@@ -207,7 +208,7 @@ def choose_columns(
     options: FlowOptions,
     label: str,
     form: Format | None = None,
-    rows: Sequence[Sequence[str]] = (),
+    rows: Sequence[Sequence[str]] | None = None,
 ) -> Columns:
     """The first `rows` show whether a date and a time of day have a column each."""
     skip_other_zeek_log(names, options, label)
@@ -233,8 +234,10 @@ def choose_columns(
         _present(names, form.time.split()), ()
     )
     times = _date_and_clock(
-        names, found if time_given or form.name == "table" else found[:1], rows, label
+        names, found if time_given or form.name == "table" else found[:1], rows or (), label
     )
+    if rows is not None and not any(map(any, rows)) and len(found) > 1 and not time_given:
+        raise NotData(label, "holds no flows")
     *date, time = times or choose(time_given, form.time, "--time-column", True)
     sizes = choose(options.bytes_column, form.size, "--bytes-column", True)
     length = choose(length_given, form.length, "--duration-column", options.attribute == "spread")
@@ -253,7 +256,7 @@ def _date_and_clock(
     """The two columns that make a time, if those `found` hold only parts of one."""
 
     def part_in(column: int) -> str:
-        return _part_of_time([row[column] for row in rows if column < len(row)])
+        return _part_of_time(names[column], [row[column] for row in rows if column < len(row)])
 
     if not found or not all(map(part_in, found)):
         return None
@@ -279,14 +282,14 @@ def _date_and_clock(
     return pairs[0] if pairs else None
 
 
-def _part_of_time(cells: Sequence[str]) -> str:
+def _part_of_time(name: str, cells: Sequence[str]) -> str:
     """`date` or `clock` if most cells hold no more than that."""
     cells = [cell.strip().lower() for cell in cells if re.search(r"\d", cell)]
     if 2 * sum(bool(BARE_CLOCK.fullmatch(cell)) for cell in cells) > len(cells):
         return "clock"
-    days = sum(
-        len(cell) > 5 and not _FRACTION.fullmatch(cell) and bool(readings(cell)) for cell in cells
-    )
+    spelled = (cell for cell in cells if len(cell) > 5 and not _FRACTION.fullmatch(cell))
+    days = sum(bool(readings(cell)) for cell in spelled)
+    days += sum(bool(SERIAL_DAY.fullmatch(cell)) for cell in cells if "dat" in name.lower())
     return "date" * (2 * days > len(cells))
 
 

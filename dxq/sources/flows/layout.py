@@ -1,6 +1,7 @@
 """Recognise a flow log from its first lines."""
 
 import csv
+import datetime
 import io
 import json
 import os
@@ -15,6 +16,7 @@ from dxq.errors import InputError, NotData
 from dxq.settings.flows import FlowOptions
 from dxq.sources.flows.formats import (
     OPEN_CONNECTIONS,
+    SERIAL_DAY,
     Columns,
     bare_columns,
     choose_columns,
@@ -60,6 +62,8 @@ class Layout:
         if date is None or max(date, time) >= len(row):
             return row
         parts = [row[at].strip(PADDING) for at in (date, time)]
+        if SERIAL_DAY.fullmatch(parts[0]):
+            parts[0] = str(datetime.date(1899, 12, 30) + datetime.timedelta(int(parts[0])))
         is_unset = any(part.lower() in MISSING for part in parts)
         return [*row[:time], "" if is_unset else " ".join(parts), *row[time + 1 :]]
 

@@ -310,13 +310,14 @@ IN_TWO = logs.DATED["date and time"](FLOWS)
         *((IN_TWO, given) for given in ("date", "time", "Date,Time", "time,date", "1,2")),
         (IN_TWO.replace("Date,Time", "Tag,Beginn"), "Tag,Beginn"),
         (IN_TWO.replace("Date,Time", "Datum,Uhrzeit"), "Datum"),
+        (IN_TWO.replace(DAY, "45429"), None),
         (IN_TWO + "Total,,,12345\n", None),
         (IN_TWO + "bytes,Time,Date\n0,00:00:00,2024-05-17\n", None),
         (logs.in_two("date,time,bytes\n", "{t:%-m/%-d/%Y,%-I:%M:%S %p},{n}")(FLOWS), None),
         (logs.in_two("date,time,bytes\n", "{t:%Y%m%d,%T},{n}")(FLOWS), None),
         (logs.in_two("date time bytes\n", "{t:%F %T} {n}")(FLOWS), None),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_date_and_a_time_of_day_are_joined(tmp_path, text, given):
     assert busy(day_of(save(tmp_path, "log", text), time_column=given)) == volumes(FLOWS)
@@ -327,6 +328,11 @@ def test_parquet_may_have_a_date_and_a_time_of_day(tmp_path):
     sizes = [sum(flow[2:]) for flow in FLOWS]
     pd.DataFrame({"date": when.date, "time": when.time, "bytes": sizes}).to_parquet(tmp_path / "a")
     assert busy(day_of(tmp_path / "a")) == volumes(FLOWS)
+
+
+def test_a_header_alone_raises_no_question(tmp_path):
+    with pytest.raises(NotData, match="holds no flows"):
+        samples_of(save(tmp_path, "log", "Date,Time,bytes\n"))
 
 
 def test_a_date_without_its_time_is_no_midnight(tmp_path):
