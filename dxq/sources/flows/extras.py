@@ -1,6 +1,6 @@
 """Rows of one file that are no flows of their own: those that it has twice, and dated totals.
 
-The first reading only watches for signs of them, in bounded memory. A file that shows one is read
+The first reading only watches for signs of them, in a small sample. A file that shows one is read
 again and held whole, and there the rows are told exactly.
 """
 
@@ -21,7 +21,8 @@ from dxq.sources.text.totals import find_totals
 MAX_HELD_FLOWS = 50_000_000
 
 _RUN = 16  # flows that follow each other twice only in a copy
-_MOST_MARKS = 1 << 15
+_MOST_MARKS = 1 << 12  # or in a long file, one for so many flows:
+_FLOWS_PER_MARK = 64
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 _TOTAL = re.compile(
     r'(?i)(?:^|[,;\t|:])[ "]*(?:(?:grand |sub-?)?totals?|sum(?:me)?|gesamt)[ "]*(?:$|[,;\t|}])'
@@ -78,7 +79,7 @@ class Watch:
             self._met_total |= met_total
             self._marks.append(marks)
             self._marked += len(marks)
-            if self._marked > _MOST_MARKS:
+            if self._marked > self._most_marks():
                 self._thin()
 
     def check(self) -> None:
@@ -105,11 +106,16 @@ class Watch:
         marks = np.empty((len(start), 3), np.int64)
         return marks[: _mark(start, size, (1 << self._bits) - 1, marks)].copy()
 
+    def _most_marks(self) -> int:
+        return max(_MOST_MARKS, self._count // _FLOWS_PER_MARK)
+
     def _thin(self) -> Numbers:
         """Keep the marks few. Both copies of a run go or stay together."""
         marks = np.concatenate([np.empty((0, 3), np.int64), *self._marks])
         hashes = marks[:, 1].copy()
-        while np.count_nonzero(kept := hashes & (1 << self._bits) - 1 == 0) > _MOST_MARKS // 2:
+        while (
+            np.count_nonzero(kept := hashes & (1 << self._bits) - 1 == 0) > self._most_marks() // 2
+        ):
             if self._bits == 32:
                 break
             self._bits += 1

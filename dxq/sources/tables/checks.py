@@ -102,7 +102,9 @@ def _judged(code: float, count: int, others: Values, counts: NDArray[np.intp]) -
         elif _looks_coded(code):
             nines = "999" in f"{code:f}".replace(".", "") or code == 99
             # Among numbers with decimals, not even one is 99.00 by chance.
-            is_round = nines and code % 1 == 0 and np.average(others % 1 > 0, weights=counts) > 0.8
+            is_round = (
+                nines and code % 1 == 0 and bool(counts @ (others % 1 > 0) > 0.8 * counts.sum())
+            )
             is_apart = beyond > (2 if nines else 5) * spread > 0 and (
                 count > 1 or is_round or beyond > (5 if code < 0 else 100) * spread
             )
