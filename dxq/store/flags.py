@@ -47,7 +47,8 @@ FLAGS = {
     "reading_assumed": "An encoding, a decimal mark or spreadsheet dates were assumed; the "
     "message says which.",
     "partial_day": "Under 99.5% of the day was observed; see the coverage column.",
-    "counted_once": "The same flows came in several files, or twice in one, and were counted once.",
+    "counted_once": "The same flows came in several files and were counted once.",
+    "repeated_flows": "One file holds the same run of flows twice, and both count.",
     "records_lost": "The log says that it lost records (SKIPDATA), so that time is not fitted.",
     "bin_too_fine": "The buckets are shorter than the log can resolve, as with records that each "
     "sum up a minute. The level is then no real rate: use the --bin in the message.",

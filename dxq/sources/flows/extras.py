@@ -1,13 +1,12 @@
-"""Rows of one file that are no flows of their own: those that it has twice, and dated totals.
+"""Rows of one file that may be no flows of their own: those that it has twice, and dated totals.
 
-The first reading only watches for signs of them, in a small sample. A file that shows one is read
-again and held whole, and there the rows are told exactly.
+The first reading watches for signs of them, in a small sample. Repeats are reported. A table that
+seems to have a total is read again and held whole, and there the rows are told exactly.
 """
 
 import re
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,10 +14,9 @@ from dxq.errors import InputError
 from dxq.sources.flows.fields import MICRO, bare_kernel, count_bits, inlined
 from dxq.sources.flows.pieces import VARIED
 from dxq.sources.flows.scanner import Numbers
-from dxq.sources.text.cells import Mask
 from dxq.sources.text.totals import find_totals
 
-MAX_HELD_FLOWS = 50_000_000
+MAX_HELD_FLOWS = 5_000_000
 
 _RUN = 16  # flows that follow each other twice only in a copy
 _MOST_MARKS = 1 << 12  # or in a long file, one for so many flows:
@@ -33,13 +31,6 @@ _U = np.uint64
 
 class NeedsAll(Exception):
     """The file must be read again, with a Watch that `holds` its flows."""
-
-
-@dataclass(frozen=True)
-class Sifted:
-    flows: Numbers  # the rows start, duration and size
-    repeated: Numbers  # the seconds of the flows that came again
-    totals: int
 
 
 class Watch:
@@ -83,24 +74,25 @@ class Watch:
                 self._thin()
 
     def check(self) -> None:
-        """Raise NeedsAll if there are signs."""
-        has_repeats = len(self._repeats(self._thin())) > 0
-        if self._count > MAX_HELD_FLOWS and has_repeats:
-            cause = f"holds the same flows twice, among more than {MAX_HELD_FLOWS:,}"
-            raise InputError(self._label, f"{cause}: give the joined exports as files of their own")
+        """Raise NeedsAll if there are signs of a total."""
         is_sum = self._count > 20 and abs(self._sum - 2 * self._largest) < 1e-4 * self._largest
-        if has_repeats or (self._count <= MAX_HELD_FLOWS and (self._met_total or is_sum)):
+        if is_sum and self._count > MAX_HELD_FLOWS:
+            cause = f"a row of {self._largest:.0f} bytes is the total of the others: remove it"
+            raise InputError(self._label, cause)
+        if self._count <= MAX_HELD_FLOWS and (self._met_total or is_sum):
             raise NeedsAll
 
-    def sift(self) -> Sifted:
+    def without_totals(self) -> tuple[Numbers, int]:
+        """The rows start, duration and size of the flows held, and the number of totals."""
         flows, self._held = np.concatenate(self._held, axis=1), []
-        totals = find_totals(flows[2].astype(float), flows[3] > 0) if self._is_export else ()
-        flows = np.delete(flows[:3], totals, axis=1) if len(totals) else flows[:3]
-        start, _, size = flows
-        self._bits = max(0, self._bits - 4)
-        marks, again = self._mark(start, size), np.zeros(len(start), bool)
-        _extend(start, size, self._repeats(marks), again)
-        return Sifted(flows[:, ~again], start[again] // MICRO, len(totals))
+        totals = find_totals(flows[2].astype(float), flows[3] > 0)
+        return np.delete(flows[:3], totals, axis=1), len(totals)
+
+    def repeated(self) -> Numbers:
+        """The rising seconds at which runs of flows were seen to come again."""
+        marks = self._thin()
+        runs = np.sort(marks[:, 0])
+        return np.unique(marks[np.isin(marks[:, 0], runs[1:][runs[1:] == runs[:-1]]), 2] // MICRO)
 
     def _mark(self, start: Numbers, size: Numbers) -> Numbers:
         marks = np.empty((len(start), 3), np.int64)
@@ -123,16 +115,6 @@ class Watch:
         self._marks, self._marked = [marks], len(marks)
         return marks
 
-    @staticmethod
-    def _repeats(marks: Numbers) -> Numbers:
-        """The places of each run that came again: that of the time before, and its own."""
-        if (np.diff(np.sort(marks[:, 0])) != 0).all():
-            return np.empty((0, 2), np.int64)
-        order = np.argsort(marks[:, 0], kind="stable")
-        same = np.flatnonzero(np.diff(marks[order, 0]) == 0)
-        pairs = np.column_stack([marks[order[same], 2], marks[order[same + 1], 2]])
-        return pairs[np.argsort(pairs[:, 1])]
-
 
 @inlined
 def _hash(start: int, size: int) -> np.uint64:
@@ -143,8 +125,8 @@ def _hash(start: int, size: int) -> np.uint64:
 def _mark(start: Numbers, size: Numbers, zeros: int, marks: Numbers) -> int:
     """Note runs of varied flows that end with a step into another second, and say how many.
 
-    A mark is the run's hash, that of its last flow, and its place. A sorted log takes each such
-    step once, so it never has a mark twice.
+    A mark is the run's hash, that of its last flow, and that flow's start. A sorted log takes each
+    such step once, so it never has a mark twice.
     """
     count, flow, last = 0, _RUN - 2, len(start) - 1
     while flow < last:
@@ -160,20 +142,6 @@ def _mark(start: Numbers, size: Numbers, zeros: int, marks: Numbers) -> int:
             run = (run << _U(7) | run >> _U(57)) ^ _hash(start[_U(at)], size[_U(at)])
             sizes |= _U(1) << (_U(size[_U(at)]) * _MIX >> _U(58))
         if count_bits(sizes) >= VARIED:
-            marks[count, 0], marks[count, 1], marks[count, 2] = np.int64(run), own, flow
+            marks[count, 0], marks[count, 1], marks[count, 2] = np.int64(run), own, start[flow]
             count += 1
     return count
-
-
-@bare_kernel
-def _extend(start: Numbers, size: Numbers, pairs: Numbers, again: Mask) -> None:
-    """From the later place of each pair, mark the flows both ways as far as they are copies."""
-    for pair in range(len(pairs)):
-        lag = pairs[pair, 1] - pairs[pair, 0]
-        for step in (-1, 1):
-            at = pairs[pair, 1] + (step > 0)
-            while lag <= at < len(start) and not again[at]:
-                if start[at] != start[at - lag] or size[at] != size[at - lag]:
-                    break
-                again[at] = True
-                at += step

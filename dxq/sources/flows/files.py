@@ -126,12 +126,12 @@ def _read_text(
         except NeedsOrder:
             return _read_text(file, options, text, layout, 0, hold)
     if hold:
-        sifted = watch.sift()
-        tally.add(*sifted.flows)
-        findings.repeated = sifted.repeated
-        findings.notes = findings.notes + [SKIPPED_TOTALS] * bool(sifted.totals)
+        flows, totals = watch.without_totals()
+        tally.add(*flows)
+        findings.notes = findings.notes + [SKIPPED_TOTALS] * bool(totals)
     else:
         watch.check()
+    findings.repeated = watch.repeated()
     findings.read_as = layout.columns.describe()
     findings.notes = findings.notes + layout.columns.caveats(options)
     return cut_into_days(file, tally.finish(), findings, spelling, options)
@@ -374,12 +374,11 @@ def _remarks(file: InputFile, findings: Findings, day: Day, is_main: bool) -> di
         flags.append("bad_rows")
         count = f"{findings.bad_rows:,} bad row{'s' * (findings.bad_rows > 1)}"
         notes.append(f"skipped {count} in {file.name}, first at line {bad.line}")
-    if len(
-        again := findings.repeated[(findings.repeated >= day.start) & (findings.repeated < day.end)]
-    ):
-        flags.append("counted_once")
+    if ((findings.repeated >= day.start) & (findings.repeated < day.end)).any():
+        flags.append("repeated_flows")
         notes.append(
-            f"{file.name} has {len(again):,} flows again, as joined exports do: counted once"
+            f"{file.name} holds the same flows twice, and both count: if it joins exports that "
+            "overlap, give them as files of their own"
         )
     if findings.met_repeated_hour and day.end - day.start > 86_400:
         flags.append("repeated_hour")

@@ -60,7 +60,7 @@ class Findings:
     lost: list[list[int]] = field(default_factory=list)  # and to have lost records
     notes: list[str] = field(default_factory=list)
     read_as: str = ""  # the format and the columns
-    repeated: Numbers = field(default_factory=lambda: np.empty(0, np.int64))  # see Sifted
+    repeated: Numbers = field(default_factory=lambda: np.empty(0, np.int64))  # seconds; see Watch
     met_header: bool = False
     met_repeated_hour: bool = False
 

@@ -19,27 +19,25 @@ def day_of(folder, text, **options):
 
 
 @pytest.mark.parametrize("name", ["nfdump", "zeek", "zeek json", "argus", "bare vpc", "table"])
-@pytest.mark.parametrize("attribute", ["start", "spread"])
-def test_overlapping_exports_count_once(tmp_path, name, attribute):
+def test_overlapping_exports_are_flagged_when_joined_and_count_once_apart(tmp_path, name):
     write = logs.DATED[name]
     flows = sorted(FLOWS, key=lambda flow: flow[0] + flow[1])  # logged as they end
-    text = write(flows[:900]) + write(flows[600:1500]) + write(flows[800:])
-    day = day_of(tmp_path, text, attribute=attribute)
-    assert busy(day) == busy(day_of(tmp_path, write(flows), attribute=attribute))
-    assert day.attributes["rows"] == 2000
-    assert "counted_once" in day.flags and "log has 1,000 flows again" in day.notes[-1]
+    parts = [write(flows[:1200]), write(flows[600:])]
+    day = day_of(tmp_path, "".join(parts))
+    assert day.attributes["rows"] == 2600
+    assert "repeated_flows" in day.flags and "files of their own" in day.notes[-1]
+    assert "repeated_flows" not in day_of(tmp_path, write(flows)).flags
+    [day] = samples_of(*(save(tmp_path, f"{at}", text) for at, text in enumerate(parts))).values()
+    assert "counted_once" in day.flags
 
 
 def test_a_long_file_is_watched_by_few_marks_however_it_is_read(tmp_path, monkeypatch):
     flows = random_flows(logs.DAY_3, 9000, count=20_000)
     text = logs.lanl(flows[:12_000] + flows[11_000:])
     monkeypatch.setattr(extras, "_MOST_MARKS", 200)
-    assert busy(day_of(tmp_path, gzip.compress(text.encode()))) == volumes(flows)
+    assert "repeated_flows" in day_of(tmp_path, gzip.compress(text.encode())).flags
     monkeypatch.setattr(reader, "RANGE_BYTES", 100_000)
-    assert busy(day_of(tmp_path, text, threads=2)) == volumes(flows)
-    monkeypatch.setattr(extras, "MAX_HELD_FLOWS", 20_000)
-    with pytest.raises(InputError, match="as files of their own"):
-        day_of(tmp_path, text)
+    assert "repeated_flows" in day_of(tmp_path, text, threads=2).flags
 
 
 RANDOM = np.random.default_rng(3)
@@ -57,9 +55,9 @@ ALIKE = {
 
 @pytest.mark.parametrize("name", ALIKE)
 def test_flows_that_are_only_alike_all_count_in_one_reading(tmp_path, monkeypatch, name):
-    monkeypatch.delattr(extras.Watch, "sift")
+    monkeypatch.delattr(extras.Watch, "without_totals")
     day = day_of(tmp_path, logs.table(ALIKE[name]))
-    assert busy(day) == volumes(ALIKE[name]) and "counted_once" not in day.flags
+    assert busy(day) == volumes(ALIKE[name]) and "repeated_flows" not in day.flags
 
 
 def with_total(flows):
@@ -69,8 +67,14 @@ def with_total(flows):
 
 
 def test_each_joined_export_may_have_its_dated_total(tmp_path):
-    day = day_of(tmp_path, with_total(FLOWS[:1200]) + with_total(FLOWS[1000:]))
+    day = day_of(tmp_path, with_total(FLOWS[:1200]) + with_total(FLOWS[1200:]))
     assert busy(day) == volumes(FLOWS) and "skipped a row of totals" in day.notes[-1]
+
+
+def test_the_total_of_a_table_too_long_to_hold_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(extras, "MAX_HELD_FLOWS", 1000)
+    with pytest.raises(InputError, match=f"{sum(volumes(FLOWS).values())} bytes is the total"):
+        day_of(tmp_path, with_total(FLOWS))
 
 
 @pytest.mark.parametrize("count", [1, 300, -1])
