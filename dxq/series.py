@@ -56,6 +56,7 @@ class Series:
     flags: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()  # what was inferred, dropped or counted once
     attributes: Mapping[str, Any] = field(default_factory=dict)  # the source's summary columns
+    utc_offset: int = 0  # of `times`, where a table gave them with a zone
     skip: str = ""  # why the unit cannot have an answer, whatever its size
 
     @property

@@ -363,3 +363,31 @@ def test_a_falling_trend_takes_no_low_flow_below_zero(units, kind):
     [row] = fits.levels(10, at=2050).query("selector == 'calibrated'").itertuples()
     assert row.trend == kind
     assert kind == "shift" or row.estimate == pytest.approx(1.89, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("form", "zone"),
+    [
+        (None, "Europe/London"),
+        ("%d.%m.%Y %H:%M %Z", "Europe/Prague"),
+        ("%Y-%m-%dT%H:%M:%S%z", "Asia/Kolkata"),
+        ("parquet", "Europe/Prague"),
+    ],
+)
+def test_the_command_keeps_local_months_and_the_monitor_true_times(tmp_path, form, zone):
+    days = pd.date_range("2000-01-01", periods=4000, tz=zone)
+    values = np.random.default_rng(0).gamma(2, size=len(days))
+    values[(days.month == 7) & (days.day == 1)] += 30
+    frame, path = pd.DataFrame({"date": days, "x": values}), tmp_path / "zoned.csv"
+    if form == "parquet":
+        frame.to_parquet(path := path.with_suffix(".parquet"))
+    else:
+        frame.to_csv(path, index=False, date_format=form)
+    found = dxq.run("series", out=tmp_path / "july", months=7, return_period=20, paths=path).summary
+    expected = calibrated(dxq.fit(frame, months=7), 20)
+    assert found.sample_max[0] == pytest.approx(values.max())
+    assert found.query("selector == 'calibrated'").estimate.item() == pytest.approx(
+        expected.estimate.item()
+    )
+    dxq.run("monitor series", out=tmp_path / "watch", paths=path)
+    assert (pd.read_parquet(tmp_path / "watch/levels").time == days).all()

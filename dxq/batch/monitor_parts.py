@@ -214,7 +214,9 @@ class _Update:
             old, series = self.old.get(name) or self._blank(), self._series(name)
             if series is None and not (afresh and old.groups):
                 continue
-            given = Rows(cast(Times, series.times), series.values) if series else Rows.joined([])
+            given = Rows.joined([])
+            if series:
+                given = Rows(cast(Times, series.times) - series.utc_offset, series.values)
             history = self._blank() if afresh else old
             rows = (self._all_rows if afresh else self._new_rows)(name, old, given)
             self.added[name] = max(history.rows + len(rows.times) - old.rows, 0)

@@ -41,7 +41,8 @@ from dxq.sources.text.header import SERIES_NAME, name_key
 from dxq.sources.text.layout import unit_in
 from dxq.sources.text.numbers import NumberReader
 from dxq.sources.text.serials import month_start
-from dxq.sources.text.times import MONTHS, PART_WHOLE, PART_ZERO, TimeReader
+from dxq.sources.text.times import MONTHS, PART_WHOLE, PART_ZERO, TimeReader, minutes_east
+from dxq.sources.text.times import Times as ReadTimes
 from dxq.sources.text.totals import find_totals
 
 MAX_GROUPS = 250_000
@@ -80,6 +81,7 @@ class Rows:
     names: list[str]
     calendar: str  # empty if the times are no dates
     notes: list[str]
+    offsets: Mapping[int, int] = field(default_factory=dict)  # see _Clock
 
     def drop(self, rows: NDArray[np.intp]) -> None:
         self.groups = np.delete(self.groups, rows)
@@ -167,7 +169,7 @@ def read_rows(table: Table, roles: Roles, options: TableOptions) -> Rows:
         for column, batches in zip(roles.values, values, strict=True):
             batches.add(cells[column], groups)
         if roles.time:
-            times.add({part: cells[column] for part, column in roles.time.items()}, groups)
+            times.add(({part: cells[at] for part, at in roles.time.items()}, groups), groups)
         for column, label in labels.items():
             label.add(cells[column])
         if roles.unit is not None:
@@ -187,7 +189,7 @@ def read_rows(table: Table, roles: Roles, options: TableOptions) -> Rows:
         raise several_values(table, sorted([*roles.values, *filled]))
     arrays = {name: np.concatenate(parts) for name, parts in found.items() if parts}
     groups, called = arrays.pop("groups"), arrays.pop("called")
-    rows = Rows([], arrays, groups, list(names), "", notes)
+    rows = Rows([], arrays, groups, list(names), "", notes, clock.offsets)
     for column, reader, batches in zip(roles.values, readers, values, strict=True):
         rows.columns.append(_column(table, rows, column, reader, batches))
     if 0 < len(units.names) <= _MOST_UNITS:
@@ -355,13 +357,23 @@ class _Clock:
 
     def __init__(self, date_order: str | None) -> None:
         self.reader = TimeReader(date_order, coarse=True)
+        self.offsets: dict[int, int] = {}  # by group: the most minutes that its clock is east
         self._clock = TimeReader()
 
-    def __call__(self, parts: Mapping[str, Cells]) -> tuple[Parsed, NDArray[np.int64]]:
-        (part, cells), *rest = parts.items()
+    def _note_offsets(self, read: ReadTimes, groups: Groups) -> None:
+        if (minutes := minutes_east(read)) is not None:
+            known = read.zoned & ~read.missing & ~read.bad
+            np.maximum.at(most := np.full(groups.max() + 1, NO_TIME), groups[known], minutes[known])
+            for group in np.flatnonzero(most > NO_TIME).tolist():
+                self.offsets[group] = int(max(most[group], self.offsets.get(group, NO_TIME)))
+
+    def __call__(
+        self, batch: tuple[Mapping[str, Cells], Groups]
+    ) -> tuple[Parsed, NDArray[np.int64]]:
+        (part, cells), *rest = batch[0].items()
         beyond, odd = np.zeros((2, len(cells)), np.int64)
         if part == "stamp":
-            read = self.reader.read(cells)
+            self._note_offsets(read := self.reader.read(cells), batch[1])
             beyond = beyond if read.beyond is None else read.beyond
             times, missing, bad = read.values, read.missing, read.bad & (beyond == 0)
             expected = read.expected

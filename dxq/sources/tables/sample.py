@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dxq.errors import Ambiguous, InputError
-from dxq.series import Historic, Series, month_numbers
+from dxq.series import SECOND, Historic, Series, month_numbers
 from dxq.settings.tables import TableOptions
 from dxq.sources.base import Piece
 from dxq.sources.tables.checks import counter_doubt, counter_steps, limit_note
@@ -47,10 +47,13 @@ def join(unit: str, pieces: Sequence[Piece], options: TableOptions) -> Series:
     if times is not None and (times[1:] < times[:-1]).any():
         order = np.argsort(times, kind="stable")  # type: ignore[assignment]
         values, times = values[order], times[order]
+    # One offset for all keeps the steps even over a clock change, and the months local.
+    offset = 60 * SECOND * max(piece.facts.get("minutes_east", 0) for piece in pieces)
     series = Series(
         unit,
         values,
-        times,
+        times + offset if offset and times is not None else times,
+        utc_offset=offset,
         calendar=first["calendar"],
         units=options.units or max(piece.facts["units"] for piece in pieces),
         per_period=options.per_period,
@@ -74,7 +77,7 @@ def join(unit: str, pieces: Sequence[Piece], options: TableOptions) -> Series:
     }
     if series.times is not None and series.dated and kept.any():
         ends = series.times[[kept.argmax(), -1 - kept[::-1].argmax()]].tolist()
-        start, end = (time_text(time, series.calendar) for time in ends)
+        start, end = (time_text(time - offset, series.calendar) for time in ends)
         attributes |= {"first_time": start, "last_time": end}
     if note := limit_note(series.values):
         series = series.noting(note)

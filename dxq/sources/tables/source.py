@@ -108,9 +108,9 @@ class TableSource:
                     yield Part(unit, column, own, error)
                     continue
                 arrays = {"values": values} | {key: array[own] for key, array in shared.items()}
-                piece = Piece(
-                    unit, table.file, arrays, facts | {"codes": notes} if notes else facts
-                )
+                more: dict[str, object] = {"codes": notes} if notes else {}
+                more |= {"minutes_east": rows.offsets[group]} if group in rows.offsets else {}
+                piece = Piece(unit, table.file, arrays, facts | more)
                 yield Part(unit, column, own, piece)
 
     def _unit_name(self, label: str) -> str:

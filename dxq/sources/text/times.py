@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
 
@@ -154,6 +155,7 @@ STAMP = (
     rf" ?(?P<zone>{'|'.join(_ZONES)})? ?(?P<offset>[+-]\d\d?(?::?\d\d)?)?(?: utc)?"
     r"(?P<year> \d{4})?)?$"
 )
+_OTHER_ZONE = r"(?:([a-z]{3,4})|([+-]\d\d?(?::?\d\d)?))\s*$"
 _NUMBER = r"-?\d+(?:[.,]\d*)?(?:e\+?\d+)?"
 _DATE = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[./]\d\d?[./]\d{4}"
 # Other spellings of a clock, and what STAMP takes for them. Of an interval, the start counts.
@@ -381,6 +383,25 @@ def _offsets(parts: dict[str, pa.Array]) -> tuple[NDArray[np.int64], Mask]:
     spellings, index = distinct(spelled)
     minutes = [_minutes_east(*spelling.split(" ")) for spelling in spellings]
     return np.array(minutes, np.int64)[index] * 60 * SECOND, lengths(spelled) > 1
+
+
+def minutes_east(read: Times) -> NDArray[np.int64] | None:
+    """How far each time's own clock is ahead of UTC. None if the times name no other clock."""
+    values = read.cells.values
+    if not read.zoned.any():
+        return None
+    if pa.types.is_timestamp(values.type) and values.type.tz != "UTC":
+        with suppress(pa.ArrowInvalid):  # a zone that this machine does not know
+            ahead = pc.minutes_between(
+                values.cast(pa.timestamp(values.type.unit)), pc.local_timestamp(values)
+            )
+            return to_numpy(ahead)
+    if not is_text(values) or not re.search(_OTHER_ZONE, values[read.zoned.argmax()].as_py(), re.I):
+        return None
+    ends, index = distinct(pc.utf8_slice_codeunits(read.cells.trimmed(), -6))
+    found = (re.search(_OTHER_ZONE, end.lower()) for end in ends)
+    minutes = [_minutes_east(*zone.groups("")) if zone else 0 for zone in found]
+    return np.array(minutes, np.int64)[index] * read.zoned
 
 
 def _minutes_east(zone: str, offset: str) -> int:
