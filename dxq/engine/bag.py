@@ -102,8 +102,11 @@ class _Bag(Generic[Item, Value]):
                 self._engine.count_cores()
                 self._counted = time.monotonic()
             window = _WINDOW * self._engine.cores
-            if len(running) <= window // 2:
-                room = window - len(running)
+            # Idle workers get a partition each before the others are put together.
+            for limit in (self._engine.cores, window)[bool(running) :]:
+                if len(running) > window // 2:
+                    break
+                room = limit - len(running)
                 wave = [[retries.popleft()] for _ in range(min(room, len(retries)))]
                 wave += islice(partitions, room - len(wave))
                 self._engine.grow_to(len(running) + len(wave))

@@ -58,18 +58,32 @@ class ParquetEncoder:
         nulls = [None] * len(table["unit"])
         pages, chunks, place, unpacked = [b"PAR1"], [], 4, 0
         for name, code, is_list, opening in self._columns:
-            count, plain = (_lists if is_list else _flat)(table.get(name, nulls), code)
-            packed = _CODEC.compress(plain, asbytes=True)
-            checksum = (zlib.crc32(packed) ^ 1 << 31) - (1 << 31)  # as a signed number
-            header = _page_opening(len(plain), len(packed)) + _signed(checksum) + _page_end(count)
-            pages += [header, packed]
-            size, stored = len(header) + len(plain), len(header) + len(packed)
-            chunks.append(opening + _chunk_end(count, size, stored, place))
-            place, unpacked = place + stored, unpacked + size
+            cells = table.get(name, nulls)
+            if code == "s" or cells is nulls:
+                page, size, sizes = _recurring_page(tuple(cells), code, is_list)
+            else:
+                page, size, sizes = _page(cells, code, is_list)
+            pages.append(page)
+            chunks.append(b"".join([opening, sizes, _number(2, place, _I64), _STOP, _STOP]))
+            place, unpacked = place + len(page), unpacked + size
         rows = _number(1, len(nulls), _I64)
         group = _list(1, _STRUCT, chunks) + _number(1, unpacked, _I64) + rows + _STOP
         footer = self._opening + rows + _list(1, _STRUCT, [group]) + _text(2, "dxq") + _STOP
         return b"".join([*pages, footer, struct.pack("<I", len(footer)), b"PAR1"])
+
+
+def _page(cells: Sequence[Any], code: str, is_list: bool) -> tuple[bytes, int, bytes]:
+    """A column's page with its header, their size unpacked, and the sizes for the footer."""
+    count, plain = (_lists if is_list else _flat)(cells, code)
+    packed = _CODEC.compress(plain, asbytes=True)
+    checksum = (zlib.crc32(packed) ^ 1 << 31) - (1 << 31)  # as a signed number
+    header = _page_opening(len(plain), len(packed)) + _signed(checksum) + _page_end(count)
+    size, stored = len(header) + len(plain), len(header) + len(packed)
+    sizes = _number(1, count, _I64) + _number(1, size, _I64) + _number(1, stored, _I64)
+    return header + packed, size, sizes
+
+
+_recurring_page = lru_cache(64)(_page)  # most columns of text are the same in every unit
 
 
 def _flat(cells: Sequence[Any], code: str) -> tuple[int, bytes]:
@@ -130,11 +144,6 @@ def _page_opening(size: int, stored: int) -> bytes:
 def _page_end(count: int) -> bytes:
     numbers = (_number(1, each) for each in (count, _PLAIN, _RLE, _RLE))
     return b"".join([_field(1, _STRUCT), *numbers, _STOP, _STOP])
-
-
-def _chunk_end(count: int, size: int, stored: int, place: int) -> bytes:
-    sizes = _number(1, count, _I64) + _number(1, size, _I64) + _number(1, stored, _I64)
-    return sizes + _number(2, place, _I64) + _STOP + _STOP
 
 
 def _annotation(step: int, converted: int, logical: int) -> bytes:
