@@ -17,8 +17,9 @@ from dxq.settings.job import Job
 from dxq.settings.running import Inputs
 from dxq.settings.tables import TableOptions
 from dxq.sources.base import InputFile, Piece
+from dxq.sources.tables.clock import NO_TIME
 from dxq.sources.tables.roles import Roles
-from dxq.sources.tables.rows import NO_TIME, Rows, read_rows
+from dxq.sources.tables.rows import Rows, read_rows
 from dxq.sources.tables.source import Part, TableSource
 from dxq.sources.tables.table import Table, open_table
 from dxq.sources.text.archives import Content, read_contents

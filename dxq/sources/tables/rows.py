@@ -3,16 +3,14 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from datetime import date
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from dxq.errors import Ambiguous, InputError
-from dxq.series import DAY, SECOND, Times
+from dxq.series import DAY
 from dxq.settings.tables import TableOptions
 from dxq.sources.tables.checks import (
     called_total,
@@ -22,7 +20,8 @@ from dxq.sources.tables.checks import (
     without_footer,
     without_undated_totals,
 )
-from dxq.sources.tables.roles import PARTS, WHOLE, WHOLE_YEAR, Roles, several_values
+from dxq.sources.tables.clock import ADVICE, NO_TIME, Clock, Groups, months_of
+from dxq.sources.tables.roles import Roles, several_values
 from dxq.sources.tables.summaries import Dated, are_summaries, is_on_grid, unmarked_totals
 from dxq.sources.tables.table import MAX_ROWS, TOO_MANY_ROWS, Table
 from dxq.sources.tables.values import ValueReader, Values, conversion
@@ -34,31 +33,24 @@ from dxq.sources.text.cells import (
     distinct,
     is_text,
     matches,
-    scalar,
     shown,
 )
 from dxq.sources.text.header import SERIES_NAME, name_key
 from dxq.sources.text.layout import unit_in
 from dxq.sources.text.numbers import NumberReader
 from dxq.sources.text.serials import month_start
-from dxq.sources.text.times import MONTHS, PART_WHOLE, PART_ZERO, TimeReader, minutes_east
-from dxq.sources.text.times import Times as ReadTimes
+from dxq.sources.text.times import PART_WHOLE, PART_ZERO
 from dxq.sources.text.totals import find_totals
 
 MAX_GROUPS = 250_000
 MAX_VALUES = 200_000_000  # in all the chosen columns
 BLANK_GROUP = "(blank)"
-NO_TIME = np.iinfo(np.int64).min
 
 _MOST_SERIES = 5_000  # beyond which a column of labels is no longer followed
 _MOST_UNITS = 100
 _MOST_KINDS = 12  # of rows, for one of them to be the summaries
 _ENOUGH_LATE = 10  # numbers in a column that began empty, for it to be one of values
-_LENGTHS = {"day": DAY, "doy": DAY, "week": 7 * DAY, "hour": 3600 * SECOND}
-_LENGTHS |= {"minute": 60 * SECOND, "second": SECOND}
-_ADVICE = "To read the values without times, give --time-column none"
 
-Groups = NDArray[np.int32]
 Errors = dict[int, InputError]  # each group's first bad cell
 
 
@@ -81,7 +73,7 @@ class Rows:
     names: list[str]
     calendar: str  # empty if the times are no dates
     notes: list[str]
-    offsets: Mapping[int, int] = field(default_factory=dict)  # see _Clock
+    offsets: Mapping[int, int] = field(default_factory=dict)  # see Clock
 
     def drop(self, rows: NDArray[np.intp]) -> None:
         self.groups = np.delete(self.groups, rows)
@@ -140,7 +132,7 @@ def _blame(errors: Errors, groups: Groups, bad: Mask, error: Callable[[int], Inp
 
 
 def read_rows(table: Table, roles: Roles, options: TableOptions) -> Rows:
-    delimiter, clock = table.layout.delimiter, _Clock(options.date_order)
+    delimiter, clock = table.layout.delimiter, Clock(options.date_order)
     readers = [
         ValueReader(NumberReader(options.decimal, delimiter, trace=True), options.missing)
         for _ in roles.values
@@ -208,7 +200,7 @@ def read_rows(table: Table, roles: Roles, options: TableOptions) -> Rows:
             if ((beyond == PART_ZERO) & ~totals).any():
                 clock.reader.notes.append("an unknown day or month was read as the first")
             cause = (
-                f"the month, day or hour does not exist, and the row sums up no others. {_ADVICE}"
+                f"the month, day or hour does not exist, and the row sums up no others. {ADVICE}"
             )
             _blame(
                 times.errors,
@@ -352,103 +344,12 @@ def _summaries(
     return found
 
 
-class _Clock:
-    """Converts the parts of a time, and gives the days by which each is past its month's end."""
-
-    def __init__(self, date_order: str | None) -> None:
-        self.reader = TimeReader(date_order, coarse=True)
-        self.offsets: dict[int, int] = {}  # by group: the most minutes that its clock is east
-        self._clock = TimeReader()
-
-    def _note_offsets(self, read: ReadTimes, groups: Groups) -> None:
-        if (minutes := minutes_east(read)) is not None:
-            known = read.zoned & ~read.missing & ~read.bad
-            np.maximum.at(most := np.full(groups.max() + 1, NO_TIME), groups[known], minutes[known])
-            for group in np.flatnonzero(most > NO_TIME).tolist():
-                self.offsets[group] = int(max(most[group], self.offsets.get(group, NO_TIME)))
-
-    def __call__(
-        self, batch: tuple[Mapping[str, Cells], Groups]
-    ) -> tuple[Parsed, NDArray[np.int64]]:
-        (part, cells), *rest = batch[0].items()
-        beyond, odd = np.zeros((2, len(cells)), np.int64)
-        if part == "stamp":
-            self._note_offsets(read := self.reader.read(cells), batch[1])
-            beyond = beyond if read.beyond is None else read.beyond
-            times, missing, bad = read.values, read.missing, read.bad & (beyond == 0)
-            expected = read.expected
-        else:
-            years, missing, bad = _part(cells, part)
-            short = np.where(years + 2000 <= date.today().year, 2000, 1900) * (years < 100)
-            times, expected = month_start((years + short - 1970).astype(np.int64) * 12), "a year"
-        for part, more in rest:
-            if part == "clock":
-                text = pc.binary_join_element_wise(
-                    scalar("1970-01-01"), more.trimmed(), scalar(" ")
-                )
-                read = self._clock.read(replace(more, values=pc.utf8_rtrim(text, " ")))
-                times, wrong = times + read.values, read.bad
-            else:
-                numbers, _, wrong = _part(more, part)
-                _, least, most = PARTS[part]
-                if (is_whole := numbers > most).any():
-                    odd[is_whole], numbers = PART_WHOLE, np.where(is_whole, most // 2, numbers)
-                if least:  # counted from 1
-                    odd[(numbers == 0) & ~wrong] = PART_ZERO
-                    numbers = np.maximum(numbers - 1, 0)
-                times, beyond = self._with_part(times, beyond, numbers, part)
-            if wrong.any() and not bad[: wrong.argmax()].any():
-                cells, expected = (
-                    more,
-                    "a time of day" if part in ("clock", "hhmm") else f"a possible {part}",
-                )
-            bad = bad | wrong
-        beyond = np.where(odd, odd, beyond) if rest else beyond
-        return Parsed(cells, times, missing, bad & ~missing, f"{expected}. {_ADVICE}"), beyond
-
-    def _with_part(
-        self, times: Times, beyond: NDArray[np.int64], numbers: Values, part: str
-    ) -> tuple[Times, NDArray[np.int64]]:
-        if part == "hhmm":
-            return times + (numbers // 100 * 60 + numbers % 100).astype(
-                np.int64
-            ) * 60 * SECOND, beyond
-        if part not in ("month", "day"):
-            return times + np.rint(numbers * _LENGTHS[part]).astype(np.int64), beyond
-        whole, months = numbers.astype(np.int64), _months(times)
-        if part == "month":
-            return month_start(months + whole), beyond
-        beyond = np.maximum(0, whole + 1 - (month_start(months + 1) - times) // DAY)
-        return times + (whole - beyond) * DAY, beyond
-
-
-def _months(times: Times) -> NDArray[np.int64]:
-    return times.astype("datetime64[us]").astype("datetime64[M]").astype(np.int64)
-
-
-def _part(cells: Cells, part: str) -> tuple[Values, Mask, Mask]:
-    """One part of each time, with 0 where it is missing or bad."""
-    read = NumberReader("point").floats(cells)
-    numbers, bad = read.values, read.bad
-    if part == "month" and bad.any() and is_text(cells.values):
-        words, index = distinct(cells.plain())
-        known = MONTHS | dict.fromkeys(WHOLE_YEAR, 13)
-        named = np.array([known.get(word.rstrip("."), np.nan) for word in words])[index]
-        numbers = np.where(bad, named, numbers)
-    sound = (numbers >= 0) & (numbers <= PARTS[part][2])
-    if not sound.all():
-        sound |= np.isin(numbers, WHOLE.get(part, ()))
-    if part not in ("doy", "hour", "second"):
-        sound &= numbers == np.floor(numbers)
-    return np.where(sound, numbers, 0), read.missing, ~sound & ~read.missing
-
-
 def _settle_calendar(table: Table, rows: Rows, beyond: NDArray[Any], errors: Errors) -> Mask:
     """Days such as 30 February are a climate model's, errors, or padding, which is returned."""
     times, lines = rows.arrays["times"], rows.arrays["lines"]
     known = times != NO_TIME
     odd = known & (beyond > 0)
-    months = _months(np.where(known, times, 0))
+    months = months_of(np.where(known, times, 0))
     within = np.where(known, times, 0) - month_start(months) + beyond.astype(np.int64) * DAY
     is_filled = np.logical_or.reduce([~np.isnan(column.values) for column in rows.columns])
     if (odd & is_filled).any() and within.max() < 30 * DAY and (within[odd] >= 29 * DAY).any():
@@ -465,7 +366,7 @@ def _settle_calendar(table: Table, rows: Rows, beyond: NDArray[Any], errors: Err
 
             def error(row: int) -> InputError:
                 day = f"{np.datetime64(int(months[row]), 'M')}-{within[row] // DAY + 1}"
-                return _error(table, int(lines[row]), f"{day!r} is not a date. {_ADVICE}")
+                return _error(table, int(lines[row]), f"{day!r} is not a date. {ADVICE}")
 
             _blame(errors, rows.groups, odd & ~np.isnan(column.values), error)
     rows.notes.append(f"skipped {odd.sum():,} rows without a value on days that their month lacks")
