@@ -36,9 +36,10 @@ class NeedsAll(Exception):
 class Watch:
     """Sees each flow of a file, from any thread. If it `holds` them, they must come in order."""
 
-    def __init__(self, label: str, holds: bool, is_export: bool) -> None:
+    def __init__(self, label: str, holds: bool, form: str) -> None:
         self.holds = holds
-        self._label, self._is_export = label, is_export
+        self._label, self._is_export = label, form == "table"
+        self._is_idle = form == "lanl"  # whose days are published whole, and are huge
         self._lock = threading.Lock()
         self._marks: list[Numbers] = []
         self._bits = 0  # that are zero in the hash of each flow that is marked
@@ -51,7 +52,7 @@ class Watch:
         self, start: Numbers, duration: Numbers, size: Numbers, line: Callable[[int], str]
     ) -> None:
         """`line` gives the text of a flow."""
-        if not (count := len(start)):
+        if self._is_idle or not (count := len(start)):
             return
         marks = self._mark(start, size)
 

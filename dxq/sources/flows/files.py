@@ -110,7 +110,7 @@ def _read_text(
     """Read by ranges on so many threads, or in order if that is 0."""
     spelling = find_spelling(text, layout, options)
     tally = Tally(file.label, options.attribute == "spread")
-    watch = Watch(file.label, hold, is_export=layout.columns.format.name == "table")
+    watch = Watch(file.label, hold, layout.columns.format.name)
 
     def new_reader(layout: Layout) -> BlockReader:
         return BlockReader(file.label, layout, spelling, options, tally, watch)

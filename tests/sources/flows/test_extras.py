@@ -32,8 +32,8 @@ def test_overlapping_exports_are_flagged_when_joined_and_count_once_apart(tmp_pa
 
 
 def test_a_long_file_is_watched_by_few_marks_however_it_is_read(tmp_path, monkeypatch):
-    flows = random_flows(logs.DAY_3, 9000, count=20_000)
-    text = logs.lanl(flows[:12_000] + flows[11_000:])
+    flows = random_flows(MAY_17, 9000, count=20_000)
+    text = logs.DATED["nfdump"](flows[:12_000] + flows[11_000:])
     monkeypatch.setattr(extras, "_MOST_MARKS", 200)
     assert "repeated_flows" in day_of(tmp_path, gzip.compress(text.encode())).flags
     monkeypatch.setattr(reader, "RANGE_BYTES", 100_000)
