@@ -48,9 +48,9 @@ _PRIOR = np.array(  # the weights that the regression starts from
 _ASYMMETRY = (250.0, 10.0)  # the weight of a value above the regression, against one below
 _EXPLAINED = (0.45, 0.6)  # the share of the room that a regression must gain to stand alone
 _FEEDBACK = (0.08, 0.05)
-_CENSORING = (4.0, 20.0)  # mean excesses beyond the level, past which a residual counts no more
 _RIDGE = (1200.0, 400.0)
 
+_CENSORING = 4.0  # mean excesses beyond the level, past which a residual counts no more
 _TO_OVERALL, _TO_PEERS = 0.15, 0.7
 _LATEST_WEIGHT = 0.1  # of the latest days, against a time's peers
 _JITTER = 0.08  # the mean of the exponential error by which a value may come back higher
@@ -213,7 +213,9 @@ def _learn_residual(s: Any, target: Target, value: float, row: Floats) -> None:
             s.gram[j, k] += term * row[k]
     # An incident counts for little more than its first value, lest it hide the next one.
     share = 1.0 / s.steps if s.alarms else 1.0
-    s.residuals[_bin(min(residual, s.margin + _CENSORING[far] * s.excess))] += share
+    # In the first fortnight of horizons, a large miss may be no incident but the first weekend.
+    most = s.margin + _CENSORING * max(1.0, (_caution(s, target) - 1) ** 2) * s.excess
+    s.residuals[_bin(min(residual, most))] += share
     rate = max(4.0 / (s.n + 4), min(s.step / 14, 0.01))
     s.gain += (row[OVERALL] - row[CONDITIONAL] - s.gain) * rate
     s.room += (row[OVERALL] - row[BASE] - s.room) * rate

@@ -144,6 +144,18 @@ def test_a_day_ahead_levels_follow_the_hours_in_which_bursts_come(seed):
     assert tracker.summary()["ratio"] < 1.3
 
 
+@pytest.mark.parametrize("later", [2, 7])
+def test_a_day_ahead_one_night_burst_does_not_hide_the_next(later):
+    caught = 0
+    for seed in range(10):
+        values = host_traffic(30, seed=seed)
+        first, second = (slice(day * 144 + 6, day * 144 + 30) for day in (21, 21 + later))
+        values[first] *= 4
+        values[second] *= 4
+        caught += (values[second] > watch(values, AHEAD)[0][second]).any()
+    assert caught >= 9
+
+
 def test_levels_do_not_depend_on_the_unit_of_measure():
     values = host_traffic(14)
     np.testing.assert_allclose(watch(values * 1e-12)[0], watch(values)[0] * 1e-12, rtol=1e-3)
