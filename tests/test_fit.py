@@ -391,3 +391,18 @@ def test_the_command_keeps_local_months_and_the_monitor_true_times(tmp_path, for
     )
     dxq.run("monitor series", out=tmp_path / "watch", paths=path)
     assert (pd.read_parquet(tmp_path / "watch/levels").time == days).all()
+
+
+@pytest.mark.parametrize("form", ["unix with an exponent", "a first cell that is null"])
+def test_only_a_spelled_zone_is_an_offset(tmp_path, form):
+    hours = pd.date_range("2024-01-01", periods=2000, freq="h", tz="Etc/GMT-1")
+    values = np.random.default_rng(0).gamma(2, size=len(hours))
+    if form.startswith("unix"):
+        times, last = [f"{second:.9e}" for second in hours.as_unit("s").asi8], 744  # of January
+    else:
+        times, last = [None, *hours[1:].astype(str)], 743
+    values[last : last + 2] = 50, 99
+    frame, path = pd.DataFrame({"time": times, "x": values}), tmp_path / "table"
+    (frame.to_csv if form.startswith("unix") else frame.to_parquet)(path, index=False)
+    found = dxq.run("series", paths=path, out=tmp_path / "out", months=1).summary
+    assert found.sample_max[0] == 50

@@ -388,7 +388,7 @@ def _offsets(parts: dict[str, pa.Array]) -> tuple[NDArray[np.int64], Mask]:
 def minutes_east(read: Times) -> NDArray[np.int64] | None:
     """How far each time's own clock is ahead of UTC. None if the times name no other clock."""
     values = read.cells.values
-    if not read.zoned.any():
+    if not (known := read.zoned & ~read.missing & ~read.bad).any():
         return None
     if pa.types.is_timestamp(values.type) and values.type.tz != "UTC":
         with suppress(pa.ArrowInvalid):  # a zone that this machine does not know
@@ -396,7 +396,8 @@ def minutes_east(read: Times) -> NDArray[np.int64] | None:
                 values.cast(pa.timestamp(values.type.unit)), pc.local_timestamp(values)
             )
             return to_numpy(ahead)
-    if not is_text(values) or not re.search(_OTHER_ZONE, values[read.zoned.argmax()].as_py(), re.I):
+    first = values[known.argmax()].as_py().strip().lower() if is_text(values) else ""
+    if not re.search(_OTHER_ZONE, first) or re.fullmatch(_NUMBER, first):  # such as 1.7e+09
         return None
     ends, index = distinct(pc.utf8_slice_codeunits(read.cells.trimmed(), -6))
     found = (re.search(_OTHER_ZONE, end.lower()) for end in ends)
