@@ -12,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -21,6 +21,7 @@ import pandas as pd
 
 import dxq
 from benchmarks.command import measure
+from benchmarks.stations import best_seconds
 from dxq.engine import cores
 from dxq.selection.fitter import Fitter
 from dxq.series import Series
@@ -83,27 +84,22 @@ def parquet_writers() -> None:
     ours = theirs = 0.0
     for table, columns in Fitter().schemas(COLUMNS).items():
         rows = [getattr(unit, table) for unit in units]
-        ours += elapsed(map(ParquetEncoder(columns), rows))
-        theirs += elapsed(map(encode_parquet, [to_table(own, columns) for own in rows]))
+        ours += best_seconds(partial(list, map(ParquetEncoder(columns), rows)), 1)
+        tables = [to_table(own, columns) for own in rows]
+        theirs += best_seconds(partial(list, map(encode_parquet, tables)), 1)
     ours, theirs = (1000 * each / len(units) for each in (ours, theirs))
     print(f"a unit's three files: {ours:.2f} ms; pyarrow, given its tables, {theirs:.2f} ms")
-
-
-def elapsed(work: Iterable[object]) -> float:
-    started = time.perf_counter()
-    list(work)
-    return time.perf_counter() - started
 
 
 def in_memory() -> None:
     maxima = np.random.default_rng(0).gumbel(100, 30, (50, 1500))
 
-    def levels() -> Iterator[object]:
-        yield dxq.fit(maxima, per_period=1).levels(100)
+    def levels() -> None:
+        dxq.fit(maxima, per_period=1).levels(100)
 
-    shared = elapsed(levels())
+    shared = best_seconds(levels, 1)
     with mock.patch.object(cores, "usable_cores", lambda: 1):
-        alone = elapsed(levels())
+        alone = best_seconds(levels, 1)
     print(f"dxq.fit and levels, 1,500 gauges: {shared:.1f} s, and on one core {alone:.1f} s")
 
 

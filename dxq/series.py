@@ -12,6 +12,7 @@ Times = NDArray[np.int64]  # microseconds since 1970-01-01 of the series' own ca
 
 SECOND = 1_000_000
 DAY = 86_400 * SECOND
+NO_TIME = np.iinfo(np.int64).min  # a row without a time, as in pandas; no Series has one
 ALL_MONTHS = tuple(range(1, 13))
 
 _LONGEST_ANNUAL = 1000

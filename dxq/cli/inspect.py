@@ -12,12 +12,11 @@ from dxq.batch.discover import discover
 from dxq.batch.progress import Progress
 from dxq.cli.terminal import console, make_table, say, short_path
 from dxq.errors import InputError, NotData, UsageError
-from dxq.series import DAY, Series
+from dxq.series import DAY, NO_TIME, Series
 from dxq.settings.job import Job
 from dxq.settings.running import Inputs
 from dxq.settings.tables import TableOptions
 from dxq.sources.base import InputFile, Piece
-from dxq.sources.tables.clock import NO_TIME
 from dxq.sources.tables.roles import Roles
 from dxq.sources.tables.rows import Rows, read_rows
 from dxq.sources.tables.source import Part, TableSource

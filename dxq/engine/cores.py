@@ -18,6 +18,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import IO, Any, TypeVar
 
+from dxq.engine.bag import partitioned
 from dxq.engine.cluster import usable_cores
 from dxq.engine.local import child_environment, collect_garbage_seldom
 
@@ -83,7 +84,7 @@ def in_processes(
 
 def _chunks(items: Sequence[_Item], per_core: int) -> list[Sequence[_Item]]:
     size = min(math.ceil(len(items) / usable_cores() / per_core), _LONGEST_CHUNK) or 1
-    return [items[first : first + size] for first in range(0, len(items), size)]
+    return list(partitioned(items, size))
 
 
 @contextmanager

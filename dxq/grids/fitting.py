@@ -81,7 +81,7 @@ class BlockFitter:
                 if not axis.dated:
                     raise Unusable("a trend needs dates")
                 fitter.covariate.at([*made.chosen.years(), *fitter.design.at])
-            if made.named and not (made.chosen.holds_annual_maxima or fitter.design.duration):
+            if made.named and not fitter.may_be_annual(made.chosen):
                 raise Unusable(f"{made.named[0]} is for annual maxima: add --duration to take them")
         except Unusable as reason:
             raise UsageError(str(reason).replace("--time-column", "--dim")) from None
@@ -103,8 +103,8 @@ class BlockFitter:
 
     @property
     def pools(self) -> bool:
-        may_be_annual = self.chosen.holds_annual_maxima or bool(self.fitter.design.duration)
-        return may_be_annual if self.fitter.pools is None else self.fitter.pools
+        pools = self.fitter.pools
+        return self.fitter.may_be_annual(self.chosen) if pools is None else pools
 
     @property
     def goes_cell_by_cell(self) -> bool:
@@ -241,7 +241,7 @@ class BlockFitter:
         return self.chosen.years()
 
     def yearly(self, values: Values) -> trend.Extremes:
-        annual = self.chosen.holds_annual_maxima or bool(self.fitter.design.duration)
+        annual = self.fitter.may_be_annual(self.chosen)
         values, units = values.astype(float), self.axis.units
         return trend.yearly_extremes(values, self._years, self.sign, units, annual)
 

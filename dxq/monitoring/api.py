@@ -13,9 +13,9 @@ from dxq.engine.cores import in_threads, one_by_one
 from dxq.errors import UsageError
 from dxq.monitoring.tables import Watched, summary_table
 from dxq.monitoring.tracker import Floats, Target, Tracker
-from dxq.selection.arguments import NO_TIME, as_values
+from dxq.selection.arguments import as_values
 from dxq.selection.frames import split_frame
-from dxq.series import SECOND, Times
+from dxq.series import NO_TIME, SECOND, Times
 from dxq.settings.base import validate
 from dxq.settings.monitor import MonitorOptions
 

@@ -11,12 +11,10 @@ from typing import Any
 import numpy as np
 
 from dxq.errors import UsageError
-from dxq.series import SECOND, Series, Times
+from dxq.series import NO_TIME, SECOND, Series, Times
 from dxq.stats.candidates import Custom, Floats
 from dxq.store.schema import SELECTORS
 from dxq.timeline import with_rate
-
-NO_TIME = np.iinfo(np.int64).min  # as in pandas
 
 
 def _number(item: Any, position: int) -> float:

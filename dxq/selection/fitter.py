@@ -116,6 +116,10 @@ class Fitter:
             return series
         return series.within(self.season.season, self.season.year_span)
 
+    def may_be_annual(self, series: Series) -> bool:
+        """Whether what is fitted may be one value a year, as a duration's events can be."""
+        return series.holds_annual_maxima or bool(self.design.duration)
+
     def parts(self, series: Series) -> Iterator[tuple[str | None, Series]]:
         """Each duration with its events, any trend left in. Raises Unusable."""
         for duration in self.design.duration or [None]:
@@ -123,8 +127,7 @@ class Fitter:
 
     def evidence(self, series: Series) -> Any:
         """What the unit tells the others; None if it has nothing to tell."""
-        may_be_annual = series.holds_annual_maxima or bool(self.design.duration)
-        if not (self.pools or (self.pools is None and may_be_annual)):
+        if not (self.pools or (self.pools is None and self.may_be_annual(series))):
             return None
         series, found = self.chosen(series), {}
         for duration in self.design.duration or [None]:
@@ -321,8 +324,7 @@ class Fitter:
             raise Unusable("a trend needs dates: give --time-column")
         if np.isinf(series.values).any():
             raise Unusable("a value is infinite; remove such values or mark them as missing")
-        annual = series.holds_annual_maxima or bool(self.design.duration)
-        years = series.years()
+        years, annual = series.years(), self.may_be_annual(series)
         return trend.yearly_extremes(series.values, years, self._sign, series.units, annual)
 
     def _drift(self, series: Series, pool: "Pool") -> str:

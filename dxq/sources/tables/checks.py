@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from dxq.series import DAY, Times
+from dxq.series import DAY, NO_TIME, Times
 from dxq.sources.tables.table import FOOTNOTE, Table
 from dxq.sources.tables.values import Values, equal_to
 from dxq.sources.text.batches import Batch
@@ -176,7 +176,7 @@ def is_stacked(labels: NDArray[np.int16], times: Times) -> bool:
     return disorder(steps) < 0.05
 
 
-def restart(values: Values, times: Times, no_time: int) -> int:
+def restart(values: Values, times: Times) -> int:
     """The row at which a record with a steady spacing starts over with other values, or 0.
 
     Overlapping downloads have the same values, or slightly revised ones. Events have no spacing.
@@ -184,7 +184,7 @@ def restart(values: Values, times: Times, no_time: int) -> int:
     steps = np.diff(times)
     if not len(steps) or steps.min() >= 0 or steps.max() <= 0:
         return 0
-    known = np.flatnonzero(times != no_time)
+    known = np.flatnonzero(times != NO_TIME)
     values, times = values[known], times[known]
     steps = np.diff(times)
     usual = float(np.median(steps)) if len(steps) else 0.0

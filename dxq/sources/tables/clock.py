@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from dxq.series import DAY, SECOND, Times
+from dxq.series import DAY, NO_TIME, SECOND, Times
 from dxq.sources.tables.roles import PARTS, WHOLE, WHOLE_YEAR
 from dxq.sources.tables.values import Values
 from dxq.sources.text.cells import (
@@ -24,7 +24,6 @@ from dxq.sources.text.serials import month_start
 from dxq.sources.text.times import MONTHS, PART_WHOLE, PART_ZERO, TimeReader, minutes_east
 from dxq.sources.text.times import Times as ReadTimes
 
-NO_TIME = np.iinfo(np.int64).min
 _LENGTHS = {"day": DAY, "doy": DAY, "week": 7 * DAY, "hour": 3600 * SECOND}
 _LENGTHS |= {"minute": 60 * SECOND, "second": SECOND}
 ADVICE = "To read the values without times, give --time-column none"

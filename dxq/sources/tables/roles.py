@@ -40,6 +40,7 @@ PARTS = {
 # What stands in a part's place in the row that sums up all of them.
 WHOLE = {"month": (13, 99), "day": (32, 99), "hour": (25, 99), "hhmm": (2500,)}
 WHOLE_YEAR = ("ann", "annual", "year", "yearly", "total", "sum", "mean", "all", "jahr", "summe")
+MOST_KINDS = 12  # of rows, for one of them to be the summaries
 _OF_A_DAY = ("clock", "hour", "hhmm")
 _BELOW = {
     "year": ("month", "doy", "week"),
@@ -260,7 +261,8 @@ def _labels(table: Table, columns: list[int]) -> tuple[int, ...]:
 
 def _has_rare_label(table: Table, column: int) -> bool:
     counts = Counter(table.sample(column)).values()
-    return table.kinds[column] == "word" and 1 < len(counts) <= 12 and 5 * min(counts) < max(counts)
+    is_label = table.kinds[column] == "word" and 1 < len(counts) <= MOST_KINDS
+    return is_label and 5 * min(counts) < max(counts)
 
 
 def _find_time(table: Table, free: list[int], values: list[int], notes: list[str]) -> Parts:

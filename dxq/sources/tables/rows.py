@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dxq.errors import Ambiguous, InputError
-from dxq.series import DAY
+from dxq.series import DAY, NO_TIME
 from dxq.settings.tables import TableOptions
 from dxq.sources.tables.checks import (
     called_total,
@@ -20,8 +20,8 @@ from dxq.sources.tables.checks import (
     without_footer,
     without_undated_totals,
 )
-from dxq.sources.tables.clock import ADVICE, NO_TIME, Clock, Groups, months_of
-from dxq.sources.tables.roles import Roles, several_values
+from dxq.sources.tables.clock import ADVICE, Clock, Groups, months_of
+from dxq.sources.tables.roles import MOST_KINDS, Roles, several_values
 from dxq.sources.tables.summaries import Dated, are_summaries, is_on_grid, unmarked_totals
 from dxq.sources.tables.table import MAX_ROWS, TOO_MANY_ROWS, Table
 from dxq.sources.tables.values import ValueReader, Values, conversion
@@ -48,7 +48,6 @@ BLANK_GROUP = "(blank)"
 
 _MOST_SERIES = 5_000  # beyond which a column of labels is no longer followed
 _MOST_UNITS = 100
-_MOST_KINDS = 12  # of rows, for one of them to be the summaries
 _ENOUGH_LATE = 10  # numbers in a column that began empty, for it to be one of values
 
 Errors = dict[int, InputError]  # each group's first bad cell
@@ -206,7 +205,7 @@ def read_rows(table: Table, roles: Roles, options: TableOptions) -> Rows:
                 times.errors,
                 groups,
                 (beyond == PART_WHOLE) & ~totals,
-                lambda row: _error(table, int(arrays["lines"][row]), cause),
+                lambda row: table.error(int(arrays["lines"][row]), cause),
             )
     for each in rows.columns:
         for group, error in times.errors.items():
@@ -267,12 +266,6 @@ def _batches(
             yield dict(zip(columns, batch.columns, strict=False)), called
 
 
-def _error(table: Table, line: int, cause: str, kind: type[InputError] = InputError) -> InputError:
-    if table.in_text:
-        return kind(table.file, cause, line)
-    return kind(table.file, f"row {line}: {cause}")
-
-
 def _check_one_series(table: Table, rows: Rows) -> None:
     """Files of two stations may have been joined, with no column that tells them apart."""
     advice = (
@@ -282,12 +275,12 @@ def _check_one_series(table: Table, rows: Rows) -> None:
     if table.strangers:
         line, text = min(table.strangers)
         cause = f"another series begins here, with {shown(text)}"
-        raise _error(table, line, f"{cause}. {advice}", Ambiguous)
+        raise table.error(line, f"{cause}. {advice}", Ambiguous)
     if not rows.calendar or any(column.errors for column in rows.columns):
         return
-    if row := restart(rows.columns[0].values, rows.arrays["times"], NO_TIME):
+    if row := restart(rows.columns[0].values, rows.arrays["times"]):
         cause = "the times start over here, with other values"
-        raise _error(table, int(rows.arrays["lines"][row]), f"{cause}. {advice}", Ambiguous)
+        raise table.error(int(rows.arrays["lines"][row]), f"{cause}. {advice}", Ambiguous)
 
 
 def _column(table: Table, rows: Rows, place: int, reader: ValueReader, batches: _Batches) -> Column:
@@ -301,8 +294,8 @@ def _column(table: Table, rows: Rows, place: int, reader: ValueReader, batches: 
         def error(row: int) -> InputError:
             ending, cause = wrong[int(marks[row])]
             cell = shown(f"{values[row]:.15g} {ending}".strip())
-            return _error(
-                table, int(rows.arrays["lines"][row]), f"{cell} in column {shown(name)} {cause}"
+            return table.error(
+                int(rows.arrays["lines"][row]), f"{cell} in column {shown(name)} {cause}"
             )
 
         _blame(
@@ -328,7 +321,7 @@ def _summaries(
         if beyond is not None and are_summaries(dated, beyond < 0, beyond >= 0):
             found |= beyond < 0
         for place, label in labels.items():
-            if not 1 < len(label.names) <= _MOST_KINDS:
+            if not 1 < len(label.names) <= MOST_KINDS:
                 continue
             kinds = np.concatenate(label.parts)
             usual = np.bincount(kinds[dated.known], minlength=1).argmax()
@@ -366,7 +359,7 @@ def _settle_calendar(table: Table, rows: Rows, beyond: NDArray[Any], errors: Err
 
             def error(row: int) -> InputError:
                 day = f"{np.datetime64(int(months[row]), 'M')}-{within[row] // DAY + 1}"
-                return _error(table, int(lines[row]), f"{day!r} is not a date. {ADVICE}")
+                return table.error(int(lines[row]), f"{day!r} is not a date. {ADVICE}")
 
             _blame(errors, rows.groups, odd & ~np.isnan(column.values), error)
     rows.notes.append(f"skipped {odd.sum():,} rows without a value on days that their month lacks")
@@ -404,7 +397,7 @@ def _to_one_unit(table: Table, rows: Rows, units: _Labels) -> None:
 
     def error(row: int) -> InputError:
         cause = f"the unit is {shown(names[own[row]])}, and {shown(names[usual[row]])} in most rows"
-        return _error(table, int(rows.arrays["lines"][row]), f"{cause}: keep them apart with --by")
+        return table.error(int(rows.arrays["lines"][row]), f"{cause}: keep them apart with --by")
 
     _blame(column.errors, rows.groups, np.isnan(factor), error)
     if converted := np.count_nonzero((factor != 1) & ~np.isnan(factor)):

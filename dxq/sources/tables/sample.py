@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dxq.errors import Ambiguous, InputError
-from dxq.series import SECOND, Historic, Series, month_numbers
+from dxq.series import NO_TIME, SECOND, Historic, Series, month_numbers
 from dxq.settings.tables import TableOptions
 from dxq.sources.base import Piece
 from dxq.sources.tables.checks import counter_doubt, counter_steps, limit_note
-from dxq.sources.tables.clock import NO_TIME
 from dxq.sources.text.cells import shown
 from dxq.sources.text.header import name_key
 from dxq.timeline import spacing_text, time_text, with_rate, without_repeats

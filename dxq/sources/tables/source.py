@@ -173,9 +173,7 @@ class _Codes:
                 f"{number} in column {self._name}{count} looks like a code for a missing value: "
                 f"give --missing {number} to drop it, or --not-missing {number} if it is real"
             )
-            if self._table.in_text:
-                raise Ambiguous(self._table.file, cause, int(lines[0]))
-            raise Ambiguous(self._table.file, f"row {lines[0]}: {cause}")
+            raise self._table.error(int(lines[0]), cause, Ambiguous)
         return values, notes
 
     def _is_declared(self, code: Code) -> bool:

@@ -50,6 +50,11 @@ class Table:
     _cells: dict[int, list[str]] = field(default_factory=dict)
     _numbers: dict[int, NDArray[np.float64]] = field(default_factory=dict)
 
+    def error(self, line: int, cause: str, kind: type[InputError] = InputError) -> InputError:
+        if self.in_text:
+            return kind(self.file, cause, line)
+        return kind(self.file, f"row {line}: {cause}")
+
     def sample(self, column: int) -> list[str]:
         """The column's first cells."""
         if column not in self._cells:
