@@ -13,7 +13,7 @@ from dxq.engine.cores import in_threads, one_by_one
 from dxq.errors import UsageError
 from dxq.monitoring.tables import Watched, summary_table
 from dxq.monitoring.tracker import Floats, Target, Tracker
-from dxq.selection.arguments import as_values
+from dxq.selection.arguments import as_times, as_values
 from dxq.selection.frames import split_frame
 from dxq.series import NO_TIME, SECOND, Times
 from dxq.settings.base import validate
@@ -88,9 +88,10 @@ def monitor(
     frame = pd.DataFrame(data) if isinstance(data, Mapping) else data
     if not isinstance(frame, pd.DataFrame):
         raise UsageError("the data must be a DataFrame, or a pandas Series that is indexed by time")
-    dates, calendar, column, units = split_frame(frame, value, time, by)
+    column, label, _, units = split_frame(frame, value, time, by)
     if column is None:
         raise UsageError("name the column of times with time=, or index the data by time")
+    dates, calendar = as_times(column, label, ())  # no offsets: the monitor keeps true times
     if not len(frame):
         raise UsageError("the data hold no values")
     moments = _moments(pd.Index(column), dates if calendar else None)

@@ -74,7 +74,8 @@ def _entry(name: str, data: Any, template: Series) -> Series:
 def _frame_makers(
     frame: pd.DataFrame, value: Any, time: Any, by: Any, template: Series
 ) -> Iterator[Maker]:
-    times, calendar, _, parts = split_frame(frame, value, time, by)
+    clock, label, groups, parts = split_frame(frame, value, time, by)
+    times, calendar = (None, "") if clock is None else as_times(clock, label, groups)
     if times is None and template.per_period in (None, 1) and _looks_like_years(frame.index):
         times, calendar = as_times(frame.index, "the index")
         template = template.noting("the index was taken for years")
@@ -85,8 +86,8 @@ def _frame_makers(
 
 def split_frame(
     frame: pd.DataFrame, value: Any, time: Any, by: Any
-) -> tuple[np.ndarray | None, str, Any, list[tuple[str, np.ndarray, Any]]]:
-    """Each row's time, their calendar and their column, and each unit's name, cells and rows."""
+) -> tuple[Any, str, list[Any], list[tuple[str, np.ndarray, Any]]]:
+    """The column of times and its name; each group's rows; and each unit's name, cells and rows."""
     if not frame.columns.is_unique:
         repeated = frame.columns[frame.columns.duplicated()][0]
         raise UsageError(f"two columns are named {repeated!r}")
@@ -105,7 +106,6 @@ def split_frame(
     if keys:
         labels = [pd.Series(_labels(known[key])) for key in keys]
         groups = labels[0].groupby(labels, dropna=False).indices
-    times, calendar = (None, "") if clock is None else as_times(clock, label, groups.values())
     units: dict[str, tuple[str, np.ndarray, Any]] = {}
     for column in wanted:
         cells = frame[column]
@@ -122,7 +122,7 @@ def split_frame(
             if name in units:
                 raise UsageError(f"two units would both be named {name!r}")
             units[name] = name, array[rows], rows
-    return times, calendar, clock, list(units.values())
+    return clock, label, list(groups.values()), list(units.values())
 
 
 def _labels(cells: Any) -> np.ndarray:

@@ -87,8 +87,10 @@ class BlockParser:
     def _spaced(self, block: Block) -> bytes:
         """With one space between cells, and with the blank ones of columns of fixed width."""
         data, extents = _single_spaced(block.data), self.layout.extents
-        is_full = count_byte(data, " ") == block.n_lines * (len(extents) - 1)
-        if not extents or (is_full and not self.layout.has_blanks):
+        if not extents:
+            return data
+        spaces = block.n_lines * (len(extents) - 1)  # if every row is full
+        if not self.layout.has_blanks and count_byte(data, " ") == spaces:
             return data
         lines = block.data.decode().split("\n")
         for at, line in enumerate(data.split(b"\n")):
