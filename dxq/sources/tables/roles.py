@@ -171,7 +171,11 @@ def _find_values(table: Table, columns: list[int], every: bool, notes: list[str]
     numeric = [column for column in columns if kinds[column] == "number" or marked.get(column)]
     empty = _empty(table, columns)
     measured = [column for column in numeric if not _is_index(table, column)]
-    ids = [c for c in measured if _is_id(table, c) or (not every and _is_constant(table, c))]
+    ids = [
+        c
+        for c in measured
+        if _is_id(table, c) or (not every and (c in table.codes or _is_constant(table, c)))
+    ]
     beside_ids = [column for column in measured if column not in ids]
     # With nothing better, a column of damaged numbers is chosen, and its error names the cell.
     damaged = [c for c in columns if kinds[c] in ("other", "quantity") and not _is_id(table, c)]
@@ -247,7 +251,7 @@ def _is_id(table: Table, column: int) -> bool:
 def _labels(table: Table, columns: list[int]) -> tuple[int, ...]:
     def is_label(column: int) -> bool:
         cells = table.sample(column)
-        if table.kinds[column] == "number" and _is_id(table, column):
+        if table.kinds[column] == "number" and (column in table.codes or _is_id(table, column)):
             return 2 * len(set(cells)) <= len(cells) or not is_unnamed(column)
         if table.kinds[column] == "number":
             return len(set(cells[:_ENOUGH_ROWS])) == 1 and _is_constant(table, column)

@@ -47,6 +47,7 @@ class Table:
     notes: Sequence[str] = ()  # grows while the table is read
     in_text: bool = True  # else it has rows but no lines, and no footer
     strangers: Sequence[tuple[int, str]] = ()  # see BlockParser; grows too
+    codes: Sequence[int] = ()  # columns of digits stored as text beside true numbers: postcodes
     _cells: dict[int, list[str]] = field(default_factory=dict)
     _numbers: dict[int, NDArray[np.float64]] = field(default_factory=dict)
 
@@ -142,17 +143,19 @@ def _parquet_table(stream: IO[bytes], label: str) -> Table:
     if parquet.n_rows > MAX_ROWS:
         raise InputError(label, TOO_MANY_ROWS)
     names, sample = parquet.names, parquet.first_rows(_SAMPLE_ROWS)
-    # Beside true numbers, text that looks like a number is a label, such as a postcode.
-    demoted = {"number": "word"} if "number" in parquet.kinds else {}
     looks = column_kinds(sample, len(names))
-    kinds = [
-        kind or demoted.get(look, look) for kind, look in zip(parquet.kinds, looks, strict=True)
+    kinds = [kind or look for kind, look in zip(parquet.kinds, looks, strict=True)]
+    codes = [
+        column
+        for column, kind in enumerate(parquet.kinds)
+        if not kind and "number" in parquet.kinds
+        if "".join(row[column] for row in sample).isdigit()
     ]
 
     def read(columns: Sequence[int]) -> Iterator[Batch]:
         return parquet.batches([names[column] for column in columns], {})
 
-    return Table(label, Layout(",", names, sample=sample), kinds, read, in_text=False)
+    return Table(label, Layout(",", names, sample=sample), kinds, read, in_text=False, codes=codes)
 
 
 MAX_XML_BYTES = 1 << 30

@@ -119,6 +119,39 @@ def test_parquet_types_that_are_numbers(sample_of, stored):
     assert sample_of(parquet(x=[stored], postcode=["01234"])).values.tolist() == [1.5]
 
 
+FORTY_DAYS = pd.date_range("2020-01-01", periods=40)
+FORTY_VALUES = [day * 7 % 11 + 0.5 for day in range(40)]
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        {"time": FORTY_DAYS.as_unit("s").asi8},
+        {"date": FORTY_DAYS.strftime("%Y%m%d")},
+        {"year": FORTY_DAYS.year, "month": FORTY_DAYS.month, "day": FORTY_DAYS.day},
+    ],
+    ids="+".join,
+)
+def test_parquet_times_may_be_digits_stored_as_text(sample_of, times):
+    texts = {name: list(map(str, cells)) for name, cells in times.items()}
+    sample = sample_of(parquet(**texts, x=FORTY_VALUES))
+    assert (sample.values.tolist(), sample.per_period) == (FORTY_VALUES, 365.25)
+
+
+def test_parquet_digits_stored_as_text_are_labels_beside_true_numbers(sample_of):
+    codes = [f"{day * 7919 % 10_000:05}" for day in range(40)]
+    assert sample_of(parquet(district=codes, x=FORTY_VALUES)).values.tolist() == FORTY_VALUES
+    alone = parquet(year=range(1981, 2021), x=codes)
+    assert sample_of(alone).values.tolist() == list(map(int, codes))
+    stacked = parquet(date=FORTY_DAYS[:20].repeat(2), district=["01", "02"] * 20, x=FORTY_VALUES)
+    assert "give --by district" in str(sample_of(stacked).notes)
+
+
+def test_parquet_measurements_stored_as_text_are_not_passed_over(sample_of):
+    with pytest.raises(Ambiguous, match="several columns hold numbers: 'a', 'b'"):
+        sample_of(parquet(a=[*map(str, FORTY_VALUES[1:]), "broken"], b=FORTY_VALUES))
+
+
 def test_the_decimal_option_leaves_stored_numbers_alone(sample_of):
     assert sample_of(parquet(x=[Decimal("1.234")]), decimal="comma").values.tolist() == [1.234]
     book = workbook(data=[[1.234], ["1.234"], ["2,5"]])
