@@ -13,7 +13,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from dxq.panel import Panel
 from dxq.selection.fitter import Fitter
+from dxq.selection.units import answer_units
 from dxq.series import Series
 from dxq.settings.question import Design, Question
 from dxq.settings.stations import StationOptions
@@ -53,9 +55,9 @@ def main() -> None:
     for half in (0, 1):
         trains = [series.years() // 5 % 2 == half for series in everything]
         parts = [series.take(own) for series, own in zip(everything, trains, strict=True)]
-        pool = fitter.learn([fitter.evidence(part) for part in parts])
+        pool = fitter.learn(fitter.evidence([Panel.of(part) for part in parts]))
         for series, own, part in zip(everything, trains, parts, strict=True):
-            summary = pd.DataFrame(fitter.answer(part, pool).summary)
+            summary = pd.DataFrame(answer_units(fitter, [part], pool)[0].summary)
             if summary.status[0] != "ok" or own.all():
                 continue
             for duration, levels in summary[summary.selector == "calibrated"].groupby("duration"):

@@ -15,7 +15,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from dxq.monitoring.tracker import Floats, Target, Tracker
+from dxq.monitoring.state import Floats, Target
+from dxq.monitoring.tracker import Tracker
 from dxq.series import DAY, SECOND, Times
 from dxq.synthetic.flows import host_traffic
 

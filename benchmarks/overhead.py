@@ -1,9 +1,9 @@
 """What a run costs beyond its statistics: python -m benchmarks.overhead
 
 Many small groups, against a plain loop of `dxq.select` on one core; one small file, against a
-process that only reads it with pandas; and the same with no kernel compiled yet. That run is
-repeated without each of two shortcuts, to show what they are worth. Last come a unit's three
-files by dxq's Parquet writer and by pyarrow's, and `dxq.fit` on all cores and on one.
+process that only reads it with pandas; and the same with no kernel compiled yet. Then annual
+maxima in memory, against SciPy's GEV fit. Last, what `stats/lanes.py` is worth: the GPD's innermost
+sum with it, and as plain loops for numba.
 """
 
 import os
@@ -14,28 +14,21 @@ import tempfile
 import time
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
+import numba
 import numpy as np
 import pandas as pd
+import xarray as xr
+from scipy.stats import genextreme
 
 import dxq
 from benchmarks.command import measure
 from benchmarks.stations import best_seconds
-from dxq.engine import cores
-from dxq.selection.fitter import Fitter
-from dxq.series import Series
-from dxq.sources.tables.sample import COLUMNS
-from dxq.store.schema import to_table
-from dxq.store.small_parquet import ParquetEncoder
-from dxq.store.storage import encode_parquet
+from dxq.stats.lanes import WIDTH, load, row, store
+from dxq.stats.quadrature import _sum_logs
 
 GROUPS, SIZE = 4000, 1000
-SETUPS = {
-    "as it is": "pass",
-    "with numba's own cache and compiler": "import dxq.jit; dxq.jit._private_classes = type(None)",
-    "with pandas imported, as pyarrow.array would": "import pandas",
-}
+GAUGES = 1500
 
 
 def seconds(*arguments: object, **options: object) -> float:
@@ -68,47 +61,65 @@ def one_small_file(home: Path) -> None:
     read = f"import pandas; pandas.read_csv({str(path)!r})"
     peer = min(seconds("-c", read) for _ in range(5))
     print(f"one small CSV: pandas reads it in {peer:.2f} s")
-    for number, (name, setup) in enumerate(SETUPS.items()):
-        job = ["-c", f"{setup}; from dxq.cli.main import main; main()", "series", path, "--out"]
-        env = {**os.environ, "NUMBA_CACHE_DIR": str(home / f"kernels-{number}")}
-        before = resource.getrusage(resource.RUSAGE_CHILDREN)
-        seconds(*job, home / f"cold-{number}", env=env)
-        cold = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
-        ours = min(seconds(*job, home / f"small-{number}-{run}", env=env) for run in range(6))
-        print(f"  {name}: {ours:.2f} s, {ours / peer:.1f} times that; at first {cold:.1f} s of CPU")
+    job = ["-m", "dxq", "series", path, "--out"]
+    env = {**os.environ, "NUMBA_CACHE_DIR": str(home / "kernels")}
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    seconds(*job, home / "cold", env=env)
+    cold = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
+    ours = min(seconds(*job, home / f"small-{run}", env=env) for run in range(6))
+    print(f"  dxq: {ours:.2f} s, {ours / peer:.1f} times that; at first {cold:.1f} s of CPU")
 
 
-def parquet_writers() -> None:
-    values = np.random.default_rng(0).gamma(2, size=(500, SIZE))
-    units = Fitter().answer_together([Series(f"g{at}", own) for at, own in enumerate(values)])
-    ours = theirs = 0.0
-    for table, columns in Fitter().schemas(COLUMNS).items():
-        rows = [getattr(unit, table) for unit in units]
-        ours += best_seconds(partial(list, map(ParquetEncoder(columns), rows)), 1)
-        tables = [to_table(own, columns) for own in rows]
-        theirs += best_seconds(partial(list, map(encode_parquet, tables)), 1)
-    ours, theirs = (1000 * each / len(units) for each in (ours, theirs))
-    print(f"a unit's three files: {ours:.2f} ms; pyarrow, given its tables, {theirs:.2f} ms")
+def annual_maxima() -> None:
+    maxima = np.random.default_rng(0).gumbel(100, 30, (50, GAUGES))
+    frame = pd.DataFrame(maxima, pd.Index(range(1970, 2020), name="year"))
+    peer = best_seconds(lambda: [genextreme.fit(own) for own in maxima.T[:20]], 1) / 20
+    print(f"{GAUGES:,} gauges of 50 annual maxima: SciPy's GEV fit takes {peer * 1e3:.0f} ms each")
+    grid = xr.DataArray(maxima, {"year": frame.index}, ("year", "gauge"))
+    for name, data in (("a DataFrame", frame), ("a grid", grid)):
+        ours = best_seconds(lambda data=data: dxq.fit(data).levels(100), 2) / GAUGES
+        print(f"  pool, fit and ask {name}: {ours * 1e3:.2f} ms, {peer / ours:.0f} times as fast")
 
 
-def in_memory() -> None:
-    maxima = np.random.default_rng(0).gumbel(100, 30, (50, 1500))
+@numba.njit
+def with_lanes(values: np.ndarray, slopes: np.ndarray, sums: np.ndarray) -> None:
+    for unit in range(len(values)):
+        own = _sum_logs(row(values, unit), values.shape[1] - 1, load(row(slopes, 0), 0), 6.0)
+        store(row(sums, unit), 0, own)
 
-    def levels() -> None:
-        dxq.fit(maxima, per_period=1).levels(100)
 
-    shared = best_seconds(levels, 1)
-    with mock.patch.object(cores, "usable_cores", lambda: 1):
-        alone = best_seconds(levels, 1)
-    print(f"dxq.fit and levels, 1,500 gauges: {shared:.1f} s, and on one core {alone:.1f} s")
+@numba.njit(fastmath={"contract"}, error_model="numpy")
+def with_loops(values: np.ndarray, slopes: np.ndarray, sums: np.ndarray) -> None:
+    products, last = np.empty(WIDTH), values.shape[1] - 1
+    for unit in range(len(values)):
+        sums[unit] = 0.0
+        for start in range(0, last, 100):
+            products[:] = 1.0
+            for j in range(start, min(start + 100, last)):
+                excess = values[unit, j] - values[unit, last]
+                for lane in range(WIDTH):
+                    products[lane] *= slopes[lane] * excess + 1.0
+            for lane in range(WIDTH):
+                sums[unit, lane] += np.log(products[lane])
+
+
+def lanes() -> None:
+    slopes = np.linspace(-0.9, 50, WIDTH)
+    for size in (30, 300):
+        values, found = -np.sort(-np.random.default_rng(0).random((5000, size))), []
+        for kernel in (with_lanes, with_loops):
+            kernel(values, slopes, sums := np.empty((len(values), WIDTH)))
+            found.append((best_seconds(partial(kernel, values, slopes, sums), 9), sums))
+        np.testing.assert_allclose(found[0][1], found[1][1])
+        print(f"sums over {size} excesses: lanes are {found[1][0] / found[0][0]:.1f} times as fast")
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         one_small_file(Path(scratch))
         many_groups(Path(scratch))
-    parquet_writers()
-    in_memory()
+    annual_maxima()
+    lanes()
 
 
 if __name__ == "__main__":

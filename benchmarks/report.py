@@ -19,7 +19,8 @@ from playwright.sync_api import Browser, sync_playwright
 from dxq.report.build import write_report
 from dxq.report.page.detail import MOST_UNITS, by_interest
 from dxq.report.results import arrange
-from dxq.selection.fitter import Fitter, UnitTables
+from dxq.selection.fitter import Fitter
+from dxq.selection.units import UnitTables, answer_units
 from dxq.series import Series
 from dxq.settings.question import Question
 from dxq.store import names, schema
@@ -64,7 +65,8 @@ def rescaled(columns: dict, unit: str, factor: float) -> dict:
 
 def answer(rng: np.random.Generator) -> UnitTables:
     rain = Climate(shape=rng.normal(0.1, 0.07)).rain(rng.exponential(size=rng.integers(2000, 9000)))
-    return Fitter(Question(return_period=(100,))).answer(Series("", rain.round(1), per_period=80))
+    series = Series("", rain.round(1), per_period=80)
+    return answer_units(Fitter(Question(return_period=(100,))), [series])[0]
 
 
 def write_results(folder: ResultFolder, count: int) -> None:

@@ -17,7 +17,7 @@ import pandas as pd
 from scipy import signal, stats
 
 import dxq
-from dxq.stats.trend import drift, yearly_extremes
+from dxq.stats.trend import drift, own_drifts, yearly_extremes
 
 YEARS = np.arange(1970, 2020)
 AHEAD, PERIOD = 2029, 50
@@ -94,7 +94,8 @@ def drift_flags() -> None:
                 shocks = rng.normal(0, shared * np.sqrt(1 - memory**2), 2 * YEARS.size)
                 weather = signal.lfilter([1], [1, -memory], shocks)[YEARS.size :]
                 maxima = rng.gumbel(size=(units, YEARS.size)) + np.linspace(0, change, YEARS.size)
-                flagged += drift([yearly_extremes(maxima + weather - 9, YEARS)]) is not None
+                yearly = yearly_extremes(maxima + weather - 9, YEARS)
+                flagged += bool(drift([yearly]) if len(yearly.values) > 1 else own_drifts(yearly))
             shares.append(f"{change}: {flagged / 500:.1%}")
         print(f"{name:30}", *shares, flush=True)
 

@@ -11,7 +11,8 @@ from dxq.version import __version__
 
 if TYPE_CHECKING:
     from dxq.api import fit, load
-    from dxq.batch.api import Run, run
+    from dxq.batch.api import run
+    from dxq.batch.run import Run
     from dxq.monitoring.api import monitor
     from dxq.selection.api import select
     from dxq.selection.fits import Fits
@@ -37,7 +38,7 @@ _HOMES = {
     "select": "dxq.selection.api",
     "Result": "dxq.selection.result",
     "run": "dxq.batch.api",
-    "Run": "dxq.batch.api",
+    "Run": "dxq.batch.run",
     "Fits": "dxq.selection.fits",
     "fit": "dxq.api",
     "load": "dxq.api",

@@ -2,22 +2,23 @@
 
 import os
 import sys
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from dxq.engine.cores import in_processes, in_threads, one_by_one
-from dxq.errors import DxqError, Unusable, UsageError
+from dxq.errors import DxqError, UsageError
+from dxq.panel import Panel
 from dxq.selection.arguments import checked_rate
 from dxq.selection.fits import Fits, Unit
 from dxq.selection.fitter import Fitter
 from dxq.selection.frames import Maker, find_column, make_fitter, series_makers
+from dxq.selection.pool import Pool, turns
+from dxq.selection.units import skipped_row
 from dxq.series import Series
-from dxq.sources.tables.checks import among_usual_codes, counter_doubt, find_codes
 
-_ENOUGH_UNITS = 2000  # more hardly change the pool
 _LONG_SERIES = 50_000  # values, from which a fit is mostly NumPy's work and suits threads
 
 
@@ -108,13 +109,16 @@ def fit(
     if not makers:
         raise UsageError("the data hold no values")
     made = in_threads(one_by_one(_make), makers, "reading")
-    sample = [each for each in made if isinstance(each, Series)]
-    sample = sample[:: -(-len(sample) // _ENOUGH_UNITS) or 1]
-    is_long = sum(each.values.size for each in sample) > _LONG_SERIES * len(sample)
-    on_all_cores, learnt = in_threads if is_long else in_processes, None
-    if len(sample) > 1 and fitter.pools is not False:
-        learnt = fitter.learn(on_all_cores(one_by_one(fitter.evidence), sample, "pooling"))
-    return Fits(on_all_cores(one_by_one(partial(_fit_unit, fitter, learnt)), made, "fitting"))
+    every = sorted((each for each in made if isinstance(each, Series)), key=lambda each: each.name)
+    is_long = sum(each.values.size for each in every) > _LONG_SERIES * len(every)
+    in_kernels = is_long or (all(each.annual for each in every) and not fitter.covariate)
+    on_all_cores, learnt = in_threads if in_kernels else in_processes, None
+    if len(every) > 1 and fitter.pools is not False:
+        drawn = [
+            every[place] for place in np.flatnonzero(turns(range(len(every)), len(every)) == 0)
+        ]
+        learnt = fitter.learn(on_all_cores(fitter.evidence, list(map(Panel.of, drawn)), "pooling"))
+    return Fits(on_all_cores(partial(_fit_units, fitter, learnt), made, "fitting"))
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -131,25 +135,17 @@ def load(path: str | os.PathLike[str]) -> Any:
 def _make(maker: Maker) -> Series | Unit:
     name, make = maker
     try:
-        return _with_doubts(make())
+        return make()
     except DxqError as error:
         return Unit({"unit": name, "status": "failed", "message": str(error), "flags": ""})
 
 
-def _with_doubts(series: Series) -> Series:
-    """What the command would stop to ask about. Values in memory are taken as they are."""
-    values = np.ascontiguousarray(series.values)
-    for code in find_codes(values, (), values[among_usual_codes(values)]):
-        series = series.noting(f"{code.value:.15g} looks like a missing-value code: if so, use NaN")
-    is_counter = series.dated and counter_doubt(values) == 1
-    return series.noting("the values keep rising: of a counter, fit the differences" * is_counter)
+def _fit_units(fitter: Fitter, pool: Pool, made: Sequence[Series | Unit]) -> list[Unit]:
+    fitted = iter(fitter.fit([Panel.of(each) for each in made if isinstance(each, Series)], pool))
 
+    def unit(series: Series) -> Unit:
+        if (own := next(fitted)).fits:
+            return Unit({"unit": series.name, "status": "ok"}, own.fits)
+        return Unit(skipped_row(series, fitter.question.tail, own.reason))
 
-def _fit_unit(fitter: Fitter, pool: Any, series: Series | Unit) -> Unit:
-    if isinstance(series, Unit):
-        return series
-    try:
-        return Unit({"unit": series.name, "status": "ok"}, fitter.fit(series, pool))
-    except Unusable as reason:
-        row = fitter.skipped(series, str(reason))
-        return Unit({name: column[0] for name, column in row.items()})
+    return [unit(each) if isinstance(each, Series) else each for each in made]

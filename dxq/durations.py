@@ -1,12 +1,15 @@
 """Totals over a duration, and the events among them. Arrays have time as their last axis."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from dxq.errors import Unusable
+from dxq.errors import NoFit, Unusable
+from dxq.panel import Panel, Rows, Values, count_rows
 from dxq.series import DAY, SECOND, Series, month_numbers
 from dxq.settings.question import seconds_in, span_text
 
@@ -34,7 +37,7 @@ def _rolling(values: Floats, size: int, combine: np.ufunc) -> Floats:
     return result
 
 
-def _padded(values: Floats, before: int, after: int) -> Floats:
+def _padded(values: Any, before: int, after: int) -> Floats:
     return np.pad(values, [*[(0, 0)] * (values.ndim - 1), (before, after)], constant_values=np.nan)
 
 
@@ -44,12 +47,13 @@ def window_totals(values: Floats, size: int, aggregate: str = "sum") -> Floats:
         return values
     sums = _rolling(_padded(values, size - 1, 0), size, np.add)
     # Equal totals must stay equal in whatever order they were added, for ties are fitted as such.
-    fractions, exponents = np.frexp(sums)
-    sums = np.ldexp(np.rint(fractions * 2.0**40), exponents - 40)
+    # Veltkamp's splitting rounds them to 40 bits.
+    scaled = sums * (2.0**13 + 1)
+    sums = np.subtract(scaled, scaled - sums, out=scaled)
     return sums / size if aggregate == "mean" else sums
 
 
-def window_peaks(totals: Floats, size: int) -> NDArray[np.bool_]:
+def window_peaks(totals: Values, size: int) -> NDArray[np.bool_]:
     """Which windows are larger than all that they overlap. Of equal ones, the first is."""
     if size == 1:
         return ~np.isnan(totals)
@@ -66,8 +70,9 @@ def window_size(duration: str, spacing: float) -> int:
     return round(exact)
 
 
-def _spacing(series: Series) -> float:
-    if series.holds_annual_maxima:
+def _spacing(panel: Panel) -> float:
+    series = panel.axis
+    if panel.is_annual.all():
         raise Unusable("annual maxima cannot be summed over a duration: give the full record")
     if not series.dated:
         if not series.per_period:
@@ -105,63 +110,73 @@ def _with_dry_spells(wet: Series) -> Series:
     return replace(whole, per_period=rate).noting("times without a row were summed as zeros")
 
 
-def totals(series: Series, duration: str, aggregate: str) -> tuple[Series, int]:
+def totals(panel: Panel, duration: str, aggregate: str) -> tuple[Panel, int]:
     """The total of the window that ends at each time, and its size. One with a gap is NaN."""
-    if series.skip or not len(series.values):
-        raise Unusable(series.skip or "no usable values")
-    if "irregular_times" in series.flags:
-        series = _with_dry_spells(series)
-    size = window_size(duration, _spacing(series))
-    if size > len(series.values):
+    if "irregular_times" in panel.axis.flags:  # such a unit has a panel to itself
+        panel = Panel.of(_with_dry_spells(panel.series()))
+    axis, values = panel.axis, panel.values.astype(np.float64, copy=False)
+    size = window_size(duration, _spacing(panel))
+    if size > values.shape[1]:
         raise Unusable(f"the record is shorter than {duration}")
     # A gap breaks a window however short it is, so one empty place stands for each.
-    places = np.cumsum(np.minimum(np.diff(series.steps(), prepend=0), 2))
-    grid = np.full(places[-1] + 1, np.nan)
-    grid[places] = series.values
-    openings = sum((month - 2) % 12 + 1 not in series.season for month in series.season)
-    per_period = series.per_period and max(series.per_period - openings * (size - 1), 1.0)
-    values = window_totals(grid, size, aggregate)[places]
-    if np.isnan(values).all():
-        raise Unusable(f"every window of {duration} has a gap")
-    return replace(series, values=values, per_period=per_period), size
+    places = np.cumsum(np.minimum(np.diff(axis.steps(), prepend=0), 2))
+    if size == 1 or places[-1] + 1 == len(places):
+        values = window_totals(values, size, aggregate)
+    else:
+        spaced = np.full((len(values), places[-1] + 1), np.nan)
+        spaced[:, places] = values
+        values = window_totals(spaced, size, aggregate).take(places, axis=1)
+    openings = sum((month - 2) % 12 + 1 not in axis.season for month in axis.season)
+    windows = replace(
+        panel, values=values, rates=np.maximum(panel.rates - openings * (size - 1), 1)
+    )
+    if not windows.observed[0].any():
+        raise NoFit(f"every window of {duration} has a gap", "too_few")
+    return windows, size
 
 
-def events(windows: Series, size: int, sign: float, least: int, yearly: bool = False) -> Series:
+def events(
+    windows: Panel, size: int, sign: float, least: int, yearly: bool = False
+) -> Iterator[tuple[Rows, Panel]]:
     """One value for each event among the `totals`: the most extreme of windows that overlap.
 
     A dry spell or a slow river's flood has many such peaks, and a long window leaves under `least`.
     So in these cases, and if `yearly`, a long record gives the extreme of each year instead.
     """
-    turned = sign * windows.values
+    axis, turned, count = windows.axis, sign * windows.values, windows.observed[0]
     # Whole windows on either side of a gap are `size` rows apart, so they are never compared.
-    peaks = windows.take(np.flatnonzero(window_peaks(turned, size)))
-    if windows.per_period:
-        share = len(peaks.values) / np.count_nonzero(~np.isnan(turned))
-        peaks = replace(peaks, per_period=windows.per_period * share)
-    if not (windows.dated and windows.per_period and windows.period == "year"):
-        return peaks
-    if yearly or sign < 0 or np.count_nonzero(peaks.usable()) < least or _bunch(peaks):
-        extremes = _yearly(windows, turned)
-        if len(extremes.values) >= MIN_YEARS:
-            return extremes
-    return peaks
+    is_peak = window_peaks(turned, size)
+    rates = windows.rates * (count_rows(is_peak) / np.maximum(count, 1))
+    peaks = replace(windows, values=np.where(is_peak, windows.values, np.nan), rates=rates)
+    by_year = np.zeros(len(peaks), bool)
+    if axis.dated and axis.period == "year":
+        usable = count_rows(is_peak & (turned != 0) if axis.drop_zeros else is_peak)
+        by_year = np.full(len(peaks), True) if yearly or sign < 0 else _bunch(peaks)
+        by_year = (by_year | (usable < least)) & (rates > 0)
+    for row in np.flatnonzero(by_year).tolist():
+        extremes = _yearly(windows.series(row), turned[row])
+        if len(extremes.values) < MIN_YEARS:
+            by_year[row] = False
+        else:
+            note = "each year's most extreme window was fitted"
+            yield np.array([row]), Panel.of(extremes.noting(note))
+    if (rows := np.flatnonzero(~by_year)).size:
+        yield rows, peaks.take(rows)
 
 
-def _bunch(peaks: Series) -> bool:
-    """Whether the largest peaks share their years far more than chance would have them."""
-    count = min(round(len(peaks.values) / (peaks.per_period or 1)), len(peaks.values))
-    if count < MIN_YEARS:
-        return False
-    largest = peaks.take(np.sort(np.argpartition(peaks.values, -count)[-count:]))
-    return bool(are_bunched(len(np.unique(largest.years())), count))
-
-
-def are_bunched(hit: ArrayLike, years: ArrayLike) -> NDArray[np.bool_]:
-    """Whether a record's largest peaks, as many as it has `years`, `hit` too few of those."""
+def _bunch(peaks: Panel) -> NDArray[np.bool_]:
+    """By unit: whether its largest peaks, as many as it has years, hit too few of those years."""
+    count = peaks.observed[0]
+    years = np.fmin(np.rint(count / np.where(peaks.rates > 0, peaks.rates, 1)), count).astype(int)
+    if (most := years.max()) < MIN_YEARS:
+        return np.zeros(len(peaks), bool)
+    falling = np.sort(np.partition(-peaks.values, most - 1, axis=1)[:, :most], axis=1)
+    cut = -np.take_along_axis(falling, np.maximum(years, 1)[:, None] - 1, axis=1)
+    starts = np.flatnonzero(np.diff(peaks.years, prepend=peaks.years[0] - 1))
+    hit = count_rows(np.fmax.reduceat(peaks.values, starts, axis=1) >= cut)
     # At random they would hit 63% of them, give or take 0.31 √years.
-    expected, noise = np.multiply(years, -math.expm1(-1)), 0.31 * np.sqrt(years)
-    few = np.less(hit, np.minimum(_BUNCHED * expected, expected - 2.5 * noise))
-    return np.asarray(few & np.greater_equal(years, MIN_YEARS))
+    expected, noise = years * -math.expm1(-1), 0.31 * np.sqrt(years)
+    return (hit < np.minimum(_BUNCHED * expected, expected - 2.5 * noise)) & (years >= MIN_YEARS)
 
 
 def _yearly(windows: Series, turned: Floats) -> Series:

@@ -19,6 +19,14 @@ class Unusable(DxqError, ValueError):
     """A sample cannot be given an answer. In a run its unit is `skipped`, with this reason."""
 
 
+class NoFit(Unusable):
+    """A unit has no fit. `status` is the word for that in a grid, and `n` its usable values."""
+
+    def __init__(self, cause: str, status: str = "not_fitted", n: int = 0) -> None:
+        super().__init__(cause)
+        self.status, self.n = status, n
+
+
 class InputError(DxqError):
     """A file cannot be read. In a run its unit is `failed` and the others go on."""
 

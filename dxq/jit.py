@@ -1,46 +1,39 @@
-"""The ways in which dxq compiles a kernel. numba is imported only when one is defined.
-
-Two things here use numba's private classes, in the releases that they were run against; with any
-other release they fall back to its defaults. `benchmarks.overhead` measures what they save.
-"""
+"""The ways in which dxq compiles a kernel. numba is imported only when one is defined."""
 
 import functools
-import gc
-import importlib.util
-import os
+import logging
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
 
 @functools.cache
-def _private_classes() -> tuple[Any, Any] | None:
-    import numba
-    from numba.core import caching, codegen, runtime
+def say_compiling() -> None:
+    """Explain the pause, once in a process."""
+    message = "compiling for this machine, which takes some seconds and happens only once"
+    logging.getLogger("dxq").info(message, extra={"event": "note"})
 
-    class QuickCache(caching.FunctionCache):
-        """Loads a kernel without first importing the compiler."""
 
-        def load_overload(self, signature: Any, target_context: Any) -> Any:
-            runtime.rtsys.initialize(target_context)
-            with self._guard_against_spurious_io_errors():
-                return self._load_overload(signature, target_context)
+# Called whenever a kernel is not in the cache. A Dask worker passes that on to its client.
+on_compile: Callable[[], None] = say_compiling
 
-    class Unoptimised(codegen.JITCodeLibrary):
-        """Code that is only ever linked into other code."""
 
-        def _optimize_functions(self, module: Any) -> None:
-            module.data_layout = self._codegen._data_layout
+@functools.cache
+def _listen() -> None:
+    from numba.core import event
 
-        def _optimize_final_module(self) -> None:
+    class Listener(event.Listener):
+        def on_start(self, started: Any) -> None:
+            if started.data["dispatcher"].py_func.__module__.startswith("dxq."):
+                on_compile()
+
+        def on_end(self, ended: Any) -> None:
             pass
 
-        def _finalize_final_module(self) -> None:
-            self._finalized = True
-
-    return (QuickCache, Unoptimised) if (0, 61) <= numba.version_info.short <= (0, 68) else None
+    event.register("numba:compile", Listener())
 
 
 def kernel(**options: Any) -> Callable[[Function], Function]:
@@ -51,16 +44,14 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
     """
     import numba
 
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
+    _listen()
+    options = {"nogil": True, **_OPTIONS, **options}
 
     def compile_lazily(function: Function) -> Function:
         try:
-            compiled = numba.njit(cache=True, **options)(function)
+            return cast(Function, numba.njit(cache=True, **options)(function))
         except RuntimeError:  # neither the install nor the user's cache folder can be written
             return cast(Function, numba.njit(**options)(function))
-        if (private := _private_classes()) and hasattr(compiled, "_cache"):
-            compiled._cache = private[0](function)
-        return cast(Function, compiled)
 
     return compile_lazily
 
@@ -71,62 +62,8 @@ def entry(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Let kernels call a function that allocates no array. From Python it stays plain Python.
+    """Let kernels call a function that allocates no array. From Python it stays plain Python."""
+    from numba.extending import register_jitable
 
-    numba would optimise it and emit its machine code, and do both again in each caller. This only
-    translates it, to be optimised once as a part of the kernel.
-    """
-    from numba import extending, types
-    from numba.core import compiler, registry
-    from numba.core.typing import templates
-
-    @functools.cache
-    def translate(arguments: tuple[Any, ...]) -> Any:
-        typing, target = registry.cpu_target.typing_context, registry.cpu_target.target_context
-        flags: Any = compiler.Flags()
-        private = _private_classes()
-        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-        flags.no_rewrites = flags.forceinline = True
-        flags.error_model, flags.enable_ssa = "numpy", False  # so a variable has one type
-        library = private[1](target.codegen(), function.__name__) if private else None
-        was_collecting = gc.isenabled()
-        gc.disable()  # the compiler makes many objects and frees few
-        try:
-            return compiler.compile_extra(
-                typing, target, function, arguments, None, flags, {}, library
-            )
-        finally:
-            if was_collecting:
-                gc.enable()
-
-    class Typing(templates.AbstractTemplate):
-        key = staticmethod(function)
-
-        def generic(self, arguments: Any, _: Any) -> Any:
-            return translate(tuple(map(types.unliteral, arguments))).signature
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        translated = translate(signature.args)
-        context.add_linking_libs([translated.library])
-        return context.call_internal(builder, translated.fndesc, signature, arguments)
-
-    templates.infer_global(function, types.Function(Typing))
-    extending.lower_builtin(function, types.VarArg(types.Any))(emit)
-    return function
-
-
-def is_compiled() -> bool:
-    """Whether the posterior's kernel seems to be cached, so that a run will not pause to compile.
-
-    It looks where numba does: in NUMBA_CACHE_DIR, beside the source, and in the user's cache.
-    """
-    source = Path(__file__).parent / "stats" / "mixture.py"
-    tag = Path(importlib.util.cache_from_source(str(source))).suffixes[-2].split("-")[1]
-    name, written = f"mixture.solve_levels-*.py{tag}.nbi", source.stat().st_mtime
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        places = [(Path(chosen), "stats_*/")]
-    else:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        places = [(source.parent, "__pycache__/"), (home, "numba/stats_*/")]
-    found = (index for folder, under in places for index in folder.glob(under + name))
-    return any(index.stat().st_mtime >= written for index in found)
+    options = {"forceinline": True, "_nrt": False, "no_rewrites": True, **_OPTIONS}
+    return cast(Function, register_jitable(**options)(function))

@@ -15,7 +15,7 @@ DAY = 86_400 * SECOND
 NO_TIME = np.iinfo(np.int64).min  # a row without a time, as in pandas; no Series has one
 ALL_MONTHS = tuple(range(1, 13))
 
-_LONGEST_ANNUAL = 1000
+LONGEST_ANNUAL = 1000  # more annual maxima than this are fitted as any other values are
 _COMMON_YEAR = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
 _LEAP_YEAR = (31, 29, *_COMMON_YEAR[2:])
 # The lengths of the months in one cycle from January 1970, for calendars other than the standard.
@@ -47,9 +47,11 @@ class Series:
     times: Times | None = None  # never falling
     calendar: str = "standard"  # a CF name, or "" if the times only order and space the values
     step: int | None = None  # microseconds between values, if the reader knows
+    quantity: str = ""  # the name of the column or variable
     units: str = ""
     period: str = "year"  # or "day": what a bare return period counts
     per_period: float | None = None  # values per period of observed time, zeros included
+    regular: bool = False  # that was inferred from evenly spaced times
     season: tuple[int, ...] = ALL_MONTHS  # the months chosen; the first opens the year
     drop_zeros: bool = False  # the tail is fitted to the other values, as for rain
     annual: bool = False  # each value is the extreme of a year
@@ -64,11 +66,6 @@ class Series:
     def dated(self) -> bool:
         return self.times is not None and bool(self.calendar)
 
-    @property
-    def holds_annual_maxima(self) -> bool:
-        """One value a year, and few enough of them that the whole sample is needed."""
-        return (self.annual or self.per_period == 1) and len(self.values) <= _LONGEST_ANNUAL
-
     def take(self, rows: NDArray[Any] | slice) -> Self:
         """Some of the values, which stand for as much time each as before."""
         times = None if self.times is None else self.times[rows]
@@ -76,35 +73,6 @@ class Series:
 
     def noting(self, *notes: str, flags: tuple[str, ...] = ()) -> Self:
         return replace(self, notes=(*self.notes, *filter(None, notes)), flags=self.flags + flags)
-
-    def within(self, season: tuple[int, ...], years: tuple[int, int]) -> Self:
-        """The part in the chosen months and calendar years."""
-        if self.skip:
-            return self
-        if self.times is None or not self.dated:
-            return replace(self, skip="--months and --years need dates: give --time-column")
-        if self.annual and len(season) < 12:
-            return replace(self, skip="--months cannot choose among annual maxima")
-        months = month_numbers(self.times, self.calendar)
-        part = replace(self.take(in_season(months, season, years)), season=season)
-        if self.historic and not years[0] <= self.historic.first_year <= years[1]:
-            part = replace(part, historic=None).noting("--years leaves out the historic floods")
-        if np.isnan(part.values).all():
-            return replace(part, skip="there are no values in the chosen months and years")
-        if len(season) == 12 or not self.per_period:
-            return part
-        months, chosen = months[~np.isnan(self.values)], np.array(season) - 1
-        counts = np.bincount(months % 12, minlength=12)
-        if "irregular_times" not in self.flags:  # else events may favour some months
-            # A month that a long record never has is its off season.
-            is_open = (counts > 0) | (months[-1] - months[0] < 24)
-            cycle = _CYCLES.get(self.calendar, _CYCLES["julian"])
-            counts = (
-                np.reshape(cycle if self.per_period > 13 else [1] * 12, (-1, 12)).sum(0) * is_open
-            )
-        return replace(
-            part, per_period=float(self.per_period * counts[chosen].sum() / counts.sum())
-        )
 
     def usable(self) -> NDArray[np.bool_]:
         """Which values the tail is fitted to."""
@@ -139,6 +107,11 @@ def year_days(calendar: str) -> float:
     return 12 * sum(cycle) / len(cycle) if cycle else 365.25
 
 
+def month_lengths(calendar: str) -> NDArray[np.float64]:
+    """The mean number of days in each month."""
+    return np.reshape(_CYCLES.get(calendar, _CYCLES["julian"]), (-1, 12)).mean(axis=0)
+
+
 @cache
 def _months_of_cycle(calendar: str) -> NDArray[np.int16]:
     """The month of each day, until the calendar repeats."""
@@ -167,7 +140,7 @@ def season_years(months: NDArray[np.int64], season: tuple[int, ...]) -> NDArray[
 
 
 def in_season(
-    months: NDArray[np.int64], season: tuple[int, ...], years: tuple[int, int]
+    months: NDArray[np.int64], season: tuple[int, ...], years: tuple[int, int] = (-9999, 99999)
 ) -> NDArray[np.bool_]:
     """Which of `month_numbers` lie in the chosen months, and within the calendar years."""
     chosen = np.isin(ALL_MONTHS, season).take(months % 12)

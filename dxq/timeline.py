@@ -1,11 +1,26 @@
 """How many values a year brings, judged from their times. A gap is not observed time."""
 
+import math
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dxq.series import DAY, SECOND, Series, Times, month_numbers, year_days
+from dxq.panel import Panel, Rows, Values
+from dxq.series import (
+    ALL_MONTHS,
+    DAY,
+    SECOND,
+    Series,
+    Times,
+    in_season,
+    month_lengths,
+    month_numbers,
+    year_days,
+)
 
 YEAR = 365.25 * DAY
 _NOTABLE_GAPS = 0.1
@@ -15,6 +30,13 @@ _GAP_FACTOR = 10  # times the 95th percentile: 30 mean waits for random arrivals
 _RECURRING = 5  # long pauses, for them to be the quiet between bursts
 _BEYOND_CHANCE = 12  # pairs of values in successive years, where events would share a year too
 _MANY_GAPS = 20
+_HOLED, _FEW_ZEROS = 0.15, 0.1  # with more rows absent and fewer zeros, the absent may be the zeros
+_RUNS_ON = 0.7  # the rank correlation across a pause: a river's is higher, and rain's far lower
+_LEAST_CLOSED = 0.02  # of a day, a week or a year, to count as a part that is never recorded
+_DENSE = 0.6  # with this share of the rows, the usual spacing cannot be two of theirs
+_PICKS = 16  # values that are looked at for each phase of a cycle
+# Under such a name, values that never share a year are annual maxima, however far apart.
+_PEAK_NAME = re.compile("peak|max|annual|scheitel|höchst|crue|^hq", re.IGNORECASE)
 _ONE_TIME = (
     "all rows have the same time: if other columns give the rest, list them in --time-column"
 )
@@ -31,40 +53,53 @@ class Rate:
     gaps: int = 0
 
 
-def with_rate(series: Series, named_peak: bool = False) -> Series:
-    """The series without repeated rows, with its values per year and what is in doubt of them.
+def with_rate(series: Series) -> Series:
+    """With its values per year, and what is in doubt of them.
 
-    If `named_peak`, values that never share a year are annual maxima, however far apart.
+    If the reader knows the `step`, every step has a row, whether or not it is listed.
     """
-    series = without_repeats(series)
     if series.per_period or series.times is None or not series.dated:
         is_annual = series.per_period == 1 and series.period == "year"
         return replace(series, annual=True) if is_annual else series
     seen = ~np.isnan(series.values)
-    of_rows, times = series.times, series.times[seen]
+    times, is_whole_year = series.times[seen], len(series.season) == 12
+    if not len(times):
+        return series
+    of_rows = series.times[seen.argmax() : len(seen) - seen[::-1].argmax()]
+    rows = int(times[-1] - times[0]) // series.step + 1 if series.step else len(of_rows)
     year = year_days(series.calendar) * DAY
-    span, is_sure = _years_spanned_by_annual(times, series.calendar)
-    if is_sure or (span and named_peak):
-        absent = span - len(times)
+    span, is_sure = years_spanned_by_annual(times, series.calendar)
+    if is_sure or (span and _PEAK_NAME.search(series.quantity)):
+        lacking = span - len(times)
         note = (
-            f"the values were taken for one a year, and {absent:,} years without one for gaps: "
+            f"the values were taken for one a year, and {lacking:,} years without one for gaps: "
             f"if they are all the events of those years, give --per-period {len(times) / span:.2g}"
         )
         series = replace(series, per_period=1.0, annual=True)
-        return series.noting(note, flags=("gaps",)) if absent > _NOTABLE_GAPS * span else series
-    rate = rate_of(times, year)
+        return series.noting(note, flags=("gaps",)) if lacking > _NOTABLE_GAPS * span else series
+    rate = rate_of(times, year, off_season=is_whole_year)
+    if series.step and not (rate and rate.regular):
+        rate = Rate(year / series.step, True, 1 - len(times) / rows, 1.0)
     if rate is None:
         return series.noting(_ONE_TIME * (len(times) > 1))
-    if not rate.regular and len(of_rows) > len(times):
-        rate = rate_of(of_rows, year) or rate  # missing values may be all that breaks the grid
+    if not rate.regular and rows > len(times):  # missing values may be all that breaks the grid
+        rate = rate_of(of_rows, year) or rate
+        if rate.regular:
+            rate = replace(rate, gap_share=1 - (1 - rate.gap_share) * len(times) / rows)
     if rate.if_complete and _runs_on(times, series.values[seen]):
         rate = Rate(rate.if_complete, True, 1 - rate.per_year / rate.if_complete, rate.per_time)
     note = _doubt(rate)
     if span:
         note = "no two values share a year: if they are annual maxima, give --per-period 1"
-    absent = rate.gap_share - (1 - seen.mean())  # rows that are not there, unlike missing values
-    is_holed = rate.regular and rate.gaps >= _MANY_GAPS and absent > 0.15
-    if is_holed and (values := series.values[seen]).min() >= 0 and np.mean(values == 0) < 0.1:
+    absent = rate.gap_share - (
+        1 - len(times) / rows
+    )  # rows that are not there, unlike missing values
+    is_holed = rate.regular and rate.gaps >= _MANY_GAPS and absent > _HOLED
+    if (
+        is_holed
+        and (values := series.values[seen]).min() >= 0
+        and np.mean(values == 0) < _FEW_ZEROS
+    ):
         events = rate_of(times, year, events=True) or rate
         if _rise_from_zero(values[values > 0]) and not _runs_on(times, values):
             note = (
@@ -82,46 +117,123 @@ def with_rate(series: Series, named_peak: bool = False) -> Series:
             "other columns give the rest, list them in --time-column; for several series, give --by"
         )
     flags = ("irregular_times",) * (not rate.regular) + ("gaps",) * (rate.gap_share > _NOTABLE_GAPS)
-    return replace(
-        series,
-        per_period=rate.per_year,
-        notes=series.notes + (note,) * bool(note),
-        flags=series.flags + flags,
+    series = replace(
+        series.noting(note, flags=flags), per_period=rate.per_year, regular=rate.regular
     )
-
-
-def without_repeats(series: Series) -> Series:
-    """Where downloads of an evenly spaced record overlap, the same rows come twice.
-
-    Events may share a time and even a value, and so may the hour that a clock change repeats.
-    """
-    times = series.times
-    if times is None or not series.dated or not (tied := times[1:] == times[:-1]).any():
+    if is_whole_year:
         return series
-    spacings = np.diff(times)[~tied]
-    if not len(spacings) or not (
-        _is_even(spacings) or _years_spanned_by_annual(np.unique(times), series.calendar)[1]
-    ):
-        return series
-    order = np.lexsort((series.values, times))  # a missing value comes after those of its time
-    before, after = series.values[order[:-1]], series.values[order[1:]]
-    same = tied & ((before == after) | np.isnan(after))
-    telling = np.unique(times[1:][tied & ((np.abs(before) > 0) | (np.abs(after) > 0))])
-    differing = np.unique(times[1:][tied & ~same])
-    is_overlap = (
-        2 * len(differing) < len(telling) if len(telling) else np.median(spacings) > DAY / 24
+    panel = Panel.of(series)  # whose reader has chosen the months
+    return _with_gaps(
+        replace(panel, rates=panel.rates * _season_shares(panel, series.season))
+    ).series()
+
+
+def with_rates(axis: Series, values: Values) -> Iterator[tuple[Rows, Panel]]:
+    """`with_rate` for units on the same times. Those whose spacing is alike come in one Panel."""
+    whole = with_rate(axis)
+    panel = Panel.of(whole, values)
+    if axis.per_period or not axis.dated:
+        yield np.arange(len(values)), panel
+        return
+    # Where times are absent or uneven, the values have a say in what that means.
+    times_decide = (whole.regular or whole.annual) and "gaps" not in whole.flags
+    count, first, last = panel.observed
+    is_alike = (count == 0) | (count == values.shape[1]) & times_decide
+    if whole.regular and times_decide and not is_alike.all():
+        is_alike |= (count > _DENSE * (last - first + 1)) & _sees_every_phase(whole, values)
+        panel = _with_gaps(panel)
+    if is_alike.any():
+        yield (rows := np.flatnonzero(is_alike)), panel.take(rows)
+    known: dict[Any, Series] = {}
+    groups: dict[Any, dict[int, Series]] = {}
+    for row in np.flatnonzero(~is_alike).tolist():
+        if (gaps := np.isnan(values[row]).tobytes() if times_decide else row) not in known:
+            known[gaps] = with_rate(replace(axis, values=values[row].astype(np.float64)))
+        own = known[gaps]
+        kind = (own.annual, own.regular) if own.annual or own.regular else row
+        groups.setdefault(kind, {})[row] = own
+    for group in groups.values():
+        rows, owns = np.array(list(group)), list(group.values())
+        rates = np.array([own.per_period for own in owns], float)
+        words = [own.flags for own in owns], [own.notes for own in owns]
+        yield rows, Panel(owns[0], values[rows], rates, *words)
+
+
+def _sees_every_phase(axis: Series, values: Values) -> NDArray[np.bool_]:
+    """By unit: whether a sample of its values shows that `_open_time` would find nothing closed."""
+    assert axis.times is not None and axis.per_period
+    year, sees = year_days(axis.calendar) * DAY, np.ones(len(values), bool)
+    if not math.isclose(year / axis.per_period, axis.spacing() or 0, rel_tol=1e-9):
+        return ~sees  # the times themselves have a closed part, or are months
+    for cycle in (DAY, 7 * DAY, year):
+        phases = (axis.times % cycle * (2 / _LEAST_CLOSED) // cycle).astype(np.uint8)
+        order, sizes = np.argsort(phases, kind="stable"), np.bincount(phases)
+        sizes = sizes[sizes > 0, None]
+        picks = sizes.cumsum()[:, None] - sizes + sizes * np.arange(_PICKS) // _PICKS
+        sees &= ~np.any(np.isnan(values[:, order[picks]]).all(axis=2), axis=1)
+    return sees
+
+
+def within(panel: Panel, season: tuple[int, ...], years: tuple[int, int]) -> Panel:
+    """The part in the chosen months and calendar years."""
+    axis = panel.axis
+    if axis.skip:
+        return panel
+    if axis.times is None or not axis.dated:
+        return _skipped(panel, "--months and --years need dates: give --time-column")
+    if axis.annual and len(season) < 12:
+        return _skipped(panel, "--months cannot choose among annual maxima")
+    part = panel.during(
+        np.flatnonzero(in_season(month_numbers(axis.times, axis.calendar), season, years))
     )
-    if is_overlap:
-        keep = np.ones(len(times), bool)
-        keep[order[1:][same]] = False
-        series = series.take(keep).noting(f"{same.sum():,} repeated rows were counted once")
-        tied &= ~same
-    if 0.02 * len(times) < tied.sum() < len(times) / 3 or (is_overlap and tied.any()):
-        return series.noting(f"{tied.sum():,} rows repeat a time with another value, and all count")
-    return series
+    part = replace(part, axis=replace(part.axis, season=season))
+    if axis.historic and not years[0] <= axis.historic.first_year <= years[1]:
+        part = replace(part, axis=replace(part.axis, historic=None))
+        part = part.noting({0: "--years leaves out the historic floods"})
+    if not part.observed[0].any():
+        return _skipped(part, "there are no values in the chosen months and years")
+    if len(season) < 12 and season != axis.season:
+        part = replace(part, rates=panel.rates * _season_shares(panel, season))
+    return _with_gaps(part) if axis.regular else part
 
 
-def _is_even(spacings: Times) -> bool:
+def _skipped(panel: Panel, why: str) -> Panel:
+    return replace(panel, axis=replace(panel.axis, skip=why))
+
+
+def _season_shares(panel: Panel, season: tuple[int, ...]) -> NDArray[np.float64]:
+    """By unit, the share of a year's values that fall in the season."""
+    axis, (count, first, last) = panel.axis, panel.observed
+    assert axis.times is not None
+    months = month_numbers(axis.times, axis.calendar)
+    counts: Any = np.tile(np.bincount(months % 12, minlength=12), (len(panel), 1))
+    for row in np.flatnonzero((count > 0) & (count < len(months))).tolist():
+        counts[row] -= np.bincount(months[np.isnan(panel.values[row])] % 12, minlength=12)
+    if "irregular_times" not in axis.flags:  # else events may favour some months
+        # A month that a long record never has is its off season.
+        is_open = (counts > 0) | (months[last] - months[first] < 24)[:, None]
+        is_open |= ~np.isin(ALL_MONTHS, axis.season)
+        counts = is_open * np.where(panel.rates[:, None] > 13, month_lengths(axis.calendar), 1)
+    return np.asarray(counts[:, np.array(season) - 1].sum(axis=1) / counts.sum(axis=1))
+
+
+def _with_gaps(panel: Panel) -> Panel:
+    """With the flag `gaps` as it holds for evenly spaced values in the chosen months."""
+    axis, (count, first, last) = panel.axis, panel.observed
+    assert axis.times is not None
+    days = (axis.times[last] - axis.times[first]) / DAY
+    if len(axis.season) < 12:
+        every = np.arange(start := axis.times[0] // DAY, axis.times[-1] // DAY + 1)
+        closed = np.cumsum(~in_season(month_numbers(every * DAY, axis.calendar), axis.season))
+        days -= closed[axis.times[last] // DAY - start] - closed[axis.times[first] // DAY - start]
+    due = panel.rates * days / month_lengths(axis.calendar)[np.array(axis.season) - 1].sum()
+    has_gaps = (count - 1 < (1 - _NOTABLE_GAPS) * due).tolist()
+    others = {own: tuple(flag for flag in own if flag != "gaps") for own in set(panel.flags)}
+    flags = [others[own] + ("gaps",) * has for own, has in zip(panel.flags, has_gaps, strict=True)]
+    return replace(panel, flags=flags)
+
+
+def is_even(spacings: Times) -> bool:
     usual = np.median(spacings)
     return bool(np.mean(np.abs(spacings - usual) <= _JITTER * usual) >= _REGULAR_SHARE)
 
@@ -141,7 +253,7 @@ def _runs_on(times: Times, values: NDArray[np.float64]) -> bool:
     if len(before) < _MANY_GAPS:
         return False
     ranks = np.sort(values).searchsorted(values[[before, before + 1]])
-    return bool(ranks.std(axis=1).all() and np.corrcoef(*ranks)[0, 1] > 0.7)
+    return bool(ranks.std(axis=1).all() and np.corrcoef(*ranks)[0, 1] > _RUNS_ON)
 
 
 def _coarse_unit(times: Times, calendar: str) -> str:
@@ -191,7 +303,9 @@ def _doubt(rate: Rate) -> str:
     return ""
 
 
-def rate_of(times: Times, year: float = YEAR, events: bool = False) -> Rate | None:
+def rate_of(
+    times: Times, year: float = YEAR, events: bool = False, off_season: bool = True
+) -> Rate | None:
     """None if all times are the same.
 
     At a regular spacing, every absent value is a gap. At an irregular one, such as that of
@@ -203,7 +317,8 @@ def rate_of(times: Times, year: float = YEAR, events: bool = False) -> Rate | No
     if rises[0] < 28 * DAY and (rises == rises[0]).all():
         return Rate(year / int(rises[0]), True, 0.0, 1.0)
     distinct = times[np.concatenate([[True], rises > 0])]
-    opened, open_share = _open_time((distinct - distinct[0]).astype(np.float64), year)
+    cycles = (DAY, 7 * DAY, year)[: 2 + off_season]
+    opened, open_share = _open_time((distinct - distinct[0]).astype(np.float64), cycles)
     spacings = np.diff(opened)
     usual = np.median(spacings)
     on_grid = np.abs(spacings - usual) <= _JITTER * usual
@@ -246,7 +361,7 @@ def _longest_pause(spacings: NDArray[np.float64]) -> float:
     return longest
 
 
-def _years_spanned_by_annual(times: Times, calendar: str) -> tuple[int, bool]:
+def years_spanned_by_annual(times: Times, calendar: str) -> tuple[int, bool]:
     """The years spanned if no two values share a year or water year, and whether chance is out.
 
     Events would share some. Any number of years may be absent, and a flood at the turn of the
@@ -278,20 +393,25 @@ def _values_per_time(times: Times, distinct: Times) -> float:
     return len(times) / len(distinct)
 
 
-def _open_time(times: NDArray[np.float64], year: float) -> tuple[NDArray[np.float64], float]:
+def _open_time(
+    times: NDArray[np.float64], cycles: Sequence[float]
+) -> tuple[NDArray[np.float64], float]:
     """The times on a clock that stops while nothing is ever recorded, and the share that it runs.
 
     Nights, weekends and the off season recur, and so will in future: they are not gaps.
     """
     usual, share = float(np.median(np.diff(times))), 1.0
-    for length in (DAY, 7 * DAY, year):
+    for length in cycles:
         cycle = length * share
         if usual > cycle / 3 or times[-1] - times[0] < cycle:
             continue
-        phases = np.sort(times % cycle)
-        pauses = np.diff(phases, append=phases[0] + cycle)
-        closed = float(pauses.max()) - usual
-        if closed < max(usual / 2, cycle / 50):
+        least = max(usual / 2, cycle * _LEAST_CLOSED)
+        for some in (times[: np.searchsorted(times, times[0] + 3 * cycle)], times):
+            phases = np.sort(some % cycle)  # the first few cycles mostly show that none is closed
+            pauses = np.diff(phases, append=phases[0] + cycle)
+            if (closed := float(pauses.max()) - usual) < least:
+                break
+        if closed < least:
             continue
         opening = phases[(pauses.argmax() + 1) % len(phases)] - usual / 2
         turns, phase = np.divmod(times - opening, cycle)

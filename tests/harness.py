@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import psutil
 
+from dxq.selection.units import answer_units
 from dxq.synthetic.flows import write_lanl_day
 from dxq.synthetic.stations import station_id, write_station
 
@@ -92,6 +93,10 @@ def make_stations(folder, numbers, years=12):
     for number, path in zip(numbers, paths, strict=True):
         write_station(path, path.stem, years, seed=number)
     return paths
+
+
+def answer_one(fitter, series):
+    return answer_units(fitter, [series])[0]
 
 
 def summary(out):

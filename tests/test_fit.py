@@ -262,8 +262,9 @@ def test_the_absent_days_of_a_river_are_not_dry(outage):
     river = np.exp(2 + 5 * swings + 0.7 * np.cos(DAYS.day_of_year / 58.1))
     kept = np.repeat(random.random(len(DAYS)) > 0.2, outage)[: len(DAYS)]
     low = {"duration": "7d", "aggregate": "mean", "tail": "lower"}
-    whole, holed = (dxq.fit(each, **low).levels(10).estimate for each in (river, river[kept]))
-    assert holed[0] == pytest.approx(whole[0], rel=0.35)
+    blank, absent = (dxq.fit(each, **low).levels(10) for each in (river.where(kept), river[kept]))
+    assert absent.estimate.tolist() == pytest.approx(blank.estimate.tolist(), rel=1e-9)
+    assert absent.sample_min[0] >= river.rolling(7).mean().min() * (1 - 1e-9)
 
 
 def test_dry_years_do_not_flatten_a_trend():

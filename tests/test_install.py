@@ -29,6 +29,7 @@ def test_the_demo_runs_from_the_wheel_and_compiles_only_once(tmp_path):
         assert done.returncode == 0, done.stderr
         assert f"{out}/stations/report.html" in done.stdout
         assert (tmp_path / out / "stations/report.html").exists()
+        assert ("compiling" in done.stderr) == (out == "first")
         return {path: path.stat().st_mtime_ns for path in cache.rglob("*.nb[ic]")}
 
     compiled = demo("first")

@@ -6,14 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dxq.batch.intake import partition_units
-from dxq.batch.progress import Progress, log
-from dxq.batch.workspace import Workspace
-from dxq.engine.bag import map_bag_or_stop
-from dxq.engine.cluster import Engine
+from dxq.batch.progress import log
+from dxq.batch.stages import Runner
 from dxq.store import names, schema
 from dxq.store.folder import ResultFolder
-from dxq.store.manifest import Written
+from dxq.store.manifest import Written, is_current
 from dxq.store.names import day_number
 from dxq.store.storage import digest
 
@@ -39,14 +36,11 @@ class _Watch:
     folder: ResultFolder
 
     def __call__(self, day: _Day) -> Written:
-        name, listed = names.unit_file("exceedances", day.name), day.listed
-        is_current = listed and listed.made_from[0] == day.made_from
-        if listed and is_current and self.folder.checksum(name) == listed.checksum:
+        name, listed = _file(day.name), day.listed
+        if listed and is_current(self.folder, name, listed, [day.made_from, listed.made_from[1]]):
             return listed
         series = self.folder.read_parquet(names.unit_file("series", day.name))
-        seconds, volumes = (
-            np.from_dlpack(series[key].combine_chunks()) for key in ("second", "bytes")
-        )
+        seconds, volumes = (series[key].to_numpy() for key in ("second", "bytes"))
         alarms = [one for level in day.levels for one in _over(day.name, seconds, volumes, level)]
         columns = {key: [alarm[key] for alarm in alarms] for key in schema.EXCEEDANCES.names}
         rows = schema.to_table(columns, schema.EXCEEDANCES)
@@ -60,27 +54,24 @@ def _over(unit: str, seconds: np.ndarray, volumes: np.ndarray, level: Row) -> It
         yield {**same, "second": seconds[place], "bytes": volumes[place]}
 
 
-def write_alarms(engine: Engine, workspace: Workspace, progress: Progress) -> dict[str, Any]:
+def write_alarms(runner: Runner) -> dict[str, Any]:
     """Bring each day's exceedances up to date with summary.parquet, and count them for run.json."""
-    folder, manifest = workspace.folder, workspace.manifest
+    folder, manifest = runner.workspace.folder, runner.workspace.manifest
     days = [
         _Day(name, levels, digest([levels, series.checksum]), manifest.file(_file(name)))
         for name, levels in _days_with_levels(folder)
         if (series := manifest.file(names.unit_file("series", name)))
     ]
     total, updated = 0, {}
-    with progress.stage("alarms", len(days)) as advance:
-        partitions = partition_units(days, len(days), engine)
-        for day, listed in map_bag_or_stop(
-            engine, _Watch(folder), partitions, lambda day: f"the alarms of {day.name}"
-        ):
-            manifest.add_file(_file(day.name), *listed)
-            total += (count := listed.made_from[1])
-            if count and listed != day.listed:
-                updated[day.name] = count
-                facts = {"event": "alarms", "unit": day.name, "count": count}
-                log.debug(f"{day.name}: {count}", extra=facts)
-            advance(1)
+    partitions = runner.partitions(days, len(days))
+    for day, listed in runner.stage("alarms", _Watch(folder), partitions, len(days)):
+        manifest.add_file(_file(day.name), *listed)
+        total += (count := listed.made_from[1])
+        if count and listed != day.listed:
+            updated[day.name] = count
+            log.debug(
+                f"{day.name}: {count}", extra={"event": "alarms", "unit": day.name, "count": count}
+            )
     return {"alarms": total, "updated_alarms": dict(sorted(updated.items()))}
 
 

@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from dxq.batch.api import Run
 from dxq.batch.cache import Sampler, Unit
-from dxq.batch.intake import Intake, partition_units, take_in
+from dxq.batch.intake import Intake, take_in
 from dxq.batch.pooling import Pool, learn
 from dxq.batch.progress import Progress
-from dxq.engine.bag import DIED, Died, map_bag
+from dxq.batch.run import Run
+from dxq.engine.bag import DIED
 from dxq.errors import Unusable, UsageError, describe
+from dxq.panel import Panel
 from dxq.selection.fitter import Fitter
+from dxq.selection.units import answer_units
 from dxq.series import Series
 from dxq.settings.base import chosen
 from dxq.settings.job import Job
@@ -51,7 +54,7 @@ class Split:
 
     def parts(self, series: Series) -> tuple[Series, Series]:
         """The training and the test part. Raises Unusable."""
-        series = self.fitter.chosen(series)
+        series = self.fitter.chosen(Panel.of(series)).series()
         usable = np.flatnonzero(series.usable())
         if series.skip or not usable.size:
             raise Unusable(series.skip or "no usable values")
@@ -112,7 +115,7 @@ def score_split(fitter: Fitter, pool: Pool, train: Series, test: Series) -> list
     if fitter.design.trend and test.dated:  # each year is judged by its own level
         at = np.unique(np.concatenate([part.years() for part in tests.values()])).tolist()
         fitter = replace(fitter, design=fitter.design.model_copy(update={"at": tuple(at)}))
-    summary = fitter.answer(train, pool).summary
+    summary = answer_units(fitter, [train], pool)[0].summary
     if summary["status"][0] != "ok":
         raise Unusable(f"in the training part: {summary['message'][0]}")
     answers: dict[str | None, dict[float, list[Row]]] = {}
@@ -123,7 +126,7 @@ def score_split(fitter: Fitter, pool: Pool, train: Series, test: Series) -> list
     question, scores = fitter.question, list[Score]()
     asked = max(len(question.p) + len(question.return_period), 1)
     trains, whole = _parts(fitter, train), _parts(fitter, test)
-    for place, duration in enumerate(fitter.design.duration or [None]):
+    for place, duration in enumerate(fitter.durations):
         if duration not in tests or duration not in answers:
             continue
         facts = _sizes(trains[duration], question.tail) | {"duration": duration}
@@ -139,12 +142,9 @@ def score_split(fitter: Fitter, pool: Pool, train: Series, test: Series) -> list
 def _parts(fitter: Fitter, series: Series) -> dict[str | None, Series]:
     """The events of each duration that has any."""
     parts: dict[str | None, Series] = {}
-    for duration in fitter.design.duration or [None]:
-        design = fitter.design.model_copy(update={"duration": (duration,) if duration else ()})
-        try:
-            parts |= dict(replace(fitter, design=design).parts(series))
-        except Unusable:
-            continue
+    for duration in fitter.durations:
+        with suppress(Unusable):
+            parts[duration] = fitter.events(series, duration)
     return parts
 
 
@@ -158,7 +158,7 @@ def _sizes(train: Series, tail: str) -> Row:
     """What makes the losses of units comparable."""
     values = train.values[train.usable()] * (1 if tail == "upper" else -1)
     deviation, median = float(values.std()), float(np.median(np.sort(values)[-_TOP_COUNT:]))
-    # Where zero is only a mark on the scale, as in °C, a median near it would swamp other units.
+    # Where zero is only a mark on the scale, as in °C, a median near it would outweigh other units.
     is_size = median > (deviation if values.min() < 0 else 0)
     sizes = {"top_median": median if is_size else math.nan, "deviation": deviation}
     return {**sizes, "n_train": values.size}
@@ -241,7 +241,7 @@ def summarise(scores: Iterable[Score]) -> Iterator[Row]:
                 losses = _losses(paired, size)
                 others = _losses([baseline[score.row["unit"]] for score in paired], size)
                 ratio, error = ratio_of_sums(losses, others, [score.years for score in paired])
-                # One unit's years say nothing of the luck that its level had in training.
+                # One unit's years do not show the sampling error of its level.
                 error = error if len(paired) > 1 else math.nan
                 total |= {"relative_loss": ratio, "relative_loss_se": error}
             yield total
@@ -339,13 +339,12 @@ def run_backtest(job: Job, progress: Progress) -> Run:
         identity |= chosen(job[group]) if group in job else {}
     with take_in(job, progress, identity) as intake:
         workspace = intake.workspace
-        learnt = [learn(intake, fitter, progress, split) for split in splits]
-        learnt = learnt or [learn(intake, fitter, progress)]
+        learnt = [learn(intake, fitter, split) for split in splits]
+        learnt = learnt or [learn(intake, fitter)]
         priors = [pool and {**pool, "units": units} for pool, units in learnt]
         workspace.record |= {"prior": priors[0], "priors": priors}
         trial = _Trial(intake.sampler, fitter, splits, [pool for pool, _ in learnt])
-        with workspace.timed("testing"):
-            rows, scores = _run_trials(intake, trial, progress)
+        rows, scores = _run_trials(intake, trial)
         statuses = list({row["unit"]: row["status"] for row in rows}.values())
         workspace.record["counts"] = {status: statuses.count(status) for status in schema.STATUSES}
         units = [*(score.row for score in scores), *(row for row in rows if row["status"] != "ok")]
@@ -363,17 +362,20 @@ def _by_unit(rows: list[Row]) -> list[Row]:
     return sorted(rows, key=lambda row: row["unit"])
 
 
-def _run_trials(intake: Intake, trial: _Trial, progress: Progress) -> _Outcome:
+def _run_trials(intake: Intake, trial: _Trial) -> _Outcome:
     failed = intake.failed
     outcomes = [_unscored(unit, "failed", message) for unit, message in failed.items()]
     units = (unit for unit in intake.units if unit.name not in failed)
     tasks = ((unit, None) for unit in units) if trial.splits else _with_next_days(list(units))
     total = len(intake.units)
-    with progress.stage("testing", total) as advance:
-        partitions = partition_units(tasks, total, intake.engine)
-        for (unit, _), own in map_bag(intake.engine, trial, partitions):
-            outcomes.append(_unscored(unit.name, "failed", DIED) if isinstance(own, Died) else own)
-            advance(1)
+    for _, outcome in intake.runner.stage(
+        "testing",
+        trial,
+        intake.runner.partitions(tasks, total),
+        total,
+        if_deadly=lambda task: _unscored(task[0].name, "failed", DIED),
+    ):
+        outcomes.append(outcome)
     return (
         [row for rows, _ in outcomes for row in rows],
         [score for _, scores in outcomes for score in scores],

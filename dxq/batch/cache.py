@@ -19,9 +19,9 @@ from isal import isal_zlib
 from dxq.errors import DxqError, InputError
 from dxq.series import Series
 from dxq.sources.base import FlowDay, InputFile, Piece, Source
-from dxq.store import names
+from dxq.store import names, schema
 from dxq.store.folder import ResultFolder
-from dxq.store.manifest import PieceEntry
+from dxq.store.manifest import PieceEntry, Written, is_intact
 from dxq.store.storage import digest
 
 if TYPE_CHECKING:
@@ -49,7 +49,12 @@ class Unit:
     files: tuple[str, ...] = ()  # the labels of the input files that hold its values
     flags: tuple[str, ...] = ()
     error: str = ""  # why it is known to fail
-    counted: tuple[str, ...] = ()  # flows: the digests of the pieces that its stored series sums
+    copies: tuple[Written | None, Written | None] = (None, None)  # flows: its `day_files`
+
+    @property
+    def counted(self) -> Sequence[str]:
+        """The digests of the pieces that a day's stored series sums."""
+        return (self.copies[0] and self.copies[0].made_from) or ()
 
     @property
     def made_from(self) -> str:
@@ -82,13 +87,7 @@ def _load(folder: ResultFolder, stored: Stored) -> Piece:
 
 
 def _encode(piece: Piece) -> bytes:
-    # By way of their buffers, for `pa.array` would import pandas.
-    columns = [
-        pa.Array.from_buffers(
-            pa.from_numpy_dtype(array.dtype), array.size, [None, pa.py_buffer(array.ravel())]
-        )
-        for array in piece.arrays.values()
-    ]
+    columns = list(map(pa.array, piece.arrays.values()))
     facts = json.dumps({**vars(piece), "arrays": None, "facts": dict(piece.facts)})
     batch = pa.RecordBatch.from_arrays(columns, list(piece.arrays), metadata={"piece": facts})
     sink = pa.BufferOutputStream()
@@ -100,7 +99,7 @@ def _encode(piece: Piece) -> bytes:
 def _decode(source: pa.BufferReader) -> Piece:
     [batch] = pa.ipc.open_stream(source)
     # The copies are writable, as the arrays were when the kernels were compiled.
-    arrays = {name: np.from_dlpack(batch[name]).copy() for name in batch.schema.names}
+    arrays = {name: np.array(batch[name]) for name in batch.schema.names}
     return Piece(**{**json.loads(batch.schema.metadata[b"piece"]), "arrays": arrays})
 
 
@@ -164,14 +163,39 @@ class Sampler:
     def kept_file(self, unit: str) -> str:
         return f"{self.kept}/{quote(unit, safe='')}"
 
-    def keep(self, day: FlowDay) -> str:
-        """Keep a day's pieces for when its logs are gone, and give the file's checksum."""
+    def day_files(self, day: str) -> tuple[str, str]:
+        """The two copies of a day's observations."""
+        return self.kept_file(day), names.unit_file("series", day)
+
+    def keep(self, day: FlowDay, counted: Sequence[str]) -> dict[str, Written]:
+        """Write a day's pieces and its series, for when its logs are gone."""
+        kept, series = self.day_files(day.name)
         data = isal_zlib.compress(b"".join(map(_encode, day.keep)), 1, wbits=31)
-        return self.folder.write_bytes(self.kept_file(day.name), data)
+        written = {kept: Written(self.folder.write_bytes(kept, data), counted)}
+        columns = {"unit": pa.repeat(day.name, len(day.series["second"])), **day.series}
+        checksum = self.folder.write_parquet(
+            series,
+            pa.table(columns, schema=schema.SERIES),
+            {names.SERIES_FACTS: dict(day.series_facts)},
+            use_dictionary=["unit"],
+            column_encoding=dict.fromkeys(day.series, "DELTA_BINARY_PACKED"),
+        )
+        return written | {series: Written(checksum)}
+
+    def _is_behind(self, unit: Unit) -> bool:
+        """Whether the series is newer than the kept pieces, as after `.dxq` came from a backup."""
+        kept, series = self.day_files(unit.name)
+        if not (self.stored and all(unit.copies) and is_intact(self.folder, kept, unit.copies[0])):
+            return False
+        with suppress(InputError, FileNotFoundError):
+            return not is_intact(self.folder, series, unit.copies[1]) and bool(
+                self.folder.read_parquet(series)
+            )
+        return False
 
     def _earlier(self, unit: Unit, current: Sequence[Piece]) -> list[Piece]:
         name = self.kept_file(unit.name)
-        is_kept = self.folder.exists(name)
+        is_kept = self.folder.exists(name) and not self._is_behind(unit)
         if is_kept and (pieces := _decode_kept(self.folder.read_bytes(name))) is not None:
             return pieces
         pairs = zip(current, unit.pieces, strict=True)
@@ -188,6 +212,6 @@ class Sampler:
             raise InputError(
                 f"{self.folder.label}/{name}",
                 f"damaged, and no other copy of {unit.name} is left; restore it from a backup, or "
-                "give --force with all the day's logs",
+                "give --force (to a monitor, --forget DAY) with all the day's logs",
             )
         return []

@@ -4,13 +4,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from dxq.batch.api import Run
-from dxq.batch.grid import missing_libraries, run_grid
+from dxq.batch.grid import run_grid
 from dxq.batch.monitor import run_monitor
 from dxq.batch.progress import Progress
+from dxq.batch.run import Run
 from dxq.batch.sweep import run_sweep
 from dxq.batch.views import run_report
 from dxq.errors import UsageError, WriteError
+from dxq.grids.libraries import missing_libraries
 from dxq.settings.job import Job, make_job
 from dxq.settings.running import Cluster, DemoOutput
 from dxq.store.folder import ResultFolder
@@ -48,7 +49,9 @@ def run_demo(job: Job, progress: Progress) -> Run:
             continue
         places = {"paths": data / part, "out": out.path(part)}
         own = make_job(command, {**places, **options, **job[Cluster].model_dump()})
-        failed += runner(own, progress, synthetic=True).failed
+        done = runner(own, progress, synthetic=True)
+        done._record_announced()
+        failed += done.failed
         run_report(own, progress)
     return Run(out.url, failed)
 

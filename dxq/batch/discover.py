@@ -71,7 +71,7 @@ def exists(url: str) -> bool:
 
 
 def _filesystem(url: str) -> tuple[Any, str]:
-    import fsspec  # which a run on local files is spared
+    import fsspec  # a run on local files does not import it
 
     if "://" not in url:
         return fsspec.filesystem("file"), url
@@ -117,8 +117,11 @@ def _expand(url: str, out: ResultFolder) -> Iterator[tuple[InputFile, bool]]:
 
 def _is_own(url: str, out: ResultFolder) -> bool:
     inside = url.removeprefix(f"{out.url}/")
-    own = (*names.RESULTS, names.RECORD, names.EARLIER, names.WORK)
-    return inside != url and inside.partition("/")[0] in own
+    own, (top, _, name) = (
+        (*names.RESULTS, names.RECORD, names.EARLIER, names.WORK),
+        inside.partition("/"),
+    )
+    return inside != url and (top in own or (top == names.OBSERVED and names.is_own(top, name)))
 
 
 def _walk_local(

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from dxq.batch.api import Run
 from dxq.batch.progress import Progress, log
+from dxq.batch.run import Run
 from dxq.errors import UsageError
 from dxq.fetch.ghcn import fetch_ghcn
 from dxq.settings.fetch import FetchOptions

@@ -3,30 +3,31 @@
 import io
 import math
 import shutil
-import sys
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
-from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dxq.batch.api import Run
 from dxq.batch.progress import Progress
+from dxq.batch.run import Run
+from dxq.batch.stages import Runner
+from dxq.batch.views import write_table
 from dxq.batch.workspace import Workspace, open_workspace
-from dxq.engine.bag import map_bag_or_stop
 from dxq.engine.cluster import Engine, connect
 from dxq.engine.preflight import check_workers
 from dxq.errors import UsageError, WriteError
 from dxq.grids.asking import Asker, Floats
-from dxq.grids.fitting import POOLED_CELLS, BlockFitter, Columns, Pool, group, pack, spread
+from dxq.grids.fitting import CellFitter, Columns, group, pack
+from dxq.grids.libraries import require_libraries
 from dxq.grids.reading import Block, Layout, Slab
-from dxq.grids.tables import find_cells, overview, to_table
+from dxq.grids.tables import find_cells, level_table, overview, to_table
 from dxq.selection.fitter import Fitter
+from dxq.selection.pool import ENOUGH_UNITS, Pool, turns
 from dxq.series import month_numbers
 from dxq.settings.base import chosen
 from dxq.settings.grid import GridOptions
@@ -36,33 +37,21 @@ from dxq.settings.running import Cluster, Inputs, Output, Rerun
 from dxq.stats import trend
 from dxq.store import names
 from dxq.store.folder import ResultFolder
+from dxq.store.manifest import is_intact
 from dxq.store.storage import digest, locate, write_file
 
 if TYPE_CHECKING:
     import pandas as pd
-    import pyarrow as pa
     import xarray as xr
 
     from dxq.grids.api import Header
     from dxq.grids.opening import Grid
 
-LEVELS_FILE = "levels.nc"
-
-_LIBRARIES = ("xarray", "netCDF4", "h5netcdf", "h5py", "cftime", "zarr")
-_PRELOAD = ("dxq.batch.grid", "dxq.model")
+_PRELOAD = ("dxq.batch.grid", "dxq.selection.answers")
 _SLABS = f"{names.STATE}/slabs"
 _DRIFT_CELLS = 100
 _SLOW_BLOCK_CELLS = 256
 _SMALL_CELLS = 4000  # which one process fits before a cluster has made up for its start
-
-
-def missing_libraries() -> list[str]:
-    return [name for name in _LIBRARIES if find_spec(name) is None]
-
-
-def require_libraries() -> None:
-    if missing := missing_libraries():
-        raise UsageError(f"grids need {', '.join(missing)}: pip install 'dxq[grid]'")
 
 
 @dataclass(frozen=True)
@@ -83,7 +72,7 @@ class _Work:
     """The three kinds of task, and all that a worker needs for them."""
 
     layout: Layout
-    fitter: BlockFitter
+    fitter: CellFitter
     question: Question
     folder: ResultFolder
     source: str  # a digest of the input and of the plan to read it
@@ -102,85 +91,63 @@ class _Work:
 
     def _among(self, block: Block, most: int) -> NDArray[np.bool_]:
         shape = self.layout.shape
-        return np.isin(block.cells(shape), spread(math.prod(shape), most))
+        return turns(block.cells(shape), math.prod(shape), most) == 0
 
     def transpose(self, slab: Slab) -> None:
         self.layout.transpose(slab, self.folder, self.scratch)
 
     def evidence(self, block: Block) -> list[Any]:
-        if not (rows := self._among(block, POOLED_CELLS)).any():
+        if not (rows := self._among(block, ENOUGH_UNITS)).any():
             return []
         return self.fitter.evidence(self.layout.values(block, self.folder, self.scratch)[rows])
 
     def fit(self, block: Block) -> tuple[str, Floats, Columns]:
         values = self.layout.values(block, self.folder, self.scratch)
-        fits = self.fitter.fit(values, self.pool, self.asker.deepest(self.question))
-        answers = self.asker.levels(
-            fits, self.question, self.asker.years(self.fitter.fitter.design.at)
+        at, selectors = (
+            self.asker.years(self.fitter.fitter.design.at),
+            self.fitter.options.selectors,
         )
-        if self.fitter.options.selectors:
-            selected = self.fitter.selected(values, self.pool, answers.shape[2:])
-            answers = np.concatenate([answers, selected], axis=1)
+        fits, found = [], []
+        for run in self.fitter.runs(len(values)):
+            own = self.fitter.fit(values[run], self.pool)
+            found.append(self.asker.levels(own, self.question, at, selectors))
+            fits.append(replace(own, analyses=()))  # which hold the samples
+        answers = np.concatenate(found)
         drift = self.fitter.drift_evidence(values[self._among(block, _DRIFT_CELLS)])
         more = {f"drift/{key}": column for key, column in drift.items()}
         data = pack(fits, cells=block.cells(self.layout.shape), answers=answers, **more)
         return self.folder.write_bytes(self.part(block), data), answers, drift
 
 
-@contextmanager
-def _numpy_arrays_only() -> Iterator[None]:
-    """Keep xarray from importing dask.array and pint just to see that an array is NumPy's.
-
-    They cost a second, which is as much as 4,000 cells. A program that uses xarray is left alone.
-    """
-    is_first = "xarray" not in sys.modules
-    import xarray as xr
-
-    known = getattr(
-        sys.modules.get("xarray.namedarray.pycompat"), "_cached_duck_array_modules", None
-    )
-    if not is_first or known is None:
-        yield
-        return
-    hidden = {"dask.array", "pint", "sparse", "cupy"} - sys.modules.keys()
-    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
-    try:
-        xr.Variable("x", np.zeros(1)).to_numpy()
-    finally:
-        for name in hidden:
-            del sys.modules[name]
-    try:
-        yield
-    finally:
-        known.clear()
-
-
 def run_grid(job: Job, progress: Progress, synthetic: bool = False) -> Run:
     require_libraries()
-    with _numpy_arrays_only():
-        return _run_grid(job, progress, synthetic)
-
-
-def _run_grid(job: Job, progress: Progress, synthetic: bool) -> Run:
     from dxq.grids.api import Header
     from dxq.grids.opening import open_grid
 
     options, own = job[GridOptions], Fitter.of(job)
     grid, layout, notes = open_grid(job[Inputs].paths, options, locate(job[Output].out))
     grid, layout = _within_years(grid, layout, job[Season])
-    fitter = BlockFitter.of(own, options, grid.axis(layout.steps[1] - layout.steps[0]), grid.valid)
+    fitter = CellFitter.of(own, options, grid.axis(layout.steps[1] - layout.steps[0]), grid.valid)
     header = Header.of(grid, fitter)
     question = header.asker.checked(own.question)
     fitter = replace(fitter, fitter=replace(own, question=question))
-    if fitter.goes_cell_by_cell or options.selectors:
+    if fitter.is_slow:
         layout = replace(layout, most_cells=_SLOW_BLOCK_CELLS)
     identity = {**own.identity, **chosen(options), "variable": grid.name}
     with open_workspace(job, identity) as workspace, ExitStack() as stack:
         stamps = [(file.label, file.stamp or uuid.uuid4().hex) for file in layout.files]
-        source = digest([stamps, layout.steps, layout.block_bytes, layout.most_cells])
+        reading = (
+            [repr(replace(file, url="")) for file in layout.files],
+            grid.valid,
+            fitter.axis.units,
+        )
+        times = grid.calendar, None if grid.times is None else digest(grid.times.tobytes())
+        source = digest(
+            [stamps, reading, times, layout.steps, layout.block_bytes, layout.most_cells]
+        )
         work = _Work(layout, fitter, question, workspace.folder, source)
         workspace.record |= {"synthetic": True} if synthetic else {}
-        for note in (*notes, *fitter.axis.notes):
+        for note in (*notes, *fitter.chosen.notes[0]):
             workspace.note(note)
         _Run(workspace, progress, stack, work, header).finish()
     return GridRun(workspace.folder.url)
@@ -234,21 +201,15 @@ class _Run:
     def _map(
         self, stage: str, task: Callable[[Any], Any], items: Sequence[Any]
     ) -> Iterator[tuple[Any, Any]]:
-        if not items:
-            return
-        with self.workspace.timed(stage), self.progress.stage(stage, len(items)) as advance:
-            for done in map_bag_or_stop(
-                self.engine, task, ([item] for item in items), lambda _: stage
-            ):
-                yield done
-                self.manifest.checkpoint()
-                advance(1)
+        if items:
+            runner = Runner(self.workspace, self.engine, self.progress)
+            yield from runner.stage(stage, task, ([item] for item in items), len(items))
 
     def finish(self) -> None:
         self.workspace.begin()
-        if self.workspace.job[Rerun].force:
-            self.manifest.forget_results()
-        missing = [block for block in self.blocks if not self._take_stored(block)]
+        if force := self.workspace.job[Rerun].force:
+            self.manifest.set(f"pool {self.work.source}", None)
+        missing = [block for block in self.blocks if force or not self._take_stored(block)]
         self._transpose({block.region for block in (missing if self._learnt else self.blocks)})
         self._learn()
         for block, (checksum, answers, drift) in self._map("fitting", self.work.fit, missing):
@@ -256,17 +217,14 @@ class _Run:
             self._take(block, answers, drift)
         self.stack.close()
         with self.workspace.timed("writing"):
-            self._write(is_changed=bool(missing))
+            self._write()
         self.workspace.record["grid"] |= {
             "blocks": len(self.blocks),
             "up_to_date": len(self.blocks) - len(missing),
         }
 
-    def _is_written(self, name: str, made_from: Any = None) -> bool:
-        return self.manifest.file(name) == (self.folder.checksum(name), made_from)
-
     def _take_stored(self, block: Block) -> bool:
-        if is_stored := self._is_written(name := self.work.part(block)):
+        if is_stored := self.manifest.is_current(name := self.work.part(block)):
             arrays = np.load(io.BytesIO(self.folder.read_bytes(name)))
             self._take(block, arrays["answers"], group(arrays, "drift/"))
         return is_stored
@@ -274,7 +232,7 @@ class _Run:
     def _take(self, block: Block, answers: Floats, drift: Columns) -> None:
         self.answers[block.cells(self.work.layout.shape)] = answers
         if drift and drift["years"].size:
-            self.drift[block.number] = {**drift, "sign": self.work.fitter.sign}
+            self.drift[block.number] = {**drift, "sign": self.work.question.sign}
 
     def _transpose(self, regions: set[int]) -> None:
         work = self.work
@@ -322,7 +280,7 @@ class _Run:
             else:
                 self.workspace.note(f"not pooled: {worth}, which is too few")
 
-    def _write(self, is_changed: bool) -> None:
+    def _write(self) -> None:
         from dxq.grids.api import HEADER, netcdf_bytes
 
         header, work = self.header, self.work
@@ -330,17 +288,9 @@ class _Run:
         levels = header.levels(answers, work.question, self.at, work.fitter.options.selectors)
         levels.attrs["dxq_paths"] = ", ".join(self.workspace.record["paths"])
         parts = [work.part(block) for block in self.blocks]
-        for name, make in (
-            (HEADER, lambda: header.to_netcdf(parts)),
-            (LEVELS_FILE, lambda: netcdf_bytes(levels)),
-        ):
-            if is_changed or not self._is_written(name, work.source):
-                self.manifest.add_file(name, self.folder.write_bytes(name, make()), work.source)
-        for name in {
-            f"fits/{name}" for name in self.folder.listing("fits") if name.endswith(".npz")
-        } - {*parts}:
-            self.folder.remove(name)
-            self.manifest.remove_file(name)
+        self._stage_maps(
+            {HEADER: header.to_netcdf(parts), names.GRID_LEVELS: netcdf_bytes(levels)}, parts
+        )
         self.folder.remove(_SLABS)
         record = self.workspace.record
         record["grid"] = overview(levels)
@@ -352,12 +302,36 @@ class _Run:
         if yearly and (drift := trend.drift(yearly)):
             self.workspace.note(trend.describe_drift(drift, work.fitter.axis.units))
 
+    def _stage_maps(self, maps: Mapping[str, bytes], parts: Sequence[str]) -> None:
+        """Earlier maps are replaced only if they are dxq's own, and their input has only grown."""
+        workspace, folder, manifest = self.workspace, self.folder, self.manifest
+        inputs = [[file.label, file.stamp] for file in self.work.layout.files]
+        old = manifest.file(names.GRID_LEVELS)
+        others = sorted(set(folder.unit_files("fits")) - {*parts, *maps})
+        if folder.checksum(names.GRID_LEVELS) not in ("", digest(maps[names.GRID_LEVELS])):
+            is_own = is_intact(folder, names.GRID_LEVELS, old)
+            has_grown = old and {*map(tuple, old.made_from)} <= {*map(tuple, inputs)}
+            if others and not (is_own and has_grown):
+                workspace.set_aside(
+                    [n for n in workspace.results() if n not in parts], "the input changed"
+                )
+            elif not is_own:
+                workspace.set_aside(
+                    [names.GRID_LEVELS], f"{names.GRID_LEVELS} is not as dxq wrote it"
+                )
+        for name, data in maps.items():
+            if name in workspace.commit.aside or folder.checksum(name) != digest(data):
+                folder.write_bytes(workspace.commit.stage(folder, name), data)
+            manifest.add_file(name, digest(data), inputs)
+        workspace.commit.removed += others
+        for name in others:
+            manifest.remove_file(name)
+
 
 def query_grid(job: Job) -> Run:
     require_libraries()
     import xarray as xr
 
-    from dxq.batch.query import write_table
     from dxq.grids.api import load_grid, netcdf_bytes
 
     query, fits = job[Query], load_grid(job[Output].out)
@@ -380,11 +354,3 @@ def query_grid(job: Job) -> Run:
     elif query.to:
         write_table(to_table(answers), query.to)
     return GridRun(locate(job[Output].out), answers=answers)
-
-
-def level_table(folder: ResultFolder) -> "pa.Table":
-    """The folder's levels.nc as a table."""
-    require_libraries()
-    from dxq.report.page.grid import read_netcdf
-
-    return to_table([read_netcdf(folder, LEVELS_FILE)])

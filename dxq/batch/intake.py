@@ -1,32 +1,32 @@
 """The opening that every run on units shares: find the files, start Dask and read them."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
-from typing import Any, TypeVar
+from typing import Any, cast
 
 from dxq.batch.cache import Sampler, Unit, stored_days
 from dxq.batch.discover import Found, discover, exists
 from dxq.batch.progress import Progress, some
 from dxq.batch.reading import Reader, Reading, Units, plan_files, read_files
+from dxq.batch.stages import Runner
 from dxq.batch.workspace import Workspace, open_workspace
 from dxq.engine.bag import map_bag, partitioned
-from dxq.engine.cluster import Engine, connect
+from dxq.engine.cluster import connect
 from dxq.engine.local import is_small
 from dxq.engine.preflight import check_workers
 from dxq.errors import Ambiguous, UsageError, describe
 from dxq.settings.base import Options, chosen, validate
 from dxq.settings.job import READING, Job
+from dxq.settings.monitor import Forget
 from dxq.settings.running import Cluster, Inputs, Output, Rerun
 from dxq.sources.base import InputFile, Source
 from dxq.store import names
 from dxq.store.folder import ResultFolder
 from dxq.store.storage import digest, locate
 from dxq.version import METHOD_VERSION
-
-Item = TypeVar("Item")
 
 # Imported on use: a station sweep should not wait for the flow readers to load.
 _SOURCES = {
@@ -35,18 +35,20 @@ _SOURCES = {
     "series": ("dxq.sources.tables.source", "TableSource"),
 }
 _FOLDERS_TO_PROBE = 50
-_UNITS_PER_PARTITION = (4, 128)  # the largest is about a second's work
 _FEW_UNITS = 200  # already in a folder, which this process can check sooner than start a cluster
 
 
 @dataclass(frozen=True)
 class Intake:
-    workspace: Workspace
-    engine: Engine
+    runner: Runner
     sampler: Sampler
     reading: Reading
     given: frozenset[str]  # the labels of the input files
     failures: Mapping[str, Unit]  # a unit for each unreadable file, with its error
+
+    @property
+    def workspace(self) -> Workspace:
+        return self.runner.workspace
 
     @property
     def units(self) -> Units:
@@ -63,15 +65,6 @@ def make_source(kind: str, options: Options) -> Source:
     return source
 
 
-def partition_size(count: int, engine: Engine) -> int:
-    least, most = _UNITS_PER_PARTITION
-    return min(max(count // (4 * engine.cores), least), most)
-
-
-def partition_units(units: Iterable[Item], count: int, engine: Engine) -> Iterator[list[Item]]:
-    return partitioned(units, partition_size(count, engine))
-
-
 @contextmanager
 def take_in(job: Job, progress: Progress, identity: Mapping[str, Any]) -> Iterator[Intake]:
     """Hold the folder and the cluster, with every file read.
@@ -80,9 +73,10 @@ def take_in(job: Job, progress: Progress, identity: Mapping[str, Any]) -> Iterat
     """
     out = ResultFolder(job[Output].out)
     found = discover(_paths(job), out)
-    if found.empty and job.source != "netflow":
+    is_monitor = Forget in job
+    if found.empty and job.source != "netflow" and not is_monitor:
         raise _no_input(found)
-    if found.empty and _names_its_own_folder(job):
+    if found.empty and job.source == "netflow" and _names_its_own_folder(job):
         job = _with_recorded_reading(job, out)
     options, force = job[READING[job.source]], job[Rerun].force
     with open_workspace(job, {**chosen(options), **identity}) as workspace:
@@ -90,24 +84,28 @@ def take_in(job: Job, progress: Progress, identity: Mapping[str, Any]) -> Iterat
         keys, kept = _keys(job.source, chosen(options))
         stored = _stored_series(workspace, options, kept)
         days = stored_days(folder, kept, stored)
+        has_history = is_monitor and _check_history(workspace, options, kept)
         if found.empty and not (days and _names_its_own_folder(job)):
-            # A new question can be put to the stored days. Otherwise a missing path is a fault.
-            if not days or not set(workspace.changed) - {"method_version"}:
+            # A new question can be put to the stored values. Otherwise a missing path is a fault.
+            is_asked = set(workspace.changed) - {"method_version"} or (
+                is_monitor and (force or job[Forget].forget)
+            )
+            if not ((days or has_history) and is_asked):
                 raise _no_input(found)
             workspace.note(f"{some(found.empty)}; answering from the stored series")
         tasks = plan_files(found.files, manifest, keys, force)
-        small = is_small([*(file.size for file in found.files), *[0] * len(days)])
+        history = folder.unit_files(names.OBSERVED) if force or workspace.changed else ()
+        small = is_small([*(file.size for file in found.files), *[0] * (len(days) + len(history))])
         small &= sum(manifest.counts().values()) <= _FEW_UNITS
-        preload = [_SOURCES[job.source][0], "dxq.selection.answers"]
+        preload = [_SOURCES[job.source][0], "dxq.selection.tables", "pandas"]
         with connect(job[Cluster], len(tasks), preload, small) as engine:
             check_workers(engine, [folder.path(workspace.marker), *_one_per_folder(found.files)])
             source = make_source(job.source, options)
             workspace.record["period"] = source.period
             if not workspace.is_new_question:
                 workspace.begin()
-            with workspace.timed("reading"):
-                units = Units(manifest, kept=kept)
-                reading = read_files(engine, Reader(source, folder), tasks, units, progress)
+            runner, units = Runner(workspace, engine, progress), Units(manifest, kept=kept)
+            reading = read_files(runner, Reader(source, folder), tasks, units)
             if skipped := sorted(found.skipped + reading.skipped):
                 workspace.note(f"skipped, as not data: {some(skipped)}")
             if tasks and not units:
@@ -116,11 +114,14 @@ def take_in(job: Job, progress: Progress, identity: Mapping[str, Any]) -> Iterat
             units.names |= days
             if kept:
                 source = make_source(job.source, _with_one_bin(workspace, options, units))
-            sampler = Sampler(source, folder, kept, stored, afresh=force)
+            elif is_monitor:
+                source = replace(cast(Any, source), needs_times=True)
+            sampler = Sampler(source, folder, kept, stored, afresh=force and not is_monitor)
             given = frozenset(file.label for file in found.files)
-            intake = Intake(workspace, engine, sampler, reading, given, failures)
+            intake = Intake(runner, sampler, reading, given, failures)
             if not workspace.has_begun:
-                _check_something_is_read(intake)
+                if tasks or not has_history:
+                    _check_something_is_read(intake)
                 workspace.begin()
             workspace.record["files"] = {"given": len(tasks), "read": reading.read}
             yield intake
@@ -138,21 +139,48 @@ def _keys(source: str, settings: Mapping[str, Any]) -> tuple[list[str], str]:
 
 def _stored_series(workspace: Workspace, options: Options, kept: str) -> tuple[str, ...]:
     """Where the folder's series are now and may soon be, if they were read as this run reads."""
-    before = workspace.before.get("identity", {})
-    reading = {key: before[key] for key in type(options).model_fields if key in before}
-    if before.get("command") != "netflow" or _keys("netflow", reading)[1] != kept:
+    command = workspace.before.get("identity", {}).get("command")
+    if workspace.job.command == "monitor netflow" and command in (None, "monitor netflow"):
+        return ("series",)
+    if command != "netflow" or _kept_before(workspace, options) != kept:
         return ()
     return "series", f"{workspace.archive.place}/series"
 
 
+def _kept_before(workspace: Workspace, options: Options) -> str:
+    before = workspace.before.get("identity", {})
+    reading = {key: before[key] for key in type(options).model_fields if key in before}
+    return _keys(workspace.job.source, reading)[1]
+
+
+def _check_history(workspace: Workspace, options: Options, kept: str) -> bool:
+    """Whether a monitor has one. Refuses options under which it could not go on."""
+    folder = workspace.folder
+    own = (folder.unit_files(kind) for kind in (names.OBSERVED, "levels", "series"))
+    if "command" in workspace.changed or not any(own):
+        return False
+    cause = f"{workspace.why_changed}, and the history in {folder.label}"
+    if workspace.before and _kept_before(workspace, options) != kept:
+        raise UsageError(
+            f"{cause} was read with other options: keep to those, or use another --out"
+        )
+    if "by" in workspace.changed and not workspace.job[Rerun].force:
+        raise UsageError(
+            f"{cause} is of series under other names: use another --out, or give --force to start "
+            "new series beside them"
+        )
+    return True
+
+
 def _with_one_bin(workspace: Workspace, options: Any, units: Units) -> Any:
     """A level per second says nothing of sums over minutes, so a folder has one bucket size."""
-    earlier = 1 if workspace.job[Rerun].force else workspace.before.get("finest_bin")
+    force = workspace.job[Rerun].force and Forget not in workspace.job
+    earlier = 1 if force else workspace.before.get("finest_bin")
     bins = {cached.bin for cached in units.inputs.values()}
     finest = workspace.record["finest_bin"] = math.lcm(earlier or 1, *bins)
     if options.bin or finest == 1:
         return options
-    if earlier not in (None, finest) and not workspace.changed and not workspace.job[Rerun].force:
+    if earlier not in (None, finest) and not workspace.changed and not force:
         raise UsageError(
             f"the input holds buckets of {finest} s, and the days in {workspace.folder.label} have "
             f"buckets of {earlier} s: give --bin {finest}, or another --out"
@@ -192,7 +220,7 @@ def _check_something_is_read(intake: Intake) -> None:
     """New settings under which no unit can be read must not displace good results."""
     errors = list(intake.failed.values())[:1]
     units = (unit for unit in intake.units if unit.name not in intake.failures)
-    for _, found in map_bag(intake.engine, _Probe(intake.sampler), partitioned(units, 8)):
+    for _, found in map_bag(intake.runner.engine, _Probe(intake.sampler), partitioned(units, 8)):
         if found is True:
             return
         if isinstance(found, str):

@@ -1,60 +1,61 @@
 """`dxq monitor`: bring a folder's levels up to date, then gather its incidents and forecast."""
 
 import math
+import unicodedata
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from dxq.batch.api import Run
-from dxq.batch.cache import Unit
 from dxq.batch.intake import Intake, take_in
-from dxq.batch.monitor_parts import Done, Part, PartWriter, part_of, stored_groups
+from dxq.batch.monitor_days import watch_flows
+from dxq.batch.monitor_parts import Part, PartWriter
 from dxq.batch.progress import Progress, log, some
+from dxq.batch.run import Run
+from dxq.batch.stages import in_order
 from dxq.batch.workspace import Workspace, check_replaceable
-from dxq.engine.bag import DIED, Died, map_bag
-from dxq.errors import InputError, describe
-from dxq.monitoring.tables import (
-    FORECAST,
-    INCIDENTS,
-    LEVELS,
-    LevelFiles,
-    Watched,
-    level_groups,
-    load_state,
-    numbers,
-    save_state,
-    summary_table,
-)
-from dxq.monitoring.tracker import METHOD, Floats, Target, Tracker, local_clock
+from dxq.engine.bag import DIED
+from dxq.errors import DxqError, InputError
+from dxq.monitoring.observed import Observed, Record, records_in
+from dxq.monitoring.state import Target
+from dxq.monitoring.tables import FORECAST, INCIDENTS, Watched, read_levels, summary_table
+from dxq.monitoring.tracker import METHOD
 from dxq.report.export import to_csv
-from dxq.series import DAY, Times
-from dxq.settings.base import chosen
-from dxq.settings.flows import FlowOptions
+from dxq.series import DAY
 from dxq.settings.job import Job
-from dxq.settings.monitor import Clock, MonitorOptions, Signal
+from dxq.settings.monitor import Clock, Forget, MonitorOptions, Signal
 from dxq.settings.running import Rerun
-from dxq.sources.base import FlowDay
+from dxq.settings.tables import TableOptions
 from dxq.store import names, schema
+from dxq.store.folder import ResultFolder
 from dxq.store.manifest import UnitEntry
-from dxq.store.storage import digest
-
-FLOW_UNIT = "traffic"
 
 _PART_UNITS, _PART_BYTES = 64, 4 << 20  # of cached input, when the part is made
-_OF_THE_LEVELS = {"tail", "p", "return_period", "horizon", "timezone", "method_version"}
+_OF_THE_LEVELS = {"tail", "p", "return_period", "horizon", "timezone", "bin", "method_version"}
 _LISTED = 1000  # new incidents that run.json points to
+
+
+@dataclass(frozen=True)
+class _Monitored(Run):
+    spans: pa.Table | None = field(default=None, repr=False, compare=False)  # of all incidents
+
+    def _record_announced(self) -> None:
+        folder = ResultFolder(self.out, names.SCRATCH)
+        with suppress(DxqError):  # then the next run announces them again
+            folder.make_folder(names.SCRATCH)
+            folder.write_parquet(names.ANNOUNCED, self.spans)
 
 
 def run_monitor(job: Job, progress: Progress, synthetic: bool = False) -> Run:
     is_flows = job.source == "netflow"
     target = Target.of(job[MonitorOptions], "day" if is_flows else "year")
     identity = {
+        "method_version": METHOD,
         "tail": job[MonitorOptions].tail,
         "p": round(1 - target.t, 15),
         "return_period": target.period and f"{target.period / DAY:.10g}d",
@@ -67,57 +68,67 @@ def run_monitor(job: Job, progress: Progress, synthetic: bool = False) -> Run:
         if target.horizon:
             check_replaceable(workspace.folder, workspace.manifest, "forecast.csv")
         workspace.record |= {"synthetic": synthetic, "target": target.describe()}
-        with workspace.timed("monitoring"):
-            watch = _watch_flows if is_flows else _watch_tables
-            new = _gather(workspace, watch(intake, target, progress), bool(target.horizon))
+        is_new_question = "command" not in workspace.changed and bool(
+            _OF_THE_LEVELS & {*workspace.changed}
+        )
+        announced = _announced(workspace, is_new_question)
+        series = (watch_flows if is_flows else _watch_tables)(intake, target)
+        spans, new = _gather(workspace, series, bool(target.horizon), announced)
+        if (
+            is_new_question
+        ):  # the levels of a series that failed stay, for they may be its only copy
+            tables = [name for name in workspace.results() if "/" not in name and name != "series"]
+            workspace.set_aside([*tables, *workspace.commit.removed], workspace.why_changed)
     failed = workspace.record["counts"]["failed"]
-    return Run(workspace.folder.url, failed, new * job[Signal].fail_on_incident)
+    return _Monitored(workspace.folder.url, failed, new * job[Signal].fail_on_incident, spans)
 
 
-def _watch_tables(intake: Intake, target: Target, progress: Progress) -> Iterator[Watched]:
+def _watch_tables(intake: Intake, target: Target) -> Iterator[Watched]:
     workspace, job = intake.workspace, intake.workspace.job
-    zone, force = job[Clock].timezone, job[Rerun].force
-    writer = PartWriter(intake.sampler, target, zone, workspace.archive, force)
-    if workspace.is_archived and workspace.changed and _OF_THE_LEVELS.issuperset(workspace.changed):
-        # The values hold under any target, and their input may be gone.
-        for name in workspace.folder.listing(f"{workspace.archive.place}/levels"):
-            workspace.folder.copy(f"{workspace.archive.place}/levels/{name}", f"levels/{name}")
-    files: dict[str, list[str]] = {}
-    for file in workspace.folder.unit_files("levels"):
-        if part_of(file):
-            files.setdefault(part_of(file), []).append(file)
-    members = _assign_parts(intake, files)
-
-    def task(name: str) -> list[Part]:
-        units = [intake.failures.get(unit) or intake.units[unit] for unit in members[name]]
-        return [Part(name, units, files.get(name, []))]
-
-    order, early, redone = sorted(members, reverse=True), dict[str, Done](), list[str]()
-    with progress.stage("monitoring", len(members)) as advance:
-        for part, done in map_bag(intake.engine, writer, map(task, sorted(members))):
-            early[part.name] = writer.failed(part, DIED) if isinstance(done, Died) else done
-            while order and order[-1] in early:
-                done = early.pop(order.pop())
-                redone += done.redone
-                for note in done.notes:
-                    workspace.note(note)
-                yield from done.series
-            advance(1)
+    options = (job[TableOptions], target, job[Clock].timezone, job[Rerun].force, job[Forget].forget)
+    writer, parts, redone = PartWriter(intake.sampler, *options), _parts(intake), list[str]()
+    done_parts = intake.runner.stage(
+        "monitoring",
+        writer,
+        ([part] for part in parts),
+        len(parts),
+        if_deadly=lambda part: writer.failed(part, DIED),
+    )
+    for done in in_order((part.number, done) for part, done in done_parts):
+        workspace.commit.add(done.changes)
+        for name in done.damaged:
+            workspace.archive.take(name, workspace.commit, is_damaged=True)
+        for note in done.notes:
+            workspace.note(note)
+        if done.record:
+            workspace.manifest.set(done.record.partition("-")[0], done.record)
+        redone += done.redone
+        yield from done.series
     if redone:
         workspace.note(f"earlier values changed, so the levels were made again: {some(redone)}")
 
 
-def _assign_parts(intake: Intake, files: dict[str, list[str]]) -> dict[str, list[str]]:
+def _parts(intake: Intake) -> list[Part]:
     """Each part, with those of its series that are in the input. A series stays in its part."""
-    folder, manifest = intake.workspace.folder, intake.workspace.manifest
-    for part in sorted(files.keys() - set(manifest.parts().values())):  # the manifest was lost
-        for unit, found in stored_groups(folder, files[part]):
-            if not isinstance(found, InputError):
+    workspace = intake.workspace
+    folder, manifest, records = workspace.folder, workspace.manifest, records_in(workspace.folder)
+    levels: dict[str, list[str]] = {}
+    for file in folder.unit_files("levels"):
+        if file.startswith("levels/part~"):
+            levels.setdefault(file.removeprefix("levels/").partition("-")[0], []).append(file)
+    for part in sorted({*records, *levels}):  # the manifest may be lost, or from a backup
+        if (
+            part not in records
+            or manifest.get(f"{names.OBSERVED}/{part}") != records[part][-1].name
+        ):
+            for unit in _units_in(folder, part, records.get(part, []), levels.get(part, [])):
                 manifest.add_unit(UnitEntry(unit, part, "ok"))
-    known = manifest.parts()
-    members: dict[str, list[str]] = {part: [] for part in (*files, *known.values())}
+    known, given = manifest.parts(), sorted({*intake.units.names, *intake.failures})
+    workspace.note_forgotten(workspace.job[Forget].forget, known)
+    _warn_of_lookalikes(workspace, sorted(known), [name for name in given if name not in known])
+    members: dict[str, list[str]] = {part: [] for part in (*records, *levels, *known.values())}
     size, count, part = 0, _PART_UNITS, ""
-    for name in sorted({*intake.units.names, *intake.failures}):
+    for name in given:
         if name not in known:
             if count >= _PART_UNITS or size >= _PART_BYTES:
                 taken = (int(each[5:]) for each in members if each[5:].isdecimal())
@@ -127,106 +138,62 @@ def _assign_parts(intake: Intake, files: dict[str, list[str]]) -> dict[str, list
             manifest.add_unit(UnitEntry(name, part, "ok"))
         members.setdefault(known.get(name, part), []).append(name)
     manifest.save()
-    return members
+    return [
+        Part(
+            number,
+            part,
+            [intake.failures.get(unit) or intake.units[unit] for unit in members[part]],
+            records.get(part, []),
+            levels.get(part, []),
+        )
+        for number, part in enumerate(sorted(members))
+    ]
 
 
-def _watch_flows(intake: Intake, target: Target, progress: Progress) -> Iterator[Watched]:
-    """All days are one series, with a file of levels and a state for each day.
+def _units_in(
+    folder: ResultFolder, part: str, records: Sequence[Record], levels: Sequence[str]
+) -> set[str]:
+    observed = Observed(folder, part, records, max([0, *map(names.levels_number, levels)]))
+    units = set(observed.facts())
+    for name in levels if observed.lacking else ():
+        with suppress(InputError):
+            units.update(unit for unit, _, _ in read_levels(folder, name))
+    return units
 
-    A day is done again if its values, or those of an earlier day, have changed.
-    """
-    workspace = intake.workspace
-    folder, manifest = workspace.folder, workspace.manifest
-    force = workspace.job[Rerun].force
-    stored = {file[7:-8] for file in folder.unit_files("levels")}
-    days = sorted(filter(names.day_number, intake.units.names | stored), key=_day_order)
-    errors, tracker, chain, new = dict(intake.failed), Tracker.start(target), digest(METHOD), 0
-    with progress.stage("monitoring", len(days)) as advance:
-        for name in days:
-            unit, file, state = (
-                intake.units[name],
-                f"levels/{name}.parquet",
-                f"{names.STATE}/{name}",
+
+def _warn_of_lookalikes(workspace: Workspace, known: Sequence[str], new: Sequence[str]) -> None:
+    def looks(name: str) -> str:
+        letters = (
+            c for c in unicodedata.normalize("NFKC", name) if unicodedata.category(c) != "Cf"
+        )
+        return " ".join("".join(letters).casefold().split())
+
+    seen = {looks(name): name for name in known} if new else {}
+    for name in new:
+        if (other := seen.setdefault(looks(name), name)) != name:
+            workspace.note(
+                f"warning: the new series {name!a} looks like {other!a}, but is watched apart"
             )
-            written = manifest.file(file)
-            # The digests of the day's input, of its values, and of all the values before it.
-            was: Any = written and written.checksum == folder.checksum(file) and written.made_from
-            after: Any = load_state(folder, state, target) if was and not force else None
-            is_current = after is not None and after["chain"] == digest([chain, was[1]])
-            if is_current and was[0] == unit.made_from and _is_kept(intake, name):
-                tracker, chain = after["after"], after["chain"]
-                advance(1)
-                continue
-            try:
-                times, values, zone = _read_day(intake, unit)
-            except Exception as error:
-                errors[name], unit, zone = describe(error), Unit(name), _zone(intake, name)
-                times, values = _stored_day(intake, file)
-            own = digest(times.tobytes() + values.tobytes())
-            chain = digest([chain, own])
-            if is_current and own == was[1] and written:
-                tracker, checksum = after["after"], written.checksum
-            else:
-                clocks = local_clock(times, zone)
-                groups = (
-                    rows for _, rows in level_groups(FLOW_UNIT, tracker, times, values, clocks)
-                )
-                checksum = folder.write_chunks(file, groups, LEVELS) if len(times) else ""
-                save_state(folder, state, {"after": tracker, "chain": chain})
-                new += len(times)
-            manifest.add_file(file, checksum, [unit.made_from * (name not in errors), own])
-            manifest.checkpoint()
-            advance(1)
-    yield Watched.of(FLOW_UNIT, tracker, {"units": "bytes"}, new=new)
-    for name, message in errors.items():
-        yield Watched.of(name, Tracker.start(target), {}, message)
 
 
-def _day_order(name: str) -> tuple[bool, int]:
-    calendar, number = names.day_number(name) or ("", 0)
-    return calendar == "dated", number
+def _announced(workspace: Workspace, is_new_question: bool) -> pa.Table:
+    """The incidents that a caller has been told of. In format 2 those are all that it lists."""
+    folder, known = workspace.folder, INCIDENTS.empty_table()
+    if is_new_question:
+        folder.write_parquet(workspace.commit.stage(folder, names.ANNOUNCED), known)
+        return known
+    with suppress(FileNotFoundError, InputError):
+        return folder.read_parquet(names.ANNOUNCED)
+    with suppress(FileNotFoundError, InputError):
+        known = folder.read_parquet("incidents.parquet")
+    folder.write_parquet(names.ANNOUNCED, known)
+    return known
 
 
-def _is_kept(intake: Intake, day: str) -> bool:
-    name = intake.sampler.kept_file(day)
-    written = intake.workspace.manifest.file(name)
-    return bool(written and written.checksum == intake.workspace.folder.checksum(name))
-
-
-def _read_day(intake: Intake, unit: Unit) -> tuple[Times, Floats, str | None]:
-    """Join a day's logs, and keep them for when they have been rotated away."""
-    sampler, digests = intake.sampler, {piece.digest for piece in unit.pieces}
-    try:
-        day = sampler.series(unit)
-    except InputError:
-        if not unit.counted or not digests.issuperset(unit.counted):
-            raise
-        day = replace(sampler, afresh=True).series(unit)  # its copy is damaged, but not its logs
-    if not isinstance(day, FlowDay) or day.times is None:
-        return *_stored_day(intake, f"levels/{unit.name}.parquet"), _zone(intake, unit.name)
-    counted = sorted({*digests, *unit.counted})
-    intake.workspace.manifest.add_file(sampler.kept_file(unit.name), sampler.keep(day), counted)
-    if set(day.flags) - {"partial_day"}:
-        intake.workspace.note(f"{unit.name}: {'; '.join(day.notes or day.flags)}")
-    return day.times, day.values, _zone(intake, unit.name, day.series_facts["timezone"])
-
-
-def _zone(intake: Intake, day: str, stored: str | None = None) -> str | None:
-    """Whose clock a day's cycles follow. A stored day has its own, and a numbered day none."""
-    options = intake.workspace.job[FlowOptions]
-    is_chosen = "timezone" in chosen(options)
-    return None if day[:3] == "day" else options.timezone if is_chosen or not stored else stored
-
-
-def _stored_day(intake: Intake, file: str) -> tuple[Times, Floats]:
-    """A day that cannot be read keeps the values that it had."""
-    with suppress(InputError):
-        return LevelFiles(intake.workspace.folder).read(file, 0)[1:]
-    return np.zeros(0, np.int64), np.zeros(0)
-
-
-def _gather(workspace: Workspace, series: Iterable[Watched], has_forecast: bool) -> int:
-    """Write the tables of all series, and give the number of incidents that are new."""
+def _gather(
+    workspace: Workspace, series: Iterable[Watched], has_forecast: bool, announced: pa.Table
+) -> tuple[pa.Table, int]:
+    """Stage the tables of all series. Give the incidents' spans, and how many of them are new."""
     folder, record = workspace.folder, workspace.record
     rows, incidents, values = [], dict[str, pa.Table](), 0
 
@@ -249,18 +216,20 @@ def _gather(workspace: Workspace, series: Iterable[Watched], has_forecast: bool)
     rows.sort(key=lambda row: row["unit"])
     tables = [incidents[row["unit"]] for row in rows]
     table = pa.concat_tables(tables or [INCIDENTS.empty_table()]).combine_chunks()
-    new = _new_incidents(workspace, table)
-    folder.write_parquet("summary.parquet", summary_table(rows))
+    new = _new_incidents(table, announced)
+    folder.write_parquet(workspace.commit.stage(folder, "summary.parquet"), summary_table(rows))
     counts = Counter(row["status"] for row in rows)
     record["counts"] = {status: counts[status] for status in schema.STATUSES}
     record["monitor"] = {"new_values": values, "new_incidents": len(new), "new_rows": new[:_LISTED]}
-    # Last, for it is the record of which incidents have been reported.
-    folder.write_parquet("incidents.parquet", table, use_dictionary=True)
-    return len(new)
+    folder.write_parquet(
+        workspace.commit.stage(folder, "incidents.parquet"), table, use_dictionary=True
+    )
+    return table.select(["unit", "start", "end"]), len(new)
 
 
 def _write_forecast(workspace: Workspace, tables: Iterable[pa.Table]) -> None:
-    with workspace.folder.create("forecast.csv") as append:
+    folder, commit = workspace.folder, workspace.commit
+    with folder.create(commit.stage(folder, "forecast.csv")) as append:
         append(to_csv(FORECAST.empty_table()).encode())
 
         def copied() -> Iterator[pa.Table]:
@@ -268,21 +237,20 @@ def _write_forecast(workspace: Workspace, tables: Iterable[pa.Table]) -> None:
                 append(to_csv(table).encode().partition(b"\n")[2])
                 yield table
 
-        workspace.folder.write_chunks("forecast.parquet", copied(), FORECAST)
+        folder.write_chunks(commit.stage(folder, "forecast.parquet"), copied(), FORECAST)
     workspace.manifest.add_file("forecast.csv", append.checksum)
 
 
-def _new_incidents(workspace: Workspace, table: pa.Table) -> list[int]:
-    """The rows, rarest first, that overlap no incident of the last run."""
+def _new_incidents(table: pa.Table, announced: pa.Table) -> list[int]:
+    """The rows, rarest first, that overlap no incident that was announced."""
 
     def spans(incidents: pa.Table) -> Iterator[tuple[Any, ...]]:
-        times = (numbers(incidents[key].combine_chunks(), np.int64) for key in ("start", "end"))
+        times = (incidents[key].to_numpy().view(np.int64) for key in ("start", "end"))
         return zip(incidents["unit"].to_pylist(), *(each.tolist() for each in times), strict=True)
 
     known: dict[str, list[tuple[int, int]]] = {}
-    with suppress(FileNotFoundError, InputError):
-        for unit, start, end in spans(workspace.folder.read_parquet("incidents.parquet")):
-            known.setdefault(unit, []).append((start, end))
+    for unit, start, end in spans(announced):
+        known.setdefault(unit, []).append((start, end))
     new = []
     for row, (unit, start, end) in enumerate(spans(table)):
         own = known.get(unit, [])

@@ -1,52 +1,35 @@
-"""Tables of many series: a worker brings one part of `levels/` up to date.
+"""Tables of many series: a worker takes in one part's new values, and stages its levels.
 
-A part is some series, a state, and a file in `levels/` for each run that added to it. New values
-are appended. If an earlier one changed, the part is worked through again from its start. The old
-files go only once the state names their successor, so a killed run loses nothing.
+The levels follow from `observed/` alone. New values add a file to `levels/`. If an earlier one
+changed, or a file is not as the part's state has it, the part is worked through from its start.
 """
 
-import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import chain
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
 
 from dxq.batch.cache import Sampler, Unit
-from dxq.errors import InputError, Unusable, describe
-from dxq.monitoring.tables import LEVELS, LevelFiles, Watched, level_groups, load_state, save_state
-from dxq.monitoring.tracker import Floats, Target, Tracker, local_clock
+from dxq.check import STRAY_GAP, equal_to, stray_note, strays
+from dxq.errors import DxqError, InputError, Unusable, WriteError, describe
+from dxq.monitoring.observed import Observed, Record, Rows
+from dxq.monitoring.state import Target
+from dxq.monitoring.tables import LEVELS, Watched, level_groups, load_state, read_levels, save_state
+from dxq.monitoring.tracker import Tracker, local_clock
 from dxq.series import Series, Times
+from dxq.settings.tables import TableOptions
+from dxq.sources.text.header import name_key
 from dxq.store import names
-from dxq.store.archive import ResultArchive
-from dxq.store.folder import ResultFolder
+from dxq.store.commit import Commit
+from dxq.store.manifest import Written, is_intact
 
-_MOST_FILES = 60  # of one part; then it is written again as one
+_MOST_FILES = 60  # records of one part; then they are written again as one
 
-
-class Rows(NamedTuple):
-    times: Times
-    values: Floats
-
-    @classmethod
-    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
-        times, values = zip((np.zeros(0, np.int64), np.zeros(0)), *parts, strict=True)
-        return cls(np.concatenate(times), np.concatenate(values))
-
-    def take(self, rows: Any) -> "Rows":
-        return Rows(self.times[rows], self.values[rows])
-
-    def checksum(self, earlier: int = 0) -> int:
-        """That of all rows so far, given that of the earlier ones."""
-        values = np.where(np.isnan(self.values), np.nan, self.values)  # NaN has many spellings
-        return zlib.crc32(np.column_stack([self.times, values.view(np.int64)]).data, earlier)
-
-    def updated(self, newer: "Rows") -> "Rows":
-        """The rows of both. Where both have a time, the newer win."""
-        rows = Rows.joined([self.take(~np.isin(self.times, newer.times)), newer])
-        return rows.take(np.argsort(rows.times, kind="stable"))
+Facts = dict[str, str]
 
 
 @dataclass
@@ -54,53 +37,34 @@ class History:
     """What a part's state holds of one series."""
 
     tracker: Tracker
-    groups: list[tuple[str, int, int]] = field(default_factory=list)  # file, row group, last time
-    first: int = 0
-    rows: int = 0
+    rows: int = 0  # that have a level, and their checksum
     checksum: int = 0
-    made_from: str = ""  # of the input that was last taken in
-    files: int = 0  # how many that input had
-    is_only_copy: bool = False  # that input lacked some of the rows
-    facts: dict[str, str] = field(default_factory=dict)
-
-    def is_replaced_by(self, rows: Rows, unit: Unit) -> bool:
-        """Whether the input is the whole record, so that a row which it lacks was deleted."""
-        is_whole = len(rows.times) > self.rows / 2 and rows.times[0] <= self.first
-        return bool(is_whole and len(unit.files) >= self.files and not self.is_only_copy)
+    last: int | None = None  # the latest time, if no row is or may come to be a stray
+    strays: str = ""  # a note on those
+    facts: Facts = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Part:
+    number: int
     name: str
     units: Sequence[Unit]  # those of its series that this run's input has
-    files: Sequence[str]  # in `levels/`, oldest first
+    records: Sequence[Record]
+    levels: Sequence[str]  # its files there, oldest first
 
 
-@dataclass(frozen=True)
+@dataclass
 class Done:
-    series: list[Watched]
-    notes: Sequence[str] = ()
-    redone: Sequence[str] = ()  # the series whose earlier values changed
+    series: list[Watched] = field(default_factory=list)
+    changes: Commit = field(default_factory=Commit)
+    damaged: list[str] = field(default_factory=list)  # files to keep out of the way
+    notes: list[str] = field(default_factory=list)
+    redone: list[str] = field(default_factory=list)  # the series whose earlier values changed
+    record: str = ""  # the part's latest
 
 
 class _Changed(Exception):
-    """A series' input differs from the values that were taken in."""
-
-
-def part_of(file: str) -> str:
-    return file.removeprefix("levels/").rpartition("-")[0]
-
-
-def stored_groups(folder: ResultFolder, files: Sequence[str]) -> Iterator[tuple[str, Any]]:
-    """For a part without a state: each row group's unit, and its place or why it is unreadable."""
-    reader = LevelFiles(folder)
-    for name in files:
-        try:
-            for group in reader.groups(name):
-                unit, times, _ = reader.read(name, group)
-                yield unit, (name, group, int(times[0]), int(times[-1]))
-        except InputError as error:
-            yield name, error
+    """A series' values differ from those that have their levels."""
 
 
 @dataclass(frozen=True)
@@ -108,196 +72,296 @@ class PartWriter:
     """Runs on a worker."""
 
     sampler: Sampler
+    options: TableOptions
     target: Target
     zone: str | None
-    archive: ResultArchive
-    force: bool
+    force: bool = False
+    forget: Sequence[str] = ()
+
+    @property
+    def codes(self) -> list[float]:
+        """The numbers that mean no value, also among those taken in before they were named."""
+        found = []
+        for code in self.options.missing:
+            with suppress(ValueError):
+                found.append(float(code))
+        return found
 
     def __call__(self, part: Part) -> Done:
         update = _Update(self, part)
         try:
             update.run()
-        except InputError as error:  # stored values are needed, and cannot be read
+        except InputError as error:
             return self.failed(part, str(error))
-        return Done(update.watched(), update.notes, update.redone)
+        return update.outcome()
 
     def failed(self, part: Part, error: str) -> Done:
-        """The part as it was, with every series failed."""
+        """The part's results as they were, with every series failed."""
         update = _Update(self, part)
-        update.errors = dict.fromkeys([*update.old, *update.units], error)
-        return Done(update.watched())
+        update.errors = dict.fromkeys([*update.series, *update.units] or [part.name], error)
+        return update.outcome()
 
 
 class _Update:
     def __init__(self, writer: PartWriter, part: Part) -> None:
         self.writer, self.part, self.folder = writer, part, writer.sampler.folder
-        self.state_file = f"{names.STATE}/{part.name}"
-        self.reader = LevelFiles(self.folder)
         self.units = {unit.name: unit for unit in part.units}
-        self.files, self.old = self._load()
-        self.new = self.old
+        self.done, self.state_file = Done(), f"{names.STATE}/{part.name}"
+        self.made_from = [list(writer.target), writer.zone, writer.codes]
         self.errors: dict[str, str] = {}
         self.unusable: dict[str, str] = {}
         self.added: dict[str, int] = {}
-        self.notes: list[str] = []
-        self.redone: list[str] = []
+        self._load()
 
-    def _load(self) -> tuple[dict[str, str], dict[str, History]]:
-        """The checksum of each file, and the history of each series."""
-        files, series = load_state(self.folder, self.state_file, self.writer.target) or ({}, [])
-        return files, {name: History(**fields) for name, fields in series}
-
-    def _blank(self) -> History:
-        return History(Tracker.start(self.writer.target))
+    def _load(self) -> None:
+        state = load_state(self.folder, self.state_file) or {}
+        self.earlier_facts: dict[str, Facts] = {}
+        if isinstance(state, list):  # format 2, whose values are all in `levels/`
+            self.earlier_facts = {name: own["facts"] for name, own in state[1]}
+            state = {"files": state[0]}
+        self.files: dict[str, str] = state.get("files", {})  # the checksum of each
+        self.through: int = state.get("through", 0)  # the last record that has its levels
+        self.inputs: dict[str, str] = state.get("inputs", {})  # the last that was taken in
+        self.is_same_question = state.get("made_from") == self.made_from
+        self.series: dict[str, History] = {}
+        for name, own in state["series"] if self.is_same_question else ():
+            tracker = Tracker.from_text(self.writer.target, own["tracker"])
+            self.series[name] = History(**own | {"tracker": tracker})
 
     def run(self) -> None:
-        damaged = [
-            name for name, check in self.files.items() if self.folder.checksum(name) != check
+        last = max([self.through, *map(names.levels_number, [*self.files, *self.part.levels])])
+        self.observed = observed = Observed(self.folder, self.part.name, self.part.records, last)
+        unsound = [
+            n for n, own in self.files.items() if not is_intact(self.folder, n, Written(own))
         ]
-        if is_lost := self.part.files and not self.files:
-            damaged = self._recover()
-            self.notes.append(
-                f"{self.part.name} has no state for these settings: it is rebuilt from levels/"
+        loss = self._salvage(unsound) if observed.lacking else None
+        if not loss:
+            self._tidy()
+        inputs = dict(self.inputs)
+        observed.append(self._news())  # even after a loss, for tomorrow this input may be gone
+        if loss:
+            raise loss
+        self.done.damaged += [record.name for record in observed.damaged]
+        self.done.record = observed.records[-1].name if observed.records else ""
+        is_current = self.is_same_question and not unsound and {*self.files} == {*self.part.levels}
+        afresh = self.writer.force or not is_current or observed.rewritten > self.through
+        if afresh or observed.last > self.through or inputs != self.inputs:
+            try:
+                self._write(afresh)
+            except _Changed:
+                inputs = self.inputs
+                self._load()  # whose trackers have not moved
+                self.inputs = inputs
+                self._write(afresh=True)
+        if unsound and self.through >= observed.rewritten:
+            self.done.damaged += [name for name in unsound if name in self.part.levels]
+            self.done.notes.append(
+                f"{self.folder.label}/{unsound[0]} was missing or damaged, and is replaced"
             )
-        afresh = bool(damaged or is_lost or self.writer.force or len(self.files) >= _MOST_FILES)
-        try:
-            self._write(afresh)
-        except _Changed:
-            self.old = self._load()[1]  # whose trackers have not moved
-            self._write(afresh=True)
-        for name in damaged:
-            self.writer.archive.take_damaged(name)
-            self.notes.append(f"{self.folder.label}/{name} was missing or damaged, and is replaced")
-        for name in self.part.files:
-            if name not in self.files:
-                self.folder.remove(name)
 
-    def _recover(self) -> list[str]:
-        """Find the series' rows without the state. Give the files that cannot be read."""
-        damaged = []
-        for name, found in stored_groups(self.folder, self.part.files):
-            if isinstance(found, InputError):
-                if not self.writer.force:
-                    raise found
-                damaged.append(name)
-                continue
-            history = self.old.setdefault(name, self._blank())
-            file, group, first, last = found
-            if history.groups and first < history.groups[-1][2]:  # a killed run wrote it anew
-                history.groups = []
-            history.groups.append((file, group, last))
-            history.is_only_copy = True
-        return damaged
-
-    def _write(self, afresh: bool) -> None:
-        changed = {
-            name
-            for name, unit in self.units.items()
-            if name not in self.old or unit.made_from != self.old[name].made_from or unit.error
+    def _salvage(self, unsound: Sequence[str]) -> InputError | None:
+        """Take from `levels/` what no sound record has. Give an error if it lacks that too."""
+        observed, found, unread = self.observed, dict[str, list[Rows]](), list(unsound)
+        every = sorted({*self.files, *self.part.levels})
+        # A file has the values of the records up to its number that no earlier file has.
+        holders = {
+            next((name for name in every if names.levels_number(name) >= number), "")
+            for number in observed.lacking
         }
-        if not changed and not afresh:
-            return
-        number = max((int(name[-13:-8]) for name in self.part.files), default=0) + 1
-        file = f"levels/{self.part.name}-{number:05}.parquet"
-        self.new = dict(self.old)
-        groups = self._groups(file, sorted({*self.old, *changed} if afresh else changed), afresh)
-        files = {} if afresh else dict(self.files)
-        if first := next(groups, None):
-            files[file] = self.folder.write_chunks(file, chain([first], groups), LEVELS)
-        series = [(name, vars(history)) for name, history in self.new.items()]
-        save_state(self.folder, self.state_file, (files, series))
-        self.files = files
-
-    def _groups(self, file: str, units: list[str], afresh: bool) -> Iterator[pa.Table]:
-        place = 0
-        for name in units:
-            old, series = self.old.get(name) or self._blank(), self._series(name)
-            if series is None and not (afresh and old.groups):
-                continue
-            given = Rows.joined([])
-            if series:
-                given = Rows(cast(Times, series.times) - series.utc_offset, series.values)
-            history = self._blank() if afresh else old
-            rows = (self._all_rows if afresh else self._new_rows)(name, old, given)
-            self.added[name] = max(history.rows + len(rows.times) - old.rows, 0)
-            history.first = history.first if history.rows else int(rows.times[:1].sum())
-            history.rows += len(rows.times)
-            history.checksum = rows.checksum(history.checksum)
-            history.is_only_copy = history.rows > len(given.times)
-            history.made_from, history.files, history.facts = "", old.files, old.facts
-            if series is not None:
-                history.made_from = self.units[name].made_from
-                history.files, history.facts = len(self.units[name].files), _facts(series)
-            clocks = local_clock(rows.times, self.writer.zone)
-            for last, table in level_groups(name, history.tracker, *rows, clocks):
-                history.groups.append((file, place, last))
-                place += 1
-                yield table
-            self.new[name] = history
-
-    def _series(self, name: str) -> Series | None:
-        """None if this run has no values of it."""
-        if name not in self.units:
-            return None
-        try:
-            series = self.writer.sampler.series(self.units[name])
-            if series and not series.dated:
-                raise Unusable(
-                    "the monitor needs a date and time for each value: give --time-column"
+        for name in sorted(holders - {""}):
+            try:
+                for unit, times, values in read_levels(self.folder, name):
+                    found.setdefault(unit, []).append(
+                        Rows.of(times, values, names.levels_number(name))
+                    )
+            except InputError:
+                unread.append(name)
+        lacking = [record.name for record in observed.damaged if record.last in observed.lacking]
+        lacking = lacking or [f"{names.OBSERVED}/{self.part.name}-*-{observed.lacking[0]:05}-*"]
+        is_format_2 = not self.part.records and not self.through
+        if lost := holders & {"", *unread}:
+            files = " and ".join([*lacking[:1] * (not is_format_2), *sorted(lost - {""})[:1]])
+            if not self.writer.force:
+                cause = (
+                    "missing or damaged, and no other copy of these values is left; restore it "
+                    "from a backup, or give --force to go on with all the other values"
                 )
-        except Unusable as reason:
-            self.unusable[name] = str(reason)
-        except Exception as error:
-            self.errors[name] = describe(error)
-        else:
-            return series if series and len(series.values) else None
+                return InputError(f"{self.folder.label}/{files}", cause)
+            self.done.notes.append(
+                f"the values that only {self.folder.label}/{files} held are lost"
+            )
+            self.done.damaged += [name for name in lost if name in self.part.levels]
+        elif not is_format_2:
+            where = f"{self.folder.label}/{lacking[0]}"
+            self.done.notes.append(
+                f"{where} was missing or damaged: its values came back from levels/"
+            )
+
+        def rows(unit: str) -> Rows:
+            own, salvaged = observed.rows(unit), Rows.joined(found.get(unit, [])).current()
+            if not len(salvaged.times):
+                return own
+            as_then = own.take(own.records <= salvaged.records.max()).current()
+            news = salvaged.news_to(as_then)
+            is_replaced = np.isin(own.times, news.times) & np.isin(own.records, news.records)
+            return Rows.joined([own.take(~is_replaced), news])
+
+        facts = (
+            self.earlier_facts
+            | {name: own.facts for name, own in self.series.items()}
+            | observed.facts()
+        )
+        units = sorted({*found, *observed.facts()})
+        observed.rewrite((unit, facts.get(unit, {}), rows(unit)) for unit in units)
+        self.inputs = {}
         return None
 
-    def _new_rows(self, name: str, old: History, given: Rows) -> Rows:
-        """The rows after the stored ones. Raises _Changed if the others differ from those."""
-        known = np.searchsorted(given.times, old.groups[-1][2], "right") if old.groups else 0
-        earlier = given.take(slice(known))
-        if known and (known, earlier.checksum()) != (old.rows, old.checksum):
-            if known > old.rows and given.take(slice(old.rows)).checksum() == old.checksum:
-                return given.take(slice(old.rows, None))  # the last time came again
-            stored = self._read([group for group in old.groups if group[2] >= given.times[0]])
-            is_same = stored.updated(earlier).checksum() == stored.checksum()
-            if not is_same or old.is_replaced_by(earlier, self.units[name]):
-                raise _Changed
-        return given.take(slice(known, None))
+    def _tidy(self) -> None:
+        observed, forget = self.observed, set(self.writer.forget)
+        if len(observed.records) >= _MOST_FILES or (forget and forget & observed.facts().keys()):
+            kept = sorted(each for each in observed.facts().items() if each[0] not in forget)
+            observed.rewrite((unit, facts, observed.rows(unit)) for unit, facts in kept)
+        for record in observed.superseded:
+            self.folder.remove(record.name)
+        for name in forget:
+            self.inputs.pop(name, None)
+            self.series.pop(name, None)
 
-    def _all_rows(self, name: str, old: History, given: Rows) -> Rows:
-        is_repeated = given.take(slice(old.rows)).checksum() == old.checksum and old.rows
-        if len(given.times) and (self.writer.force or is_repeated):
-            return given
-        is_replaced = len(given.times) and old.is_replaced_by(given, self.units[name])
-        rows = given if is_replaced else self._read(old.groups).updated(given)
-        if old.rows and rows.take(slice(old.rows)).checksum() != old.checksum:
-            self.redone.append(name)
+    def _news(self) -> Iterator[tuple[str, Facts, Rows]]:
+        """What this run's input adds to the records."""
+        known = None
+        for name, unit in self.units.items():
+            made_from = f"{unit.made_from} {self.writer.options.units}"
+            if self.inputs.get(name) == made_from and not (unit.error or self.writer.force):
+                continue
+            known = self.observed.facts() if known is None else known
+            try:
+                series = self.writer.sampler.series(unit)
+                if not series or not len(series.values):
+                    continue
+                if not series.dated:
+                    raise Unusable(
+                        "the monitor needs a date and time for each value: give --time-column"
+                    )
+                facts = self._facts(series, known.get(name, {}))
+            except Unusable as reason:
+                self.unusable[name] = str(reason)
+            except WriteError:
+                raise
+            except Exception as error:
+                self.errors[name] = describe(error)
+            else:
+                given = Rows.of(cast(Times, series.times) - series.utc_offset, series.values)
+                news = given.news_to(self.observed.rows(name, since=given.times[0]).current())
+                self.inputs[name] = made_from
+                if len(news.times) or facts != known.get(name):
+                    yield name, facts, news
+
+    def _facts(self, series: Series, stored: Mapping[str, str]) -> Facts:
+        """Raises DxqError if these values are not of the quantity that the history is of."""
+        options, file = self.writer.options, series.attributes.get("file")
+        facts = {key: str(series.attributes.get(key) or "") for key in ("column", "time_column")}
+        facts |= {
+            "units": series.units or stored.get("units", ""),
+            "message": "; ".join(series.notes),
+        }
+        facts["form"] = "the steps of " * bool(options.counter)
+        if stored.get("units") not in (None, "", facts["units"]) and not options.units:
+            raise DxqError(
+                f"{file}: the values of {series.name!r} are in {facts['units']}, and its "
+                f"history is in {stored['units']}: convert them, or use another --out"
+            )
+        old, new = (
+            f"{own.get('form', facts['form'])}{own.get('column')!r}" for own in (stored, facts)
+        )
+        if stored.get("column") and name_key(old) != name_key(new):
+            cause = f"{file}: the values of {series.name!r} are {new}, and its history is of {old}"
+            if not self.writer.force:
+                raise DxqError(f"{cause}: use another --out, or give --force if they are the same")
+            self.done.notes.append(f"{cause}: they are now one series")
+        return facts
+
+    def _write(self, afresh: bool) -> None:
+        changes, through = Commit(), self.observed.last
+        file = names.levels_file(self.part.name, through)
+        files = {} if afresh else dict(self.files)
+        groups = self._groups(afresh)
+        if (first := next(groups, None)) is not None:
+            staged = changes.stage(self.folder, file)
+            files[file] = self.folder.write_chunks(staged, chain([first], groups), LEVELS)
+        series = [
+            (name, vars(own) | {"tracker": own.tracker.to_text()})
+            for name, own in self.series.items()
+        ]
+        state = {"made_from": self.made_from, "through": through, "files": files}
+        state |= {"inputs": self.inputs, "series": series}
+        save_state(self.folder, changes.stage(self.folder, self.state_file), state)
+        changes.removed += self.part.levels if afresh else ()
+        self.done.changes = changes
+
+    def _groups(self, afresh: bool) -> Iterator[pa.Table]:
+        before, self.series = self.series, {} if afresh else dict(self.series)
+        for name, facts in sorted(self.observed.facts(0 if afresh else self.through).items()):
+            old = before.get(name) or History(Tracker.start(self.writer.target))
+            history = History(Tracker.start(self.writer.target)) if afresh else old
+            rows = None if afresh else self._appended(name, history)
+            if rows is None:
+                rows = self._all_rows(name, history)
+                if rows.take(slice(old.rows)).checksum() != old.checksum:
+                    if not afresh:
+                        raise _Changed
+                    self.done.redone.append(name)
+                self.added[name] = int(np.count_nonzero(rows.records > self._taken_before))
+                rows = rows.take(slice(history.rows, None))
+            else:
+                self.added[name] = len(rows.times)
+            history.rows, history.checksum = (
+                history.rows + len(rows.times),
+                rows.checksum(history.checksum),
+            )
+            history.facts, self.series[name] = facts, history
+            clocks = local_clock(rows.times, self.writer.zone)
+            yield from level_groups(name, history.tracker, rows.times, rows.values, clocks)
+
+    @property
+    def _taken_before(self) -> int:
+        return max([0, *map(names.levels_number, self.part.levels)])
+
+    def _appended(self, name: str, history: History) -> Rows | None:
+        """The new rows, if they plainly follow the others."""
+        if history.last is None:
+            return None
+        rows = self._without_codes(self.observed.rows(name, self.through).current())
+        gaps = np.diff(rows.times, prepend=history.last)
+        if len(gaps) and (gaps[0] <= 0 or gaps.max() > STRAY_GAP):
+            return None
+        history.last += int(gaps.sum())
         return rows
 
-    def _read(self, groups: Sequence[tuple[str, int, int]]) -> Rows:
-        found = []
-        for file, group, _ in groups:
-            try:
-                found.append(Rows(*self.reader.read(file, group)[1:]))
-            except InputError:
-                if not self.writer.force:
-                    raise
-        return Rows.joined(found)
+    def _all_rows(self, name: str, history: History) -> Rows:
+        rows = self._without_codes(self.observed.rows(name).current())
+        is_plain = len(rows.times) and np.diff(rows.times).max(initial=0) <= STRAY_GAP
+        history.last, is_stray = int(rows.times[-1]) if is_plain else None, strays(rows.times)
+        history.strays = stray_note(rows.times[is_stray])
+        if (rows.records[is_stray] > self._taken_before).any():
+            self.done.notes.append(f"{name}: {history.strays}")
+        return rows.take(~is_stray) if history.strays else rows
 
-    def watched(self) -> list[Watched]:
-        found = []
-        for name in sorted({*self.new, *self.errors, *self.unusable}):
-            history = self.new.get(name) or self._blank()
-            error, new = self.errors.get(name, ""), self.added.get(name, 0)
-            one = Watched.of(name, history.tracker, history.facts, error, new)
+    def _without_codes(self, rows: Rows) -> Rows:
+        for code in self.writer.codes:
+            rows = rows._replace(values=np.where(equal_to(rows.values, code), np.nan, rows.values))
+        return rows
+
+    def outcome(self) -> Done:
+        self.done.notes = list(dict.fromkeys(self.done.notes))
+        for name in sorted({*self.series, *self.errors, *self.unusable}):
+            own = self.series.get(name) or History(Tracker.start(self.writer.target))
+            facts: dict[str, Any] = dict(own.facts)
+            facts["message"] = "; ".join(filter(None, (own.strays, facts.get("message"))))
+            one = Watched.of(
+                name, own.tracker, facts, self.errors.get(name, ""), self.added.get(name, 0)
+            )
             if name in self.unusable:
                 one.summary.update(status="skipped", message=self.unusable[name])
-            found.append(one)
-        return found
-
-
-def _facts(series: Series) -> dict[str, str]:
-    columns = {key: str(series.attributes.get(key) or "") for key in ("column", "time_column")}
-    return {"units": series.units, **columns, "message": "; ".join(series.notes)}
+            self.done.series.append(one)
+        return self.done

@@ -16,20 +16,18 @@ import pyarrow as pa
 from dxq.batch.cache import Sampler, Unit
 from dxq.engine.bag import partitioned
 from dxq.errors import InputError, describe
-from dxq.selection.fitter import Fitter, UnitTables
+from dxq.selection.fitter import Fitter
+from dxq.selection.units import UnitTables, answer_units, schemas
 from dxq.series import Series
 from dxq.sources.base import FlowDay
 from dxq.store import names, schema
 from dxq.store.archive import ResultArchive
-from dxq.store.arrays import to_array
 from dxq.store.folder import ResultFolder, unit_slices
 from dxq.store.manifest import UnitEntry, Written
-from dxq.store.small_parquet import ParquetEncoder
 from dxq.store.storage import digest, encode_parquet
 
 _SOURCES_REMEMBERED = 20
 _UNITS_AT_ONCE, _VALUES_AT_ONCE = 64, 200_000
-_DELTA = {"second": "DELTA_BINARY_PACKED", "bytes": "DELTA_BINARY_PACKED"}
 
 Rows = Mapping[str, pa.Table]  # of one table, by unit
 _Loaded = tuple[Unit, UnitEntry | None, Series]
@@ -78,7 +76,7 @@ class Done:
 def part_files(name: str, units: Sequence[str], sampler: Sampler) -> list[str]:
     files = [f"{table}/{name}.parquet" for table in names.PART_TABLES]
     for day in units if sampler.kept else ():
-        files += [names.unit_file("series", day), sampler.kept_file(day)]
+        files += reversed(sampler.day_files(day))
     return files
 
 
@@ -99,11 +97,7 @@ class PartWriter:
 
     @cached_property
     def schemas(self) -> Mapping[str, pa.Schema]:
-        return self.fitter.schemas(self.sampler.source.columns)
-
-    @cached_property
-    def _encoders(self) -> Mapping[str, ParquetEncoder]:
-        return {table: ParquetEncoder(columns) for table, columns in self.schemas.items()}
+        return schemas(self.fitter, self.sampler.source.columns)
 
     def __call__(self, task: tuple[int, Sequence[Part]]) -> Done:
         done, summaries = Done(), []
@@ -124,8 +118,7 @@ class PartWriter:
                 ]
                 for part in parts
             ]
-            tables = self.schemas if any(len(own) > 1 for own in decided) else ["summary"]
-            new = {table: self._new_rows(table, chain(*decided)) for table in tables}
+            new = {table: self._new_rows(table, chain(*decided)) for table in self.schemas}
             for part, outcomes in zip(parts, decided, strict=True):
                 summaries.append(self._update(part, outcomes, new, done))
                 done.outcomes += [replace(one, columns={}, day=None) for one in outcomes]
@@ -211,7 +204,7 @@ class PartWriter:
 
     def _answer_together(self, loaded: Sequence[_Loaded]) -> list[Outcome]:
         try:
-            tables = self.fitter.answer_together([series for _, _, series in loaded], self.pool)
+            tables = answer_units(self.fitter, [series for _, _, series in loaded], self.pool)
         except Exception as error:
             if len(loaded) == 1:
                 return [_failure(unit.name, unit.files, describe(error)) for unit, _, _ in loaded]
@@ -276,11 +269,7 @@ class PartWriter:
         for outcome in outcomes:
             if outcome.archived:
                 self._archive(outcome, old, new)
-        if len(outcomes) == 1:
-            columns = {table: own for table, own in outcomes[0].columns.items() if own.get("unit")}
-            data = {table: self._encoders[table](own) for table, own in columns.items()}
-        else:
-            data = {table: encode_parquet(rows) for table, rows in joined.items() if rows}
+        data = {table: encode_parquet(rows) for table, rows in joined.items() if rows}
         self._save(part, outcomes, {files[table]: data.get(table, b"") for table in files}, done)
         return joined["summary"]
 
@@ -337,26 +326,14 @@ class PartWriter:
                 done.files[name] = None
 
     def _save_day(self, outcome: Outcome, done: Done) -> None:
-        name, day = names.unit_file("series", outcome.name), outcome.day
-        if day is None:
+        if (day := outcome.day) is None:
             for name in (names.unit_file(table, outcome.name) for table in names.DAY_TABLES):
                 if self.folder.exists(name) and not outcome.archived:
                     self.archive.copy(name)
                 self.folder.remove(name)
                 done.files[name] = None
             return
-        kept = Written(self.sampler.keep(day), outcome.counted)
-        firsts = to_array(np.zeros_like(day.series["second"]), pa.int64())
-        columns = {key: to_array(values, pa.int64()) for key, values in day.series.items()}
-        columns["unit"] = to_array([day.name], pa.string()).take(firsts)
-        checksum = self.folder.write_parquet(
-            name,
-            pa.table(columns, schema=schema.SERIES),
-            {names.SERIES_FACTS: dict(day.series_facts)},
-            use_dictionary=["unit"],
-            column_encoding=_DELTA,
-        )
-        done.files |= {self.sampler.kept_file(day.name): kept, name: Written(checksum)}
+        done.files |= self.sampler.keep(day, outcome.counted)
 
 
 def _total(series: Series) -> float:

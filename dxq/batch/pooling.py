@@ -1,27 +1,28 @@
 """Learn what the units of a sweep have in common."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, cast
 
+import numpy as np
+
 from dxq.batch.cache import Sampler, Unit
-from dxq.batch.intake import Intake, partition_units
-from dxq.batch.progress import Progress
+from dxq.batch.intake import Intake
 from dxq.batch.workspace import check_replaceable
-from dxq.engine.bag import Died, map_bag
 from dxq.errors import InputError
+from dxq.panel import Panel
 from dxq.selection.fitter import Fitter
+from dxq.selection.pool import ENOUGH_UNITS, Evidence, turns
 from dxq.series import Series
 from dxq.settings.running import Rerun
 from dxq.stats.pooling import MIN_UNITS
 from dxq.store import names
-from dxq.store.storage import digest
 
 Pool = dict[str, Any] | None
 
-# More units than this hardly change the pool, so a huge sweep does not fit every unit twice.
-_ENOUGH_UNITS = 2000
 _FIRST_LOOK = 40  # units, to see whether they are of a kind that is pooled unasked
+_VALUES_AT_ONCE = 200_000
 
 
 @dataclass(frozen=True)
@@ -32,52 +33,57 @@ class _Evidence:
     fitter: Fitter
     part: Callable[[Series], Series] | None
 
-    def __call__(self, unit: Unit) -> Any:
+    def __call__(self, units: Sequence[Unit]) -> list[Evidence]:
+        found, waiting = list[Evidence](), list[Panel]()
+        for unit in units:
+            with suppress(Exception):  # the unit's own task meets the same fault, and reports it
+                if series := self.sampler.series(unit):
+                    waiting.append(Panel.of(self.part(series) if self.part else series))
+            if unit is units[-1] or sum(each.values.size for each in waiting) >= _VALUES_AT_ONCE:
+                found, waiting = found + self._told(waiting), []
+        return found
+
+    def _told(self, panels: Sequence[Panel]) -> list[Evidence]:
         try:
-            series = self.sampler.series(unit)
-            if series is None or series.skip:
-                return None
-            return self.fitter.evidence(self.part(series) if self.part else series)
-        except Exception:  # the unit's own task meets the same fault, and reports it
-            return None
+            return list(filter(None, self.fitter.evidence(panels)))
+        except Exception:
+            return [told for one in panels if len(panels) > 1 for told in self._told([one])]
 
 
 def learn(
-    intake: Intake,
-    fitter: Fitter,
-    progress: Progress,
-    part: Callable[[Series], Series] | None = None,
+    intake: Intake, fitter: Fitter, part: Callable[[Series], Series] | None = None
 ) -> tuple[Pool, int]:
     """The pool, from `part` of each series if given, and the number of units behind it."""
     may_be_annual = fitter.pools is None and intake.sampler.source.period == "year"
     if not (fitter.pools or may_be_annual) or len(intake.units) < 2:
         return None, 0
-    task, evidence = _Evidence(intake.sampler, fitter, part), dict[str, Any]()
+    task, runner = _Evidence(intake.sampler, fitter, part), intake.runner
+    every = np.array(sorted(intake.units.names), object)
 
-    def gather(drawn: list[str], advance: Callable[[float], None]) -> None:
-        units = map(intake.units.__getitem__, drawn)
-        partitions = partition_units(units, len(drawn), intake.engine)
-        for unit, found in map_bag(intake.engine, task, partitions):
-            if found is not None and not isinstance(found, Died):
-                evidence[unit.name] = found
-            advance(1)
+    def gather(drawn: Sequence[str]) -> list[Evidence]:
+        def stage(tasks: Any, total: int) -> list[Evidence]:
+            def singly(units: list[Unit]) -> list[Evidence]:
+                return stage([[unit] for unit in units], len(units)) if len(units) > 1 else []
 
-    # Units are drawn in the order of their names' hashes: evenly, and the same every time.
-    order = sorted(intake.units.names, key=digest)
-    seen = 0 if fitter.pools else min(_FIRST_LOOK, len(order))
-    gather(order[:seen], lambda _: None)
-    if seen and not evidence:
+            done = runner.stage("pooling", task, ([own] for own in tasks), total, len, singly)
+            return [told for _, own in sorted(done, key=lambda d: d[0][0].name) for told in own]
+
+        return stage(
+            runner.partitions(map(intake.units.__getitem__, drawn), len(drawn)), len(drawn)
+        )
+
+    places = np.arange(len(every))
+    if not fitter.pools and not gather(every[turns(places, len(every), _FIRST_LOOK) == 0]):
         return None, 0
-    with progress.stage("pooling", min(len(order), _ENOUGH_UNITS) - seen) as advance:
-        for end in range(_ENOUGH_UNITS, len(order) + _ENOUGH_UNITS, _ENOUGH_UNITS):
-            gather(order[seen:end], advance)
-            seen = end
-            if len(evidence) >= _ENOUGH_UNITS / 2:
-                break
-    return fitter.learn([evidence[name] for name in sorted(evidence)]), len(evidence)
+    evidence, turn = list[Evidence](), turns(places, len(every))
+    for number in range(turn.max() + 1):
+        evidence += gather(every[turn == number])
+        if len(evidence) >= ENOUGH_UNITS / 2:
+            break
+    return fitter.learn(evidence), len(evidence)
 
 
-def folder_pool(intake: Intake, fitter: Fitter, progress: Progress) -> Pool:
+def folder_pool(intake: Intake, fitter: Fitter) -> Pool:
     """The folder's pool. Once there is one it stays, so that later runs shift no earlier answer.
 
     A run on all the folder's units learns it afresh if it answers them afresh, or if the pool
@@ -87,11 +93,11 @@ def folder_pool(intake: Intake, fitter: Fitter, progress: Progress) -> Pool:
     folder, manifest = workspace.folder, workspace.manifest
     stored = manifest.get("pool") or _stored_pool(intake) or {"prior": None, "units": 0}
     answered = manifest.parts().keys() - intake.failures.keys()
-    offered, now = stored.get("offered", stored["units"]), min(len(intake.units), _ENOUGH_UNITS)
+    offered, now = stored.get("offered", stored["units"]), min(len(intake.units), ENOUGH_UNITS)
     was_trial = offered < now and (offered < MIN_UNITS or 2 * offered < now)
     afresh = workspace.job[Rerun].force or workspace.is_archived or was_trial
     if not stored["prior"] or (afresh and answered <= intake.units.names):
-        pool, units = learn(intake, fitter, progress)
+        pool, units = learn(intake, fitter)
         if pool != stored["prior"] and manifest.counts().get("ok"):
             check_replaceable(folder, manifest, names.PRIOR)
             workspace.keep_a_copy("the prior was learnt afresh")
@@ -107,7 +113,7 @@ def folder_pool(intake: Intake, fitter: Fitter, progress: Progress) -> Pool:
 
 
 def _stored_pool(intake: Intake) -> Any:
-    """Without the manifest, prior.json is believed where run.json bears it out."""
+    """Without the manifest, prior.json is used if run.json agrees with it."""
     try:
         stored = intake.workspace.folder.read_json(names.PRIOR)
         recorded = intake.workspace.before["prior"]

@@ -2,15 +2,15 @@
 
 import shlex
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 
-from dxq.batch.api import Run
 from dxq.batch.progress import Progress
-from dxq.batch.views import check_target, write_text
+from dxq.batch.run import Run
+from dxq.batch.views import check_target, write_table
 from dxq.errors import Unusable, UsageError
 from dxq.model import TailFit
 from dxq.selection.fits import Fits, Unit, choose, fits_of, head_of, own_columns, read_saved
@@ -18,10 +18,11 @@ from dxq.settings.base import as_flag
 from dxq.settings.job import READING, Job
 from dxq.settings.question import Query
 from dxq.settings.running import Output
-from dxq.stats.posterior import Levels
+from dxq.stats.candidates import Floats
+from dxq.stats.posterior import BlockLevels
 from dxq.store import schema
 from dxq.store.folder import ResultFolder
-from dxq.store.storage import Storage, encode_parquet, locate, write_file
+from dxq.store.storage import Storage, locate
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,15 +63,6 @@ def run_query(job: Job, progress: Progress) -> Run:
     if query.to:
         write_table(done.table, query.to)
     return done
-
-
-def write_table(table: pa.Table, target: str) -> None:
-    from dxq.report.export import to_csv
-
-    if target.lower().endswith(".parquet"):
-        write_file(target, encode_parquet(table))
-    else:
-        write_text(target, to_csv(table))
 
 
 def _is_file(path: str) -> bool:
@@ -135,57 +127,56 @@ def _adding_fits(record: Row, folder: ResultFolder) -> str:
     return f"to add the fits, run: {shlex.join(words)}"
 
 
-@dataclass(frozen=True, eq=False)
-class _Curves(TailFit):
-    """Stands in for a fit that an early folder lacks, as far as its plotted curves reach."""
+@dataclass(frozen=True)
+class _Curves:
+    """Stands in for a model that a folder of format 1 lacks, as far as its plotted curves reach."""
 
-    row: Row = field(default_factory=dict)  # of the tails and the summary
-    coverage: float = 0.9
-    remedy: str = ""
+    row: Row  # of the tails and the summary
+    sign: float
+    coverage: float
+    remedy: str
+
+    def __str__(self) -> str:
+        return f"this folder has curves in place of fits ({self.remedy}), and those"
 
     def _refuse(self, cause: str) -> Unusable:
         return Unusable(f"this folder has curves in place of fits, and {cause}; {self.remedy}")
 
-    def _curve(self, name: str, logs: np.ndarray) -> np.ndarray:
+    def _curve(self, name: str, t: Floats) -> Floats:
         from scipy.interpolate import PchipInterpolator
 
-        known = -np.log(self.row["curve_t"])
-        return np.asarray(self.sign * PchipInterpolator(known, self.row[f"curve_{name}"])(logs))
+        curve = PchipInterpolator(-np.log(self.row["curve_t"]), self.row[f"curve_{name}"])
+        return np.asarray(self.sign * curve(-np.log(t)))
 
-    def levels(self, t: np.ndarray, level: float = 0.9) -> Levels:
+    def calibrated(self, t: Floats) -> Floats:
+        return self._curve("calibrated", t)
+
+    def levels(self, t: Floats, level: float) -> BlockLevels:
         known = self.row["curve_t"]
-        if t.min() < known[-1] * (1 - 1e-9) or t.max() > known[0] * (1 + 1e-9):
+        if ((t < known[-1] * (1 - 1e-9)) | (t > known[0] * (1 + 1e-9))).any():
             raise self._refuse("they do not reach this target")
-        if level != self.coverage:
+        if level != self.coverage and not np.isnan(t).all():
             raise self._refuse(f"their interval is for --level {self.coverage}")
         ends = ("lower", "upper")[:: int(self.sign)]
         robust, calibrated, lower, upper = (
-            self._curve(name, -np.log(t)) for name in ("robust", "calibrated", *ends)
+            self._curve(n, t) for n in ("robust", "calibrated", *ends)
         )
-        threshold, count, shape, scale = (
-            np.nan if self.row[name] is None else self.row[name]
-            for name in ("threshold", "n_exceed", "shape", "scale")
-        )
-        model: tuple[Any, Any, Any, Any, Any]  # NaN where the folder has no model
-        model = (self.row["candidate"], self.sign * threshold, count, shape, scale)
-        return Levels(robust, calibrated, lower, upper, *model, "capped" in self.row["flags"])
+        model = [[self.row[name]] for name in ("threshold", "n_exceed", "shape", "scale")]
+        threshold, count, shape, scale = np.array(model, float)
+        fit = (self.sign * threshold, np.nan_to_num(count).astype(np.int64), shape, scale)
+        is_capped = np.array(["capped" in self.row["flags"].split(",")])
+        return BlockLevels(robust, calibrated, lower, upper, *fit, is_capped)
 
-    def reach(self, asked: float = np.inf) -> float:
-        return np.inf  # the run drew its curves little further than its own targets
-
-    def tail_probability(self, values: np.ndarray) -> np.ndarray:
-        logs = -np.log(np.geomspace(self.row["curve_t"][0], self.row["curve_t"][-1], 1000))
-        curve, values = np.maximum.accumulate(self._curve("calibrated", logs)), self.sign * values
+    def probabilities(self, values: Floats) -> Floats:
+        t = np.geomspace(self.row["curve_t"][0], self.row["curve_t"][-1], 1000)
+        curve = np.maximum.accumulate(self.calibrated(t))
         if values.min() < curve[0] or values.max() > curve[-1]:
             low, high = sorted(self.sign * curve[[0, -1]])
             raise self._refuse(f"they span only {low:.5g} to {high:.5g}")
-        return np.exp(-np.interp(values, curve, logs))
-
-    def to_row(self) -> dict[str, Any]:
-        raise UsageError(str(self._refuse("those cannot be saved")))
+        return np.exp(np.interp(values, curve, np.log(t)))
 
 
-def _curves(tails: Row, head: Row, record: Row, folder: ResultFolder) -> _Curves:
+def _curves(tails: Row, head: Row, record: Row, folder: ResultFolder) -> TailFit:
     sign = 1.0 if head["tail"] == "upper" else -1.0
     edges, counts = np.array(tails["bin_edges"]), tails["bin_counts"]
     declustered, share = "declustered" in head["flags"].split(","), 1.0
@@ -195,7 +186,7 @@ def _curves(tails: Row, head: Row, record: Row, folder: ResultFolder) -> _Curves
             tails = {**tails, "curve_t": [0.0]}
         else:
             share = 1 / (tails["per_period"] * rare * head["return_period"])
-    return _Curves(
+    return TailFit(
         unit=tails["unit"],
         n=tails["n"],
         sign=sign,
@@ -211,7 +202,7 @@ def _curves(tails: Row, head: Row, record: Row, folder: ResultFolder) -> _Curves
         units=head["units"],
         period=record["period"],
         notes=("read from the stored curves", *filter(None, [head["message"]])),
-        row={**head, **tails},
-        coverage=record["settings"]["level"],
-        remedy=_adding_fits(record, folder),
+        curves=_Curves(
+            {**head, **tails}, sign, record["settings"]["level"], _adding_fits(record, folder)
+        ),
     )

@@ -7,15 +7,16 @@ from dataclasses import dataclass, field, replace
 from dxq.batch import cache
 from dxq.batch.cache import Stored, Unit
 from dxq.batch.discover import restamp
-from dxq.batch.progress import Progress, log
-from dxq.engine.bag import DIED, Died, map_bag
-from dxq.engine.cluster import Engine, usable_cores
+from dxq.batch.progress import log
+from dxq.batch.stages import Runner
+from dxq.engine.bag import DIED
+from dxq.engine.cluster import usable_cores
 from dxq.errors import InputError, NotData, WriteError, describe
 from dxq.redact import redact
 from dxq.sources.base import InputFile, Piece, Source
 from dxq.store import names
 from dxq.store.folder import ResultFolder
-from dxq.store.manifest import Cached, Manifest, PieceEntry
+from dxq.store.manifest import Cached, Manifest, PieceEntry, Written, is_intact
 from dxq.store.storage import digest
 
 # A partition holds about a second's work: long enough to hide Dask's overhead.
@@ -43,7 +44,7 @@ def _version(file: InputFile) -> str:
 def plan_files(
     files: Sequence[InputFile], manifest: Manifest, keys: Sequence[str], force: bool
 ) -> list[FileTask]:
-    """One task per file, the dearest first.
+    """One task per file, the largest first.
 
     `keys` stand for the reading options whose pieces will do; new pieces go under the first.
     """
@@ -94,7 +95,7 @@ class Reader:
     folder: ResultFolder
 
     def __call__(self, task: FileTask) -> Receipt:
-        if task.cached and self.folder.checksum(task.cache) == task.cached.checksum:
+        if task.cached and is_intact(self.folder, task.cache, Written(task.cached.checksum)):
             return Receipt()
         file, bins = task.file, {1}
 
@@ -141,13 +142,16 @@ class Units:
     def __getitem__(self, name: str) -> Unit:
         own = [row for row in self.manifest.pieces(name) if row[0] in self.inputs]
         own.sort(key=lambda row: (self.inputs[row[0]].label, row[1]))
-        kept = self.manifest.file(f"{self.kept}/{name}") if self.kept else None
+        kept, series = (
+            self.manifest.file(each) if self.kept else None
+            for each in (f"{self.kept}/{name}", names.unit_file("series", name))
+        )
         return Unit(
             name,
             tuple(Stored(self.inputs[row[0]].cache, *row[1:4]) for row in own),
             tuple(dict.fromkeys(self.inputs[row[0]].label for row in own if not row[4])),
             ("growing",) * any(row[0] in self.growing for row in own),
-            counted=tuple(kept.made_from or ()) if kept else (),
+            copies=(kept, series),
         )
 
     def __iter__(self) -> Iterator[Unit]:
@@ -169,33 +173,33 @@ class Reading:
     outdated: list[str] = field(default_factory=list)  # the pieces of files as they once were
 
 
-def read_files(
-    engine: Engine, reader: Reader, tasks: Sequence[FileTask], units: Units, progress: Progress
-) -> Reading:
+def read_files(runner: Runner, reader: Reader, tasks: Sequence[FileTask], units: Units) -> Reading:
     reading, manifest = Reading(units), units.manifest
-    with progress.stage("reading", sum(task.cost for task in tasks)) as advance:
-        for task, receipt in map_bag(engine, reader, partition_files(tasks, engine.cores)):
-            file, cached = task.file, task.cached
-            if isinstance(receipt, Died):
-                receipt = Receipt(error=InputError(file.label, DIED))
-            if receipt.checksum:
-                cached = manifest.add_input(
-                    file.label, task.cache, receipt.checksum, receipt.bin, receipt.index
-                )
-                reading.read += 1
-                reading.outdated += [
-                    old.cache
-                    for old in manifest.inputs(file.label)
-                    if not old.cache.startswith(_version(file))
-                ]
-                manifest.checkpoint()
-                log.debug("read %s", file.label, extra={"event": "read", "file": file.label})
-            if isinstance(receipt.error, NotData):
-                reading.skipped.append(file.label)
-            elif receipt.error:
-                reading.failures[file] = receipt.error
-            elif cached:
-                units.add(cached, receipt.growing)
-            advance(task.cost)
+    for task, receipt in runner.stage(
+        "reading",
+        reader,
+        partition_files(tasks, runner.engine.cores),
+        sum(task.cost for task in tasks),
+        lambda task: task.cost,
+        if_deadly=lambda task: Receipt(error=InputError(task.file.label, DIED)),
+    ):
+        file, cached = task.file, task.cached
+        if receipt.checksum:
+            cached = manifest.add_input(
+                file.label, task.cache, receipt.checksum, receipt.bin, receipt.index
+            )
+            reading.read += 1
+            reading.outdated += [
+                old.cache
+                for old in manifest.inputs(file.label)
+                if not old.cache.startswith(_version(file))
+            ]
+            log.debug("read %s", file.label, extra={"event": "read", "file": file.label})
+        if isinstance(receipt.error, NotData):
+            reading.skipped.append(file.label)
+        elif receipt.error:
+            reading.failures[file] = receipt.error
+        elif cached:
+            units.add(cached, receipt.growing)
     reading.failures = dict(sorted(reading.failures.items(), key=lambda pair: pair[0].url))
     return reading

@@ -9,13 +9,14 @@ from functools import cache, partial
 import numpy as np
 import pyarrow as pa
 
-from dxq.batch.api import Run
 from dxq.batch.progress import Progress
-from dxq.batch.workspace import open_workspace
-from dxq.engine.bag import map_bag_or_stop, partitioned
-from dxq.engine.cluster import Engine, connect
+from dxq.batch.run import Run
+from dxq.batch.stages import Runner
+from dxq.batch.workspace import Workspace, open_workspace
+from dxq.engine.bag import partitioned
+from dxq.engine.cluster import connect
 from dxq.engine.preflight import check_workers
-from dxq.selection.fitting import analyse
+from dxq.selection.contest import analyse
 from dxq.series import Series
 from dxq.settings.base import chosen, validate
 from dxq.settings.job import Job
@@ -92,7 +93,7 @@ def run_replicate(options: SimulationOptions, task: tuple[str, int]) -> Replicat
     model, index = task
     rng = np.random.default_rng([options.seed, zlib.crc32(model.encode()), index])
     series = Series(f"{model}-{index}", MODELS[model].draw(rng, options.n))
-    analysis = analyse(series, _question(options))
+    fits, analysis = analyse(series, _question(options))
     contest, predictions = analysis.contest, analysis.contest.predictions[0]
 
     estimates, winners = {}, {}
@@ -104,10 +105,10 @@ def run_replicate(options: SimulationOptions, task: tuple[str, int]) -> Replicat
         estimates[name, "median"] = float(np.median(finite))
         estimates[name, "random"] = float(finite[rng.integers(finite.size)])
 
-    levels = analysis.fit.levels(np.array([analysis.targets[0].t]))
-    estimates[_ALL, "robust"] = float(levels.robust[0])
-    estimates[_ALL, "calibrated"] = float(levels.calibrated[0])
-    return Replicate(estimates, winners, float(levels.lower[0]), float(levels.upper[0]))
+    levels = fits.levels(np.array([[analysis.targets[0].t]]))
+    estimates[_ALL, "robust"] = levels.robust.item()
+    estimates[_ALL, "calibrated"] = levels.calibrated.item()
+    return Replicate(estimates, winners, levels.lower.item(), levels.upper.item())
 
 
 def accuracy(
@@ -163,31 +164,31 @@ def _mean_and_se(values: np.ndarray) -> tuple[float, float]:
 def run_simulation(job: Job, progress: Progress) -> Run:
     options = job[SimulationOptions]
     with open_workspace(job, chosen(options)) as workspace:
-        folder = workspace.folder
-        is_done = workspace.before.get("state") == "finished" and not workspace.is_new_question
-        if is_done and all(map(folder.exists, _TABLES)) and not job[Rerun].force:
+        folder, manifest = workspace.folder, workspace.manifest
+        is_done = all(map(manifest.is_current, _TABLES)) and not workspace.is_new_question
+        if is_done and not job[Rerun].force:
             workspace.note("the study is up to date; --force runs it again")
             tables = {}
         else:
-            with workspace.timed("simulating"):
-                tables = dict(zip(_TABLES, _study(options, job[Cluster], progress), strict=True))
+            tables = dict(zip(_TABLES, _study(workspace, progress), strict=True))
         workspace.record["synthetic"] = True
         workspace.begin()
         for name, table in tables.items():
-            folder.write_parquet(name, table)
+            manifest.add_file(name, folder.write_parquet(name, table))
     return Run(folder.url)
 
 
-def _study(
-    options: SimulationOptions, cluster: Cluster, progress: Progress
-) -> tuple[pa.Table, pa.Table]:
+def _study(workspace: Workspace, progress: Progress) -> tuple[pa.Table, pa.Table]:
+    options, cluster = workspace.job[SimulationOptions], workspace.job[Cluster]
     size = min(max(_VALUES_PER_PARTITION // options.n, 1), _MOST_REPLICATES_PER_PARTITION)
     total = len(options.models) * options.replicates
     errors: dict[str, list[Accuracy]] = {}
     shares: dict[str, list[Choice]] = {}
     with connect(cluster, -(-total // size), preload=["dxq.batch.simulate"]) as engine:
         check_workers(engine, [])
-        for model, replicates in _finished_models(engine, options, size, progress):
+        for model, replicates in _finished_models(
+            Runner(workspace, engine, progress), options, size
+        ):
             errors[model] = accuracy(options, model, replicates)
             shares[model] = choices(model, replicates)
     return (
@@ -197,26 +198,20 @@ def _study(
 
 
 def _finished_models(
-    engine: Engine, options: SimulationOptions, size: int, progress: Progress
+    runner: Runner, options: SimulationOptions, size: int
 ) -> Iterator[tuple[str, list[Replicate]]]:
     """Each model's replicates, in their own order, as soon as it has them all."""
     indices = range(options.replicates)
     tasks = ((model, index) for model in options.models for index in indices)
     waiting: dict[str, dict[int, Replicate]] = {model: {} for model in options.models}
-    with progress.stage("simulating", len(waiting) * len(indices)) as advance:
-        work = partial(run_replicate, options)
-        replicates = map_bag_or_stop(
-            engine,
-            work,
-            partitioned(tasks, size),
-            lambda task: f"replicate {task[1]} of model {task[0]}",
-        )
-        for (model, index), replicate in replicates:
-            waiting[model][index] = replicate
-            advance(1)
-            if len(waiting[model]) == len(indices):
-                done = waiting.pop(model)
-                yield model, [done[index] for index in indices]
+    work, total = partial(run_replicate, options), len(waiting) * len(indices)
+    for (model, index), replicate in runner.stage(
+        "simulating", work, partitioned(tasks, size), total
+    ):
+        waiting[model][index] = replicate
+        if len(waiting[model]) == len(indices):
+            done = waiting.pop(model)
+            yield model, [done[index] for index in indices]
 
 
 def _table(rows: Sequence[Accuracy | Choice]) -> pa.Table:

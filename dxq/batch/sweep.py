@@ -6,15 +6,16 @@ from dataclasses import dataclass, field, replace
 import pyarrow as pa
 
 from dxq.batch.alarms import write_alarms
-from dxq.batch.api import Run
 from dxq.batch.cache import Unit
 from dxq.batch.discover import exists
-from dxq.batch.intake import Intake, no_unit_chosen, partition_size, take_in
+from dxq.batch.intake import Intake, no_unit_chosen, take_in
 from dxq.batch.parts import Done, Member, Part, PartWriter, part_files
 from dxq.batch.pooling import folder_pool
 from dxq.batch.progress import Progress, log, some
-from dxq.engine.bag import DIED, Died, map_bag, map_bag_or_stop, partitioned
-from dxq.errors import InputError
+from dxq.batch.run import Run
+from dxq.batch.stages import in_order
+from dxq.engine.bag import DIED, Died, map_bag, partitioned
+from dxq.errors import ClusterError, InputError
 from dxq.selection.fitter import Fitter
 from dxq.settings.base import chosen
 from dxq.settings.job import Job
@@ -45,7 +46,7 @@ def run_sweep(job: Job, progress: Progress, synthetic: bool = False) -> Run:
         workspace, record = intake.workspace, intake.workspace.record
         record["synthetic"] = synthetic
         _adopt_unlisted(intake)
-        pool = folder_pool(intake, fitter, progress)
+        pool = folder_pool(intake, fitter)
         writer = PartWriter(
             intake.sampler,
             fitter,
@@ -56,15 +57,13 @@ def run_sweep(job: Job, progress: Progress, synthetic: bool = False) -> Run:
             job[Rerun].force or "method_version" in workspace.changed,
             workspace.before.get("state", "finished") != "finished",
         )
-        sweep = _Sweep(intake, writer, progress)
-        with workspace.timed("answering"):
-            sweep.write_summary()
+        sweep = _Sweep(intake, writer)
+        sweep.write_summary()
         counts, tally = workspace.manifest.counts(), sweep.tally
         record["counts"] = {status: counts.get(status, 0) for status in schema.STATUSES}
         record["units"] = {"new": tally.new, "up_to_date": tally.up_to_date}
         if job.source == "netflow":
-            with workspace.timed("alarms"):
-                record |= write_alarms(intake.engine, workspace, progress)
+            record |= write_alarms(intake.runner)
         _note_changes(intake, tally)
     return Run(workspace.folder.url, failed=tally.failed)
 
@@ -99,8 +98,8 @@ def _adopt_unlisted(intake: Intake) -> None:
 class _Sweep:
     """Hands out the folder's parts, and gathers their summaries in order as they come back."""
 
-    def __init__(self, intake: Intake, writer: PartWriter, progress: Progress) -> None:
-        self.intake, self.writer, self.progress = intake, writer, progress
+    def __init__(self, intake: Intake, writer: PartWriter) -> None:
+        self.intake, self.writer, self.runner = intake, writer, intake.runner
         self.manifest = intake.workspace.manifest
         self.read = {cached.label for cached in intake.units.inputs.values()}
         self.parts = self._assign_parts()
@@ -130,23 +129,22 @@ class _Sweep:
         self.writer.folder.write_chunks("summary.parquet", chunks, self.writer.schemas["summary"])
 
     def _summaries(self) -> Iterator[pa.Table]:
-        early: dict[int, pa.Table | None] = {}
-        due, total = 0, sum(map(len, self.parts.values()))
-        with self.progress.stage("answering", total) as advance:
-            for place, done in self._run(self._tasks(total)):
-                self._enter(done)
-                early[place] = done.summary
-                while due in early:
-                    if chunk := early.pop(due):
-                        yield chunk
-                    due += 1
-                advance(len(done.outcomes))
+        total = sum(map(len, self.parts.values()))
+        answered = self.runner.stage(
+            "answering",
+            self.writer,
+            ([task] for task in self._tasks(total)),
+            total,
+            lambda task: sum(len(part.members) for part in task[1]),
+            if_deadly=self._without_deadly_units,
+        )
+        yield from filter(None, in_order((task[0], self._enter(done)) for task, done in answered))
         if not (self.tally.new or self.tally.up_to_date or self.tally.failed or self.tally.removed):
             raise no_unit_chosen()
 
     def _tasks(self, total: int) -> Iterator[Task]:
         size = self.intake.workspace.job[Batching].batch_size or 1
-        at_once = max(partition_size(total, self.intake.engine) // size, 1)
+        at_once = max(self.runner.partition_size(total) // size, 1)
         return enumerate(partitioned(map(self._part, self.parts), at_once))
 
     def _part(self, name: str) -> Part:
@@ -174,22 +172,17 @@ class _Sweep:
             return replace(unit, flags=(*unit.flags, "file_failed"))
         return unit
 
-    def _run(self, tasks: Iterable[Task]) -> Iterator[tuple[int, Done]]:
-        engine, deadly = self.intake.engine, []
-        for task, done in map_bag(engine, self.writer, ([task] for task in tasks)):
-            if isinstance(done, Died):
-                deadly.append(task)
-            else:
-                yield task[0], done
-        writer = replace(self.writer, was_stopped=True)
-        again = ([(place, list(map(self._disarmed, parts)))] for place, parts in deadly)
-        for task, done in map_bag_or_stop(engine, writer, list(again), lambda _: "saving results"):
-            yield task[0], done
+    def _without_deadly_units(self, task: Task) -> Done:
+        safe = (task[0], [self._disarmed(part) for part in task[1]])
+        [(_, done)] = map_bag(self.runner.engine, replace(self.writer, was_stopped=True), [[safe]])
+        if isinstance(done, Died):
+            raise ClusterError(f"saving results: {DIED}")
+        return done
 
     def _disarmed(self, part: Part) -> Part:
         """The part, with an error in place of the input of each unit that kills its worker."""
         units = ([member.unit] for member in part.members if member.unit)
-        tried = map_bag(self.intake.engine, self.writer.try_out, units)
+        tried = map_bag(self.runner.engine, self.writer.try_out, units)
         died = {
             unit.name: Unit(unit.name, files=unit.files, error=DIED)
             for unit, result in tried
@@ -198,7 +191,8 @@ class _Sweep:
         members = [one._replace(unit=died.get(one.name, one.unit)) for one in part.members]
         return part._replace(members=members)
 
-    def _enter(self, done: Done) -> None:
+    def _enter(self, done: Done) -> pa.Table | None:
+        """Record a task in the manifest, and give its rows of the summary."""
         manifest, tally = self.manifest, self.tally
         for name, written in done.files.items():
             if written:
@@ -225,7 +219,7 @@ class _Sweep:
                 tally.new += outcome.is_new
                 tally.up_to_date += not outcome.is_new
                 log.debug(outcome.message or entry.status, extra=facts | {"is_new": outcome.is_new})
-        manifest.checkpoint()
+        return done.summary
 
 
 def _rank(unit: str) -> str:

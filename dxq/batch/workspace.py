@@ -4,8 +4,8 @@ import os
 import platform
 import time
 import uuid
-from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 from datetime import UTC, datetime
 from functools import cached_property
 from importlib.metadata import version
@@ -16,14 +16,15 @@ from dxq.errors import DxqError, InputError, UsageError
 from dxq.redact import redact
 from dxq.settings.base import as_flag, storable
 from dxq.settings.job import Job
+from dxq.settings.monitor import Forget
 from dxq.settings.running import Cluster, Inputs, Logging, Output, Rerun
 from dxq.store import lock, names
 from dxq.store.archive import ResultArchive
+from dxq.store.commit import Commit, finish_commit
 from dxq.store.folder import ResultFolder
 from dxq.store.manifest import Manifest
 from dxq.version import FORMAT_VERSION, METHOD_VERSION, __version__
 
-_SCRATCH = f"{names.WORK}/scratch"
 _LIBRARIES = ("dask", "distributed", "numba", "numpy", "pyarrow")
 _MAX_STORED_PATHS = 100
 _NOT_OPTIONS = {"command": "the command", "method_version": "dxq's method", "paths": "the input"}
@@ -34,12 +35,14 @@ class Workspace:
 
     The folder's results always have one identity. Those of another are moved, whole, to
     `earlier/N`, but only once `begin` shows that the new run has something to put in their place.
+    What a run adds to `commit` appears together with its run.json, when it ends. A monitor's
+    results are all of that kind, so the earlier ones stay until then.
     """
 
     def __init__(
         self, folder: ResultFolder, manifest: Manifest, job: Job, identity: Mapping[str, Any]
     ) -> None:
-        self.folder, self.manifest, self.job = folder, manifest, job
+        self.folder, self.manifest, self.job, self.commit = folder, manifest, job, Commit()
         self.identity = {"command": job.command, "method_version": METHOD_VERSION, **identity}
         self.before = _earlier_record(folder, job)
         old = self.before.get("identity", self.identity)
@@ -75,52 +78,90 @@ class Workspace:
     def timed(self, stage: str) -> Iterator[None]:
         started = time.monotonic()
         yield
-        self.record["timings"][stage] = round(time.monotonic() - started, 3)
+        timings = self.record["timings"]
+        timings[stage] = round(timings.get(stage, 0) + time.monotonic() - started, 3)
         self.manifest.save()
+
+    def checkpoint(self) -> None:
+        self.manifest.checkpoint()
+
+    @property
+    def _goes_on(self) -> bool:
+        """Whether the earlier results stay until this run ends."""
+        return Forget in self.job and "command" not in self.changed
+
+    @property
+    def why_changed(self) -> str:
+        return ", ".join(_NOT_OPTIONS.get(key) or as_flag(key) for key in self.changed) + " changed"
 
     def begin(self) -> None:
         if self.has_begun:
             return
-        options = ", ".join(_NOT_OPTIONS.get(key) or as_flag(key) for key in self.changed)
         if self.changed == ["method_version"] and self.folder.listing("summary"):
-            self.keep_a_copy(f"{options} changed")  # a unit whose input is gone must not go too
-        elif self.changed or not self.before:
-            self._set_aside(f"{options} changed" if self.changed else "run.json was lost")
-        self.has_begun = True
-        self.save()
-
-    def _set_aside(self, why: str) -> None:
-        """Move the present results to a result folder of their own under `earlier/`."""
-        if results := self._results():
+            self.keep_a_copy(self.why_changed)  # a unit whose input is gone must not go too
+        elif (self.changed or not self.before) and not self._goes_on:
             self.parts_set_aside = set(self.folder.listing("summary"))
-            for name in (*results, names.STATE):
-                self.archive.take(name)
-            self.is_archived = True
+            results = [*self.results(), *self.folder.unit_files(names.OBSERVED)]
+            self.set_aside(results, self.why_changed if self.changed else "run.json was lost")
+            self.commit.removed.append(names.STATE)
+            self.manifest.forget_results()
+            self.is_archived = bool(results)
+            if results:
+                self._make_commit()
+            self.folder.remove(names.STATE)
+            self.commit = Commit()
+        self.has_begun = True
+        self._save("running")
+
+    def set_aside(self, results: Sequence[str], why: str) -> None:
+        """Move results to a result folder of their own under `earlier/`, with the commit."""
+        for name in results:
+            self.archive.take(name, self.commit)
+        if results:
             self.note(f"{why}; the earlier results are now in {self.archive.label}")
-        self.folder.remove(names.STATE)
-        self.manifest.forget_results()
 
     def keep_a_copy(self, why: str) -> None:
         """Before a run answers all its units afresh, and leaves the folder's others as they are."""
         if not self.is_archived:
-            for name in self._results():
+            for name in self.results():
                 self.archive.copy(name)
             self.is_archived = True
             self.note(f"{why}; the earlier results are now in {self.archive.label}")
 
-    def _results(self) -> list[str]:
-        present = set(self.folder.listing("")).intersection(names.RESULTS)
-        filled = (name for name in sorted(present) if "." in name or self.folder.listing(name))
-        return [name for name in filled if is_replaceable(self.folder, self.manifest, name)]
+    def results(self) -> list[str]:
+        """dxq's own files and subfolders that answer the folder's settings."""
+        found = []
+        for name in sorted(set(self.folder.listing("")).intersection(names.RESULTS)):
+            if names.is_shared(name):
+                found += self.folder.unit_files(name)
+            elif ("." in name or self.folder.listing(name)) and is_replaceable(
+                self.folder, self.manifest, name
+            ):
+                found.append(name)
+        return found
 
-    def save(self) -> None:
-        self.folder.write_json(names.RECORD, self.record)
+    def note_forgotten(self, asked: Sequence[str], known: Collection[str]) -> None:
+        for name in asked:
+            said = "the history of {} was dropped" if name in known else "there is no {} to forget"
+            self.note(said.format(repr(name)))
 
-    def end(self, state: str) -> None:
+    def _save(self, state: str) -> None:
+        record = self.before if self._goes_on and self.before else self.record
+        self.folder.write_json(names.RECORD, record | {"state": state})
+
+    def _make_commit(self) -> None:
+        self.manifest.save(self.commit.stage(self.folder, names.MANIFEST))
+        self.folder.write_json(self.commit.stage(self.folder, names.RECORD), self.record)
+        self.commit.make(self.folder)
+
+    def _stop_clock(self) -> None:
         self.record["timings"]["total"] = round(time.monotonic() - self._started, 3)
-        self.record.update(state=state, ended=_now())
-        self.manifest.save()
-        self.save()
+        self.record["ended"] = _now()
+
+    def end(self) -> None:
+        self._stop_clock()
+        self.record["state"] = "finished"
+        self._make_commit()
 
     def abandon(self, error: BaseException) -> None:
         """Record a stop. A refused run has answered nothing, and leaves the record as it was."""
@@ -129,7 +170,9 @@ class Workspace:
         if isinstance(error, UsageError) and self.before and not self.is_archived:
             self.folder.write_json(names.RECORD, self.before)
         else:
-            self.end("stopped")
+            self._stop_clock()
+            self.manifest.save()
+            self._save("stopped")
 
 
 def is_replaceable(folder: ResultFolder, manifest: Manifest | None, name: str) -> bool:
@@ -138,8 +181,17 @@ def is_replaceable(folder: ResultFolder, manifest: Manifest | None, name: str) -
         return True
     written = manifest and manifest.file(name)
     if written and name.endswith(".csv"):  # an export that has been edited is the user's
-        return folder.checksum(name) in ("", written.checksum)
+        return folder.checksum(name) in ("", written.checksum) or _is_export(folder, name)
     return bool(written and name == names.PRIOR) or not folder.is_foreign(name)
+
+
+def _is_export(folder: ResultFolder, name: str) -> bool:
+    """Whether a CSV file is exactly what dxq makes of the table beside it."""
+    from dxq.report.export import to_csv
+
+    with suppress(DxqError):
+        return folder.read_bytes(name) == to_csv(folder.table(name.removesuffix(".csv"))).encode()
+    return False
 
 
 def check_replaceable(
@@ -158,14 +210,18 @@ def _would_replace(folder: ResultFolder, name: str, advice: str) -> UsageError:
 @contextmanager
 def open_workspace(job: Job, identity: Mapping[str, Any]) -> Iterator[Workspace]:
     """Hold the job's folder, and record there how the run ended."""
-    folder = ResultFolder(job[Output].out, scratch=f"{_SCRATCH}/{uuid.uuid4().hex}")
-    with _claimed(folder), lock.hold(folder), closing(Manifest(folder)) as manifest:
+    folder = ResultFolder(job[Output].out, scratch=f"{names.SCRATCH}/{uuid.uuid4().hex}")
+    with _claimed(folder), lock.hold(folder), ExitStack() as stack:
+        if folder.exists(names.COMMIT):
+            folder.make_folder(folder.scratch)
+            finish_commit(folder)
+        manifest = stack.enter_context(closing(Manifest(folder)))
         workspace = Workspace(folder, manifest, job, identity)
         if Rerun in job and job[Rerun].report:
             check_replaceable(folder, manifest, names.REPORT)
         if manifest.was_damaged:
             workspace.note(f"{folder.label}/{names.MANIFEST} was damaged, and is made again")
-        folder.remove(_SCRATCH)
+        folder.remove(names.SCRATCH)
         folder.make_folder(folder.scratch)
         try:
             folder.write_bytes(workspace.marker, b"")
@@ -175,17 +231,20 @@ def open_workspace(job: Job, identity: Mapping[str, Any]) -> Iterator[Workspace]
                 with suppress(DxqError):
                     workspace.abandon(error)
                 raise
-            workspace.end("finished")
+            workspace.end()
         finally:
             with suppress(DxqError):
-                folder.remove(_SCRATCH)
+                if not folder.exists(names.COMMIT):  # whose new files wait there
+                    folder.remove(names.SCRATCH)
 
 
 @contextmanager
 def _claimed(folder: ResultFolder) -> Iterator[None]:
     """Refuse a folder with the user's files in the way. A first run, refused, leaves nothing."""
     present = folder.contents()
-    if any(map(folder.exists, (names.MANIFEST, names.PIECES, names.KEPT))):
+    if any(
+        map(folder.exists, (names.MANIFEST, names.PIECES, names.KEPT, names.COMMIT))
+    ) or folder.unit_files(names.OBSERVED):
         yield
         return
     if clashes := present.intersection((names.RECORD, *names.RESULTS)):

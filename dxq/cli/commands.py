@@ -66,6 +66,8 @@ def _run(make: Callable[[], Job], values: dict[str, Any]) -> None:
         show(job, done)
         status = done.exit_status
         log.debug("finished", extra={"event": "end", "exit_status": status})
+        sys.stdout.flush()
+        done._record_announced()
     except BrokenPipeError:
         raise  # click ends quietly
     except Exception as error:

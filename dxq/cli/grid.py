@@ -3,19 +3,20 @@
 from collections.abc import Mapping
 from typing import Any
 
-from dxq.batch.api import Run
-from dxq.batch.grid import LEVELS_FILE, GridRun
+from dxq.batch.grid import GridRun
+from dxq.batch.run import Run
 from dxq.cli.terminal import console, make_table, say, short_path
 from dxq.grids.tables import overview, to_frame
 from dxq.report.quantities import count, format_number
 from dxq.settings.job import Job
 from dxq.settings.question import Query
 from dxq.settings.running import Rerun
+from dxq.store import names
 from dxq.store.flags import CELL_STATUSES, FLAGS
 from dxq.store.folder import ResultFolder
 
 _MOST_ROWS = 60
-_NOT_SHOWN = ("shape", "per_year", "slope_se", "trend", "units")
+_NOT_SHOWN = ("shape", "per_year", "slope_se", "trend", "last_year", "units")
 
 
 def show(job: Job, done: Run) -> None:
@@ -26,7 +27,7 @@ def show(job: Job, done: Run) -> None:
     folder = ResultFolder(done.out)
     show_grid(folder.record())
     place = short_path(folder.label)
-    say(f"Results: {place}/{LEVELS_FILE}")
+    say(f"Results: {place}/{names.GRID_LEVELS}")
     say(f"Report: {place}/report.html" if job[Rerun].report else f"Map: dxq report {place}")
 
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from dxq.batch.api import Run
 from dxq.batch.progress import some
+from dxq.batch.run import Run
 from dxq.cli.answers import count_line, show_problems
 from dxq.cli.terminal import console, make_table, say, short_path
 from dxq.report.quantities import count, format_number, format_quantity

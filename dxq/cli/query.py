@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from dxq.batch.api import Run
 from dxq.batch.query import Answered
+from dxq.batch.run import Run
 from dxq.cli.answers import Glance, show_answers, show_flags, show_problems
 from dxq.cli.terminal import console, make_table, say
 from dxq.report.quantities import format_quantity

@@ -3,12 +3,13 @@
 import json
 from importlib import import_module
 
-from dxq.batch.api import Run
 from dxq.batch.progress import some
+from dxq.batch.run import Run
 from dxq.batch.views import export_target
 from dxq.cli.answers import count_line, glance_at, pool_lines, show_problems, show_sweep
 from dxq.cli.studies import show_backtest, show_simulation
 from dxq.cli.terminal import say, short_path
+from dxq.grids.libraries import missing_libraries
 from dxq.redact import redact
 from dxq.settings.job import READING, Job
 from dxq.settings.running import Rerun
@@ -83,8 +84,6 @@ def _show_results(folder: ResultFolder) -> str:
 
 
 def _show_demo(folder: ResultFolder) -> None:
-    from dxq.batch.grid import missing_libraries
-
     parts = [part for part in _DEMO_TITLES if part != "grid" or not missing_libraries()]
     for part in parts:
         say()

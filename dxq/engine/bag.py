@@ -9,12 +9,13 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from itertools import count, islice
 from queue import Empty, SimpleQueue
 from typing import Any, Generic, TypeVar
 
-from dxq.engine.cluster import LOST, Engine
+from dxq import jit
+from dxq.engine.cluster import COMPILING, LOST, Engine
 from dxq.errors import ClusterError, DxqError
 from dxq.version import METHOD_VERSION, __version__
 
@@ -64,23 +65,19 @@ def map_bag(
             yield item, Died()
 
 
-def map_bag_or_stop(
-    engine: Engine,
-    function: Callable[[Item], Value],
-    partitions: Iterable[list[Item]],
-    name: Callable[[Item], str],
-) -> Iterator[tuple[Item, Value]]:
-    """As `map_bag`, for work that cannot do without an item: one that kills its worker ends it."""
-    for item, value in map_bag(engine, function, partitions):
-        if isinstance(value, Died):
-            raise ClusterError(f"{name(item)}: {DIED}")
-        yield item, value
-
-
 def _apply(function: Callable[[Any], Any], items: list[Any], versions: tuple[str, int]) -> bytes:
     if versions != (__version__, METHOD_VERSION):  # it joined after the preflight check
         raise ClusterError(f"a worker has dxq {__version__}; install {versions[0]} on every worker")
+    jit.on_compile = _report_compiling
     return pickle.dumps([function(item) for item in items])  # Dask would walk through each value
+
+
+@cache
+def _report_compiling() -> None:
+    from distributed import get_worker
+
+    with suppress(ValueError):  # the worker has closed, and its process goes on
+        get_worker().log_event(COMPILING, None)
 
 
 class _Bag(Generic[Item, Value]):

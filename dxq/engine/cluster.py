@@ -18,12 +18,14 @@ from typing import TYPE_CHECKING, Any
 
 from dxq.engine.local import DASK_SETTINGS, LocalWorkers, close_unused, start_workers
 from dxq.errors import ClusterError, UsageError
+from dxq.jit import say_compiling
 from dxq.redact import redact
 from dxq.settings.running import Cluster
 
 if TYPE_CHECKING:
     from distributed import Client
 
+COMPILING = "dxq-compiling"  # the topic under which a worker says so
 LOST = "lost the Dask scheduler"
 
 _CONNECT_SECONDS = 8
@@ -114,9 +116,12 @@ def connect(
     with ExitStack() as stack:
         if options.scheduler:
             close_unused()
-            yield _join(options, stack)
+            engine = _join(options, stack)
         else:
-            yield _start(options, tasks, preload, stack)
+            engine = _start(options, tasks, preload, stack)
+        assert engine.client
+        engine.client.subscribe_topic(COMPILING, lambda _: say_compiling())
+        yield engine
 
 
 @contextmanager

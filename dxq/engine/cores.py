@@ -1,33 +1,27 @@
 """Work in memory on all cores, without Dask. Long work shows its progress on standard error.
 
 Threads suit work that is mostly in kernels, which release the GIL. Other work needs processes.
-These are plain children, not multiprocessing's, so that a script needs no ``__main__`` guard, and
-nobody waits for one to start or to end.
 """
 
 import math
-import os
-import pickle
-import subprocess
+import multiprocessing
 import sys
-import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from typing import IO, Any, TypeVar
+from typing import TypeVar
 
 from dxq.engine.bag import partitioned
 from dxq.engine.cluster import usable_cores
-from dxq.engine.local import child_environment, collect_garbage_seldom
+from dxq.engine.local import child_environment
 
 _Item = TypeVar("_Item")
 _Done = TypeVar("_Done")
 OnChunk = Callable[[Sequence[_Item]], list[_Done]]
 
 _LONGEST_CHUNK = 64
-_START_SECONDS = 1.5  # about what a process takes to import and to load the kernels
+_START_SECONDS = 2.5  # about what a process takes to import and to load the kernels
 _QUIET_SECONDS = 2.0
 _MANY_UNITS = 20  # fewer take long only while the kernels load
 
@@ -44,85 +38,49 @@ def in_threads(work: OnChunk[_Item, _Done], items: Sequence[_Item], title: str =
     """The results in the order of the items. Without a title, no progress is shown."""
     if len(items) < 2:
         return work(items)
-    done: list[_Done] = []
-    show, pool = _Progress(title, len(items)), ThreadPoolExecutor(usable_cores())
+    pool = ThreadPoolExecutor(usable_cores())
     try:
-        for results in pool.map(work, _chunks(items, 2)):
-            done += results
-            show(len(done))
+        return _gathered(pool.map(work, _chunks(items, 2)), _Progress(title, len(items)))
     finally:
         pool.shutdown(cancel_futures=True)
-    return done
 
 
 def in_processes(
     work: OnChunk[_Item, _Done], items: Sequence[_Item], title: str = ""
 ) -> list[_Done]:
-    """As `in_threads`, for work that can be pickled and is safe to repeat.
+    """As `in_threads`, for work that can be pickled. Work that proves short stays here."""
+    return _gathered(_here_or_in_processes(work, _chunks(items, 8)), _Progress(title, len(items)))
 
-    This process begins at once, and others join in if it proves long. It ends by doing whatever
-    they have not, so their errors, or their deaths, change nothing.
-    """
-    chunks, show = _chunks(items, 16), _Progress(title, len(items))
-    done: dict[int, list[_Done]] = {}
-    untaken, helpers = iter(list(enumerate(chunks))), 0  # a list's iterator suits threads
-    with ExitStack() as stack:
-        for count, (place, chunk) in enumerate(untaken):
-            done[place] = work(chunk)
-            if not count:  # the first may have loaded the kernels, and says nothing of the pace
-                started = time.monotonic()
-            left = (time.monotonic() - started) / max(count, 1) * (len(chunks) - 1 - place)
-            while helpers + 1 < min(usable_cores(), left / _START_SECONDS):
-                helpers += 1
-                with suppress(OSError):
-                    stack.enter_context(_helper(work, untaken, done))
-            show(min(len(done) * len(chunks[0]), len(items) - 1))
-        results = [done[at] if at in done else work(chunk) for at, chunk in enumerate(chunks)]
-    show(len(items))
-    return [result for own in results for result in own]
+
+def _here_or_in_processes(
+    work: OnChunk[_Item, _Done], chunks: Sequence[Sequence[_Item]]
+) -> Iterator[list[_Done]]:
+    cores = (
+        1 if multiprocessing.current_process().daemon else usable_cores()
+    )  # it may have no child
+    for place, chunk in enumerate(chunks):
+        started = time.monotonic()
+        yield work(chunk)
+        saved = (time.monotonic() - started) * (len(chunks) - 1 - place) * (1 - 1 / cores)
+        if place and saved > _START_SECONDS:  # the first chunk may have loaded the kernels
+            import loky  # unlike multiprocessing, it needs no `__main__` guard in a script
+
+            pool = loky.get_reusable_executor(cores, env=child_environment())
+            yield from pool.map(work, chunks[place + 1 :])
+            return
+
+
+def _gathered(chunks: Iterable[list[_Done]], show: "_Progress") -> list[_Done]:
+    done: list[_Done] = []
+    for results in chunks:
+        done += results
+        show(len(done))
+    return done
 
 
 def _chunks(items: Sequence[_Item], per_core: int) -> list[Sequence[_Item]]:
     size = min(math.ceil(len(items) / usable_cores() / per_core), _LONGEST_CHUNK) or 1
     return list(partitioned(items, size))
-
-
-@contextmanager
-def _helper(work: Any, untaken: Iterator[tuple[int, Any]], done: dict[int, Any]) -> Iterator[None]:
-    """A process that takes chunks until the block ends."""
-    process = subprocess.Popen(
-        [sys.executable, "-P", "-m", __name__],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,
-        env=child_environment(),
-    )
-
-    def ask(message: Any) -> Any:
-        assert process.stdin and process.stdout
-        _send(message, process.stdin)
-        return pickle.load(process.stdout)
-
-    def feed() -> None:
-        with suppress(Exception):
-            ask(work)
-            for place, chunk in untaken:
-                done[place] = ask(chunk)
-
-    feeder = threading.Thread(target=feed, daemon=True)
-    with suppress(BrokenPipeError), process:
-        try:
-            feeder.start()
-            yield
-        finally:
-            process.kill()
-            with suppress(RuntimeError):  # it never started
-                feeder.join()
-
-
-def _send(message: Any, pipe: IO[bytes]) -> None:
-    pipe.write(pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
-    pipe.flush()
 
 
 class _Progress:
@@ -140,17 +98,3 @@ class _Progress:
             end = "\r" if self._redraws and not is_last else "\n"
             print(line, end=end, file=sys.stderr, flush=True)
             self._due, self._is_shown = time.monotonic() + (0.2 if self._redraws else 10.0), True
-
-
-def _serve() -> None:
-    collect_garbage_seldom()
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # so that nothing printed can get among them
-    work = pickle.load(sys.stdin.buffer)
-    _send(None, answers)
-    while True:  # until the pipe closes
-        _send(work(pickle.load(sys.stdin.buffer)), answers)
-
-
-if __name__ == "__main__":
-    _serve()

@@ -29,7 +29,7 @@ def _make_probe() -> Callable[[str, int, Sequence[str]], str]:
     def probe(version: str, method: int, urls: Sequence[str]) -> str:
         advice = f"install dxq {version} on every worker"
         try:
-            import dxq
+            dxq = __import__("dxq")
         except ImportError:
             return f"does not have dxq; {advice}"
         theirs = getattr(dxq, "__version__", "of an unknown version")

@@ -23,7 +23,7 @@ MAX_FILE_BYTES = 256 << 20  # several times the inventory, which is the largest 
 MAX_PAUSE = 300.0  # seconds
 FIRST_BACKOFF = 1.0  # seconds, doubled at each further attempt
 GIVE_UP_AFTER = 10  # files in a row that used up their attempts
-_TIMEOUTS_PER_ATTEMPT = 30  # bounds a download that trickles but never falls silent
+_TIMEOUTS_PER_ATTEMPT = 30  # bounds a download that is very slow but never stalls
 _PASSING = (408, 429, 500, 502, 503, 504)
 
 JOURNAL = ".dxq-fetch.jsonl"

@@ -17,28 +17,29 @@ from numpy.typing import NDArray
 
 from dxq.engine.cores import in_threads, one_by_one
 from dxq.errors import InputError, UsageError
-from dxq.grids.asking import CELL_FLAGS, LEVELS, Asker, Floats
-from dxq.grids.fitting import POOLED_CELLS, BlockFit, BlockFitter, pack, spread, unpack
+from dxq.grids.asking import LEVELS, Asker, Floats
+from dxq.grids.fitting import CellFits, CellFitter, pack, unpack
 from dxq.grids.opening import Grid, check_rising, describe_array
-from dxq.grids.reading import Values, transposed
+from dxq.grids.reading import transposed
+from dxq.panel import Values
 from dxq.redact import redact
 from dxq.selection.frames import make_fitter
+from dxq.selection.pool import turns
 from dxq.settings.base import storable, validate
 from dxq.settings.grid import GridOptions
 from dxq.settings.question import Query, Question
 from dxq.stats.trend import Covariate
-from dxq.store.flags import CELL_STATUSES
+from dxq.store.flags import CELL_FLAGS, CELL_STATUSES
 from dxq.store.folder import ResultFolder
-from dxq.store.storage import Storage, locate, write_file
+from dxq.store.storage import Storage, digest, locate, write_file
 from dxq.version import METHOD_VERSION, __version__
 
 HEADER = "fits/grid.nc"
+_CHECKSUM = b"dxq checksum "  # ends a saved file, where NetCDF libraries do not look
 MAX_ANSWERS = 50_000_000  # cells times targets
 
-_VALUES_A_TASK = 1 << 22
-_CELLS_A_TASK = 256
 _ANSWER_DIMS = ["dxq_field", "dxq_duration", "dxq_at", "dxq_target"]
-_TYPES = {"status": "i1", "trend": "i1", "n": "i4", "flags": "i2"}
+_TYPES = {"status": "i1", "trend": "i1", "n": "i4", "flags": "i4"}
 _LONG_NAMES = {
     "calibrated": "level that new values exceed as often as the target says",
     "robust": "best estimate of the quantile",
@@ -52,6 +53,7 @@ _LONG_NAMES = {
     "slope": "change per unit of the covariate: of the values if shifted, of their log if scaled",
     "slope_se": "standard error of the slope",
     "trend": "how the extremes follow the covariate",
+    "last_year": "last year of the record",
     "return_period": "return period",
     "p": "probability that one value is less extreme",
     "duration": "length of the window that is summed or averaged",
@@ -60,7 +62,7 @@ _LONG_NAMES = {
 }
 
 # Answers for a block: from its fits, and what differs from cell to cell in the question.
-Ask = Callable[[list[BlockFit], Floats], Floats]
+Ask = Callable[[CellFits, Floats], Floats]
 
 
 @dataclass(frozen=True)
@@ -75,8 +77,8 @@ class Header:
     pool: Mapping[str, Any] | None = None
 
     @classmethod
-    def of(cls, grid: Grid, fitter: BlockFitter) -> "Header":
-        taken = {*_LONG_NAMES, *fitter.options.selectors, *fitter.named}
+    def of(cls, grid: Grid, fitter: CellFitter) -> "Header":
+        taken = {*_LONG_NAMES, *fitter.options.selectors, *fitter.fitter.question.named}
         clashes = taken.intersection({*grid.sizes, *map(str, grid.frame.variables)})
         renamed = {name: f"source_{name}" for name in clashes}
         attrs = {
@@ -127,6 +129,11 @@ class Header:
         self, answers: Any, fields: Sequence[str], at: Sequence[int], targets: Mapping[str, Any]
     ) -> xr.Dataset:
         """`answers` lie over the cells' dimensions, then field, duration, year and target."""
+        is_default = self.asker.covariate and not at
+        if is_default:  # a lazy answer cannot know whether the last years have any value
+            years = answers[..., fields.index("last_year"), :, 0, 0]
+            is_known = isinstance(years, np.ndarray) and (years > 0).any()
+            at = [int(np.nanmax(years)) if is_known else self.asker.last_year or 0]
         axes = {"duration": self.asker.durations, "at": at, **targets}
         coords: dict[str, Any] = {}
         variables = {}
@@ -146,7 +153,12 @@ class Header:
             attrs |= {key: text for key, text in self.variable.items() if key == "grid_mapping"}
             variables[name] = ([*kept, *self.sizes], own, attrs)
         result = self.frame.assign_coords(coords).assign(variables)
+        if is_default:
+            result["at"].attrs["comment"] = (
+                "a cell whose record ends earlier is at its own last_year"
+            )
         settings = {key: value for key, value in self.settings.items() if value not in (None, [])}
+        settings |= {"at": at} if is_default and "level" in settings else {}
         result.attrs = {
             "Conventions": "CF-1.11",
             "title": f"Extremes of {self.variable['source_long_name']}",
@@ -230,10 +242,7 @@ class GridFits:
             *self.header.shape(years, len(question.p or question.return_period)),
         )
         answers = self._answers(
-            partial(_ask_levels, asker, question, years),
-            shape,
-            np.zeros(1),
-            asker.deepest(question),
+            partial(_ask_levels, asker, question, years), shape, np.zeros(1), question
         )
         return self.header.levels(answers, question, years)
 
@@ -254,7 +263,7 @@ class GridFits:
             raise UsageError("give at least one value")
         years = asker.years(_query(at=at).at)
         shape = (len(asker.rarity_fields), *self.header.shape(years, values.shape[-1]))
-        answers = self._answers(partial(asker.rarities, at=years), shape, values, 0.0)
+        answers = self._answers(partial(asker.rarities, at=years), shape, values, Question())
         return self.header.dataset(
             answers, asker.rarity_fields, years, {"value": () if is_field else values}
         )
@@ -269,9 +278,10 @@ class GridFits:
             f"dxq_part_{i}": (f"dxq_bytes_{i}", np.frombuffer(data, np.uint8))
             for i, data in enumerate(self._parts())
         }
-        write_file(path, self.header.to_netcdf(list(parts), **parts))
+        data = self.header.to_netcdf(list(parts), **parts)
+        write_file(path, data + _CHECKSUM + digest(data).encode())
 
-    def _answers(self, ask: Ask, shape: tuple[int, ...], values: Floats, t: float) -> Any:
+    def _answers(self, ask: Ask, shape: tuple[int, ...], values: Floats, question: Question) -> Any:
         raise NotImplementedError
 
     def _parts(self) -> Iterable[bytes]:
@@ -279,7 +289,7 @@ class GridFits:
 
 
 def _ask_levels(
-    asker: Asker, question: Question, at: Sequence[int], fits: list[BlockFit], _: Floats
+    asker: Asker, question: Question, at: Sequence[int], fits: CellFits, _: Floats
 ) -> Floats:
     return asker.levels(fits, question, at)
 
@@ -305,30 +315,46 @@ def _by_cell(values: Floats, shape: Iterable[int]) -> Floats:
     return np.broadcast_to(values, (*shape, values.shape[-1])).reshape(-1, values.shape[-1])
 
 
-def _runs(cells: int, steps: int) -> list[slice]:
-    size = min(max(_VALUES_A_TASK // steps, 1), _CELLS_A_TASK)
-    return [slice(start, start + size) for start in range(0, cells, size)]
-
-
 def _rows(array: NDArray[Any]) -> Values:
     return array.reshape(-1, array.shape[-1])
 
 
-def _fit_rows(fitter: BlockFitter, pool: Any, t: float, rows: NDArray[Any]) -> list[BlockFit]:
-    return fitter.fit(transposed(rows), pool and pool["pool"], t)
+def _fit_rows(fitter: CellFitter, pool: Any, rows: NDArray[Any]) -> CellFits:
+    return fitter.fit(transposed(rows), pool and pool["pool"])
 
 
-def _learn(fitter: BlockFitter, sample: NDArray[Any]) -> NDArray[Any]:
-    return np.array(fitter.learn(fitter.evidence(transposed(_rows(sample)))), object)
+def _asking(cells: CellFitter, question: Question) -> CellFitter:
+    """Whose fits are deep enough for the question's targets."""
+    own = cells.fitter.question.model_copy(
+        update=question.model_dump(include={"p", "return_period"})
+    )
+    return replace(cells, fitter=replace(cells.fitter, question=own))
+
+
+def _is_deep_enough(cells: CellFits, question: Question) -> bool:
+    from dxq.block import FitBlock
+    from dxq.stats.tops import top_size
+
+    if not (rough := [fit for fit in cells.fits if fit.rough]):
+        return True
+    fits = FitBlock(rough)
+    needed = top_size(fits["n"], fits.targets(question).t).max(axis=1)
+    return bool((needed <= [len(fit.top) for fit in rough]).all())
+
+
+def _learn(fitter: CellFitter, sample: NDArray[Any]) -> NDArray[Any]:
+    rows = transposed(_rows(sample))
+    told = in_threads(one_by_one(lambda run: fitter.evidence(rows[run])), fitter.runs(len(rows)))
+    return np.array(fitter.learn([each for own in told for each in own]), object)
 
 
 def _answer_chunk(
-    fitter: BlockFitter, ask: Ask, t: float, chunk: NDArray[Any], values: Floats, pool: NDArray[Any]
+    fitter: CellFitter, ask: Ask, chunk: NDArray[Any], values: Floats, pool: NDArray[Any]
 ) -> Floats:
     rows, values = _rows(chunk), _by_cell(values, chunk.shape[:-1])
-    runs = _runs(*rows.shape)
+    runs = fitter.runs(len(rows))
     found = np.concatenate(
-        [ask(_fit_rows(fitter, pool.item(), t, rows[run]), values[run]) for run in runs]
+        [ask(_fit_rows(fitter, pool.item(), rows[run]), values[run]) for run in runs]
     )
     return found.reshape(*chunk.shape[:-1], *found.shape[1:])
 
@@ -336,32 +362,33 @@ def _answer_chunk(
 class _ArrayFits(GridFits):
     """Of an array with time last. If it is chunked, each answer is a graph that fits and asks."""
 
-    def __init__(self, header: Header, fitter: BlockFitter, array: xr.Variable) -> None:
+    def __init__(self, header: Header, fitter: CellFitter, array: xr.Variable) -> None:
         self._fitter, self._array = fitter, array
         self._pool = xr.Variable((), np.array(None, object))
         if fitter.pools and header.cells > 1:
-            places = np.unravel_index(spread(header.cells, POOLED_CELLS), array.shape[:-1])
+            drawn = np.flatnonzero(turns(np.arange(header.cells), header.cells) == 0)
+            places = np.unravel_index(drawn, array.shape[:-1])
             sample = array[tuple(xr.Variable("dxq_cell", each) for each in places)]
             sample = sample.chunk(-1) if array.chunks else sample
             self._pool = _apply(partial(_learn, fitter), [sample], [sample.dims], {}, object)
         super().__init__(header if array.chunks else replace(header, pool=self._pool.values.item()))
-        self._kept = [] if array.chunks else self._fit(0.0)
+        self._kept = [] if array.chunks else self._fit()
 
     @cached_property
     def _values(self) -> Values:
         return _rows(self._array.values)
 
-    def _fit(self, t: float) -> list[tuple[slice, list[BlockFit]]]:
-        fit, rows = partial(_fit_rows, self._fitter, self._pool.values.item(), t), self._values
-        return in_threads(one_by_one(lambda run: (run, fit(rows[run]))), _runs(*rows.shape))
+    def _fit(self) -> list[tuple[slice, CellFits]]:
+        fit, rows = partial(_fit_rows, self._fitter, self._pool.values.item()), self._values
+        return in_threads(
+            one_by_one(lambda run: (run, fit(rows[run]))), self._fitter.runs(len(rows))
+        )
 
-    def _answers(self, ask: Ask, shape: tuple[int, ...], values: Floats, t: float) -> Any:
-        from dxq.stats.posterior import top_size
-
-        *dims, time = self._array.dims
+    def _answers(self, ask: Ask, shape: tuple[int, ...], values: Floats, question: Question) -> Any:
+        fitter, (*dims, time) = _asking(self._fitter, question), self._array.dims
         if self._array.chunks:
             asked = xr.Variable([*dims, "dxq_value"][-values.ndim :], values)
-            function = partial(_answer_chunk, self._fitter, ask, t)
+            function = partial(_answer_chunk, fitter, ask)
             sizes = dict(zip(_ANSWER_DIMS, shape, strict=True))
             return _apply(
                 function,
@@ -370,14 +397,20 @@ class _ArrayFits(GridFits):
                 sizes,
                 float,
             ).data
-        steps, by_cell = len(self._fitter.chosen.values), _by_cell(values, self._array.shape[:-1])
-        fits = self._kept if top_size(steps, t) == top_size(steps, 0) else self._fit(t)
-        found = in_threads(one_by_one(lambda each: ask(each[1], by_cell[each[0]])), fits)
+        by_cell = _by_cell(values, self._array.shape[:-1])
+
+        def answer(kept: tuple[slice, CellFits]) -> Floats:
+            run, fits = kept
+            if not _is_deep_enough(fits, question):
+                fits = _fit_rows(fitter, self._pool.values.item(), self._values[run])
+            return ask(fits, by_cell[run])
+
+        found = in_threads(one_by_one(answer), self._kept)
         return np.concatenate(found).reshape(*self._array.shape[:-1], *shape)
 
     def _parts(self) -> Iterable[bytes]:
         cells = np.arange(self.header.cells)
-        return (pack(fits, cells=cells[run]) for run, fits in self._kept or self._fit(0.0))
+        return (pack([fits], cells=cells[run]) for run, fits in self._kept or self._fit())
 
 
 def _apply(
@@ -413,7 +446,7 @@ def fit_array(data: xr.DataArray, dim: str | None = None, **options: Any) -> Gri
     except InputError as error:
         raise UsageError(str(error)) from None
     own = make_fitter(options, options.pop("trend", None))
-    fitter = BlockFitter.of(
+    fitter = CellFitter.of(
         own, validate(GridOptions, options), grid.axis(array.shape[-1]), grid.valid
     )
     if array.chunks and len(array.chunks[-1]) > 1:
@@ -431,7 +464,7 @@ class StoredFits(GridFits):
         self._names, self._read, self._label = parts, read, label
         self.wanted: NDArray[np.intp] | None = None  # if given, only these cells need answers
 
-    def _answers(self, ask: Ask, shape: tuple[int, ...], values: Floats, t: float) -> Any:
+    def _answers(self, ask: Ask, shape: tuple[int, ...], values: Floats, question: Question) -> Any:
         sizes = self.header.sizes.values()
         answers, by_cell = np.zeros((self.header.cells, *shape)), _by_cell(values, sizes)
 
@@ -441,11 +474,12 @@ class StoredFits(GridFits):
                 cells = arrays["cells"]
                 if self.wanted is not None and not np.isin(cells, self.wanted).any():
                     return
-                fits = list(unpack(arrays))
+                fits = unpack(arrays, self.header.asker)
             except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
                 cause = "missing or damaged; repeat the run to remake it"
                 raise InputError(f"{self._label}/{name}", cause) from None
-            answers[cells] = ask(fits, by_cell[cells])
+            for run, some in fits.runs():
+                answers[cells[run]] = ask(some, by_cell[cells[run]])
 
         in_threads(one_by_one(answer), self._names)
         return answers.reshape(*sizes, *shape)
@@ -461,6 +495,10 @@ def load_grid(path: str) -> StoredFits:
     parent, _, name = locate(path).rpartition("/")
     is_file = Storage(parent).filesystem.isfile(locate(path))
     folder = ResultFolder(parent or "/") if is_file else ResultFolder(path)
+    if is_file:  # one of format 2 has no checksum
+        data, mark, checksum = folder.read_bytes(name).rpartition(_CHECKSUM)
+        if mark and checksum != digest(data).encode():
+            raise UsageError(f"cannot read {redact(path)}: it is damaged")
     stored = read_netcdf(folder, name if is_file else HEADER)
     if "dxq_fits" not in stored.attrs or (is_file and f"{parent}/{name}".endswith(HEADER)):
         raise UsageError(f"{redact(path)} holds no fits: give the result folder of dxq grid")

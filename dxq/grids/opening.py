@@ -62,7 +62,7 @@ class Grid:
     def axis(self, steps: int) -> Series:
         """The series that every cell is, but for its values."""
         units = str(self.attrs.get("units", ""))
-        return Series("sample", np.ones(steps), self.times, self.calendar, units=units)
+        return Series("sample", np.ones(steps), self.times, self.calendar, None, self.name, units)
 
 
 def open_grid(

@@ -21,6 +21,7 @@ from isal.isal_zlib import crc32
 from numpy.typing import NDArray
 
 from dxq.errors import DxqError, InputError
+from dxq.panel import Values
 from dxq.redact import redact
 
 if TYPE_CHECKING:
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
 
     from dxq.store.storage import Storage
 
-Values = NDArray[np.floating[Any]]
 Box = tuple[slice, ...]  # a range along each dimension of the cells
 
 BLOCK_BYTES = 64 << 20
@@ -217,7 +217,7 @@ class Layout:
 
     @cached_property
     def _region_cells(self) -> int:
-        """A block's cells; or many more, where so few would be read in crumbs."""
+        """A block's cells; or many more, where so few would make each read too short."""
         steps = self.files[-1].stop / len(self.files)
         a_file, a_read = (
             min(each * self.dtype.itemsize, self._cell_bytes) * self._block_cells

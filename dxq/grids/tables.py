@@ -7,9 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dxq.errors import UsageError
-from dxq.grids.asking import CELL_FLAGS
+from dxq.grids.libraries import require_libraries
 from dxq.settings.question import span_text
-from dxq.store.flags import CELL_STATUSES
+from dxq.store import names
+from dxq.store.flags import CELL_FLAGS, CELL_STATUSES
+from dxq.store.folder import ResultFolder
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -137,6 +139,8 @@ def to_frame(answers: "xr.Dataset") -> "pd.DataFrame":
             for code in frame[name].unique().tolist()
         }
         frame[name] = frame[name].map(texts)
+    if "last_year" in frame and "comment" in answers["at"].attrs:  # no year was asked for
+        frame["at"] = frame["last_year"].fillna(frame["at"]).astype(frame["at"].dtype)
     for name in frame.columns[frame.dtypes == "O"]:
         if isinstance(frame[name][0], bytes):  # as names in NetCDF 3 are
             frame[name] = frame[name].str.decode("utf-8", "replace")
@@ -153,3 +157,11 @@ def to_table(answers: Sequence["xr.Dataset"]) -> "pa.Table":
 
     tables = [pa.Table.from_pandas(to_frame(each), preserve_index=False) for each in answers]
     return pa.concat_tables(tables, promote_options="default").replace_schema_metadata()
+
+
+def level_table(folder: ResultFolder) -> "pa.Table":
+    """The folder's levels.nc as a table."""
+    require_libraries()
+    from dxq.report.page.grid import read_netcdf
+
+    return to_table([read_netcdf(folder, names.GRID_LEVELS)])

@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from dxq.check import first_copies, stray_note, strays, with_doubts
 from dxq.engine.cores import in_threads, one_by_one
 from dxq.errors import UsageError
+from dxq.monitoring.state import Floats, Target
 from dxq.monitoring.tables import Watched, summary_table
-from dxq.monitoring.tracker import Floats, Target, Tracker
+from dxq.monitoring.tracker import Tracker
 from dxq.selection.arguments import as_times, as_values
-from dxq.selection.frames import split_frame
-from dxq.series import NO_TIME, SECOND, Times
+from dxq.selection.frames import Part, split_frame
+from dxq.series import NO_TIME, SECOND, Series, Times
 from dxq.settings.base import validate
 from dxq.settings.monitor import MonitorOptions
 
@@ -98,13 +100,13 @@ def monitor(
     times, clocks = _microseconds(moments)
     done = in_threads(one_by_one(partial(_watch, target, times, clocks)), units, "monitoring")
 
-    rows = np.concatenate([np.arange(len(frame))[own] for _, _, own in units])
-    owners = np.repeat(np.arange(len(units)), [len(values) for _, values, _ in units])
+    rows = np.concatenate([np.arange(len(frame))[own] for *_, own in units])
+    owners = np.repeat(np.arange(len(units)), [len(values) for _, _, values, _ in units])
     # Back in the order of the input; a wide frame gives one column after another.
     order = np.argsort(rows, kind="stable") if len(rows) == len(frame) else slice(None)
     levels = pd.DataFrame(
         {
-            "unit": pd.Index([name for name, _, _ in units]).take(owners[order]),
+            "unit": pd.Index([name for name, *_ in units]).take(owners[order]),
             "time": moments.take(rows[order]),
             **{key: np.concatenate([each[key] for each, _ in done])[order] for key in done[0][0]},
         }
@@ -161,22 +163,34 @@ def _microseconds(moments: pd.Index) -> tuple[Times, Times]:
 
 
 def _watch(
-    target: Target, times: Times, clocks: Times, unit: tuple[str, Any, Any]
+    target: Target, times: Times, clocks: Times, unit: Part
 ) -> tuple[dict[str, Any], Watched]:
-    name, cells, rows = unit
+    name, _, cells, rows = unit
     tracker, error, times = Tracker.start(target), "", times[rows]
     levels: Floats = np.full(len(times), np.nan)
+    untimed = np.count_nonzero(times == NO_TIME)
+    notes = [f"{untimed:,} rows have no time, and so no level"] * bool(untimed)
+    alarms = np.zeros(len(times), bool)
     try:
         values = as_values(cells)
     except UsageError as problem:
         values, error = levels, str(problem)
     else:
-        order = np.argsort(times, kind="stable")[np.count_nonzero(times == NO_TIME) :]
-        levels[order] = tracker.advance(times[order], values[order], clocks[rows][order])
-    columns = {"value": values, "level": levels, "alarm": tracker.alarms(values, levels)}
-    untimed = np.count_nonzero(times == NO_TIME)
-    facts = {"message": f"{untimed:,} rows have no time, and so no level"} if untimed else {}
-    return columns, Watched.of(name, tracker, facts, error)
+        order = np.argsort(times, kind="stable")[untimed:]
+        is_first, note = first_copies(series := Series(name, values[order], times[order]))
+        taken = order[is_first]
+        is_stray = strays(times[taken])
+        notes += [stray_note(times[taken][is_stray]), note, *with_doubts(series).notes]
+        taken = taken[~is_stray]
+        levels[taken] = tracker.advance(times[taken], values[taken], clocks[rows][taken])
+        alarms = tracker.alarms(values, levels)
+        # A repeated row shows the level of its time, and is no second alarm.
+        copies = order[~is_first]
+        levels[copies] = levels[order[np.searchsorted(times[order], times[copies])]]
+    facts = {"message": "; ".join(filter(None, notes))}
+    return {"value": values, "level": levels, "alarm": alarms}, Watched.of(
+        name, tracker, facts, error
+    )
 
 
 def _as_frame(table: pa.Table, moments: pd.Index) -> pd.DataFrame:

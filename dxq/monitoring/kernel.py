@@ -1,6 +1,6 @@
 """The online model: a level for each value from earlier ones. docs/monitor.md has the method.
 
-`s` is a record of `tracker.STATE`. All that passes from one value to the next is in it, `rows` and
+`s` is a record of `state.STATE`. All that passes from one value to the next is in it, `rows` and
 `peers`, so a series gives the same levels however it is cut into calls. Memories are in days.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dxq.jit import kernel
-from dxq.monitoring.tracker import (
+from dxq.monitoring.state import (
     BASE,
     BINS,
     CONDITIONAL,

@@ -4,14 +4,14 @@ from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import Any, Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from dxq.errors import UsageError
-from dxq.selection.answers import FITTED, answer_all
+from dxq.selection.answers import ask_levels
 from dxq.selection.arguments import as_candidates, as_items, as_selectors, as_series
-from dxq.selection.fitting import analyse, expand
-from dxq.selection.result import Result
+from dxq.selection.contest import analyse, expand
+from dxq.selection.result import Result, answers_in
+from dxq.selection.tables import level_tables
 from dxq.settings.base import validate
 from dxq.settings.candidates import DEFAULT_SET
 from dxq.settings.question import Question
@@ -126,8 +126,7 @@ def select(
             "return_period needs dates or per_period, the number of values per period: "
             "365.25 for daily values and periods in years, 1 for annual maxima"
         )
-    analysis = analyse(series, question, None, expand(entrants), wanted)
-    fit, targets, levels = analysis.fit, analysis.targets, None
-    if wanted[-1] in FITTED:
-        levels = fit.levels(np.array([target.t for target in targets]), question.level)
-    return Result(tuple(answer_all(fit, targets, levels, analysis)), analysis)
+    fits, analysis = analyse(series, question, wanted, expand(entrants))
+    answers = ask_levels(fits, question, (), wanted, [analysis])
+    [rows] = level_tables(answers, question)
+    return Result(answers_in(rows), analysis, rows, len(series.values) - len(analysis.observed))

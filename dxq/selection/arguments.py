@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from dxq.check import checked
 from dxq.errors import UsageError
 from dxq.series import NO_TIME, SECOND, Series, Times
 from dxq.stats.candidates import Custom, Floats
 from dxq.store.schema import SELECTORS
-from dxq.timeline import with_rate
 
 
 def _number(item: Any, position: int) -> float:
@@ -98,7 +98,9 @@ def as_times(given: Any, name: str, units: Iterable[Any] = (slice(None),)) -> tu
             "2024-01-31; convert the times with pandas.to_datetime"
         ) from None
     times = index.as_unit("us").asi8.copy()
-    for rows in units if index.tz is not None else ():
+    first = next(iter(given.dropna()[:1]), None)
+    is_plain = isinstance(first, str) and len(first) <= len("2024-01-31")  # a date has no zone
+    for rows in units if index.tz is not None and not is_plain else ():
         known = given[rows][times[rows] != NO_TIME]
         # One offset for all keeps the steps even over a clock change, and the months local.
         some = (pd.Timestamp(each).utcoffset() for each in known[:: len(known) // 20 + 1])
@@ -123,19 +125,6 @@ def _numbers_as_times(numbers: Floats) -> tuple[Times, str]:
     return np.where(known, np.rint(steps).astype(np.int64), NO_TIME), ""
 
 
-def in_time_order(series: Series) -> Series:
-    """Sorted by its times, without the values that have none, and with its values per year."""
-    if series.times is None:
-        return series
-    if lacking := np.count_nonzero(series.times == NO_TIME):
-        series = series.take(series.times != NO_TIME)
-        series = series.noting(f"values without a time dropped: {lacking:,}")
-    assert series.times is not None
-    if (series.times[1:] < series.times[:-1]).any():
-        series = series.take(np.argsort(series.times, kind="stable"))
-    return with_rate(series)
-
-
 def as_series(values: Any, name: str, per_period: float | None) -> Series:
     """The values with their dates, if they are a pandas Series that has a date for each."""
     series = Series(name, as_values(values), per_period=checked_rate(per_period))
@@ -146,7 +135,7 @@ def as_series(values: Any, name: str, per_period: float | None) -> Series:
     if len(index) != len(series.values):  # one row of a frame
         return series
     times, calendar = as_times(index, "the index")
-    return in_time_order(replace(series, times=times, calendar=calendar))
+    return checked(replace(series, times=times, calendar=calendar, quantity=str(values.name)))
 
 
 def as_items(given: Any) -> list[Any]:

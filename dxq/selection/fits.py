@@ -1,32 +1,34 @@
 """The fits of many units: asking them, saving them, and reading them back."""
 
+import json
 import os
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from functools import partial
 from html import escape
-from itertools import chain
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dxq.engine.cores import OnChunk, in_processes
+from dxq.block import FitBlock
+from dxq.engine.cores import OnChunk, in_threads
 from dxq.errors import Unusable, UsageError, describe
-from dxq.model import TailFit, solve_together
-from dxq.selection import answers
-from dxq.selection.answers import Table
+from dxq.model import TailFit
+from dxq.selection import tables
+from dxq.selection.answers import ask_levels, ask_rarities
 from dxq.selection.arguments import as_items
 from dxq.selection.fitter import check_years
+from dxq.selection.tables import Table
 from dxq.settings.base import validate
 from dxq.settings.question import Query, Question, seconds_in
 from dxq.store import schema
-from dxq.store.storage import Storage, locate
+from dxq.store.storage import Storage, digest, locate
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,7 +45,12 @@ _RARITY = pa.schema(
     }
 )
 _KNOWN = {*schema.SUMMARY.names, *schema.DURATION.names, *schema.TREND.names, *FIT_COLUMNS}
-_FLAG = re.compile(r"--(time-column|per-period|p|by|months|years|duration|decluster)\b( [\d.]*\d)?")
+# A flag with its number; or a whole command line, which stays as it is.
+_FLAG = re.compile(
+    r"\bdxq \w+ .* --out .*|"
+    r"--(time-column|per-period|p|by|months|years|duration|decluster)\b( [\d.]*\d)?"
+)
+_CHECKSUM = "dxq.checksum"
 _SHOWN_UNITS = 10
 _NEXT = "Levels are calibrated. Ask with .levels(return_period=...) or .return_period(value)."
 
@@ -103,17 +110,18 @@ class Fits:
         parent, _, name = locate(os.fspath(path)).rpartition("/")
         place = Storage(parent or "/")
         place.make_folder()
-        place.write_parquet(name, pa.Table.from_pylist(rows, pa.schema([*fields, *self._columns])))
+        table = pa.Table.from_pylist(rows, pa.schema([*fields, *self._columns]))
+        place.write_parquet(name, table, {_CHECKSUM: _checksum(table)})
 
     def level_table(self, query: Query) -> pa.Table:
         own = schema.summary_schema({})
         fields = [*own, *self._columns, *self._design(schema.TREND, query)]
-        work = partial(_level_tables, query.question(self.period), query.at)
+        work = partial(_by_unit, partial(_levels, query.question(self.period), query.at))
         return self._table(work, pa.schema(fields))
 
     def rarity_table(self, query: Query) -> pa.Table:
         fields = [*_RARITY, *self._design([schema.TREND.field("at")], query)]
-        return self._table(partial(_rarity_tables, query), pa.schema(fields))
+        return self._table(partial(_by_unit, partial(_rarities, query)), pa.schema(fields))
 
     @property
     def period(self) -> str:
@@ -144,7 +152,7 @@ class Fits:
     def _table(self, work: OnChunk[Sequence[TailFit], Table], columns: pa.Schema) -> pa.Table:
         """`work` is given the fits of many units at once, and gives each unit's rows."""
         fitted = [unit.fits for unit in self._units if unit.fits]
-        answered = iter(in_processes(work, fitted, "answering"))
+        answered = iter(in_threads(work, fitted, "answering"))
 
         def rows(unit: Unit) -> Table:
             if not unit.fits:
@@ -152,8 +160,8 @@ class Fits:
             size = len((table := next(answered))["unit"])
             return table | {each.name: [unit.head.get(each.name)] * size for each in self._columns}
 
-        tables = list(map(rows, self._units))
-        return schema.to_table(answers.join(tables), columns) if tables else columns.empty_table()
+        found = list(map(rows, self._units))
+        return schema.to_table(tables.join(found), columns) if found else columns.empty_table()
 
     def __len__(self) -> int:
         return len(self._units)
@@ -204,14 +212,13 @@ def _frame(table: pa.Table) -> "pd.DataFrame":
 
 def _as_keywords(message: str) -> str:
     """Advice that names flags, for a caller who has keyword arguments."""
-    if "run: dxq" in message:
-        return message
-    return _FLAG.sub(
-        lambda flag: (
-            flag[1].replace("-column", "").replace("-", "_") + "=" + (flag[2] or "").strip()
-        ),
-        message,
-    )
+
+    def spelt(flag: re.Match[str]) -> str:
+        if not flag[1]:
+            return flag[0]
+        return flag[1].replace("-column", "").replace("-", "_") + "=" + (flag[2] or "").strip()
+
+    return _FLAG.sub(spelt, message)
 
 
 def _glance_row(fit: TailFit) -> dict[str, str]:
@@ -220,76 +227,36 @@ def _glance_row(fit: TailFit) -> dict[str, str]:
     row |= {"max": f"{fit.maximum:.5g}"} if fit.sign > 0 else {"min": f"{fit.minimum:.5g}"}
     asked = {f"{count}-{fit.period}": Question(return_period=(count,)) for count in (10, 100)}
     for name, question in (asked if fit.per_period else {"once in 2n": Question()}).items():
-        try:
-            table = answers.level_table(fit, question)
-        except Unusable:
+        [table] = _by_unit(partial(_levels, question, ()), [[fit]])
+        if table["status"][0] != "ok":
             continue
         is_beyond = "beyond_record" in table["flags"][1]
         row[name] = "record too short" if is_beyond else f"{table['estimate'][1]:.5g}"
     return row
 
 
-def _level_tables(
-    question: Question, years: Sequence[int], units: Sequence[Sequence[TailFit]]
+def _levels(question: Question, at: Sequence[int], fits: FitBlock) -> list[Table]:
+    return tables.level_tables(ask_levels(fits, question, at), question, at)
+
+
+def _rarities(query: Query, fits: FitBlock) -> list[Table]:
+    found = ask_rarities(fits, np.tile(query.value, (len(fits), 1)), query.at)
+    return tables.rarity_tables(fits, found, query.value, query.at)
+
+
+def _by_unit(
+    ask: Callable[[FitBlock], list[Table]], units: Sequence[Sequence[TailFit]]
 ) -> list[Table]:
-    asked = {}
-    for fit in chain.from_iterable(units):
-        with suppress(Unusable):  # it is met again below, and reported
-            asked[fit] = np.array([target.t for target in fit.targets(question)])
-    known = solve_together(asked, question.level)
-
-    def ask(fit: TailFit) -> Table:
-        return answers.level_table(fit, question, years, levels=known.get(fit))
-
-    return [answers.join_durations(fits, [_or_reason(ask, fit) for fit in fits]) for fits in units]
-
-
-def _rarity_tables(query: Query, units: Sequence[Sequence[TailFit]]) -> list[Table]:
-    ask = partial(_rarity, values=np.array(query.value), years=query.at)
-    return [_join_rarities(fits, [_or_reason(ask, fit) for fit in fits]) for fits in units]
-
-
-def _rarity(fit: TailFit, values: np.ndarray, years: Sequence[int]) -> Table:
-    tables = []
-    for view in [fit.at(year) for year in years] or [fit]:
-        t = view.tail_probability(values)
-        doubts = answers.doubts(view, np.maximum(t, 1e-16), None)
-        same = {"unit": fit.unit, "units": fit.units, "status": "ok", "at": view.year}
-        same |= {"duration": fit.duration, "message": "; ".join(fit.notes)}
-        tables.append(
-            {
-                **{name: [value] * len(t) for name, value in same.items()},
-                "value": values.tolist(),
-                "p": np.maximum(1 - t / fit.share_of_peaks(t, among_peaks=True), 0.0).tolist(),
-                "return_period": answers.return_periods(fit, t).tolist(),
-                "flags": [",".join([*flags, *fit.flags]) for flags, _ in doubts],
-                "max_return_period": [longest for _, longest in doubts],
-            }
-        )
-    return answers.join(tables)
-
-
-def _join_rarities(fits: Sequence[TailFit], tables: Sequence[Table]) -> Table:
-    """The inverse of what `answers.join_durations` does to levels."""
-    for fit, shorter, table in zip(fits[1:], tables, tables[1:], strict=False):
-        if not (fit.per_period and "value" in shorter and "value" in table):
-            continue
-        periods = zip(shorter["return_period"], table["return_period"], strict=True)
-        for row, (bound, own) in enumerate(periods):
-            if bound != own and fit.growth * fit.sign * (own - bound) > 0:
-                table["return_period"][row] = bound
-                t = 1 / (bound * fit.per_period)
-                table["p"][row] = max(1 - t / float(fit.share_of_peaks(t, among_peaks=True)), 0.0)
-    return answers.join(tables)
-
-
-def _or_reason(ask: Callable[[TailFit], Table], fit: TailFit) -> Table:
+    """`ask` gives a table for each fit."""
+    if not units:
+        return []
     try:
-        return ask(fit)
-    except Unusable as reason:
-        row = {"unit": fit.unit, "status": "skipped", "message": str(reason), "n": fit.n}
-        row |= {"tail": fit.tail, "units": fit.units, "flags": "", "duration": fit.duration}
-        return {name: [value] for name, value in row.items()}
+        found = iter(ask(FitBlock.of_units(units)))
+    except Unusable as reason:  # the curves of format 1 do not reach so far
+        if len(units) == 1:
+            return [tables.skipped(units[0][0], str(reason))]
+        return [table for own in units for table in _by_unit(ask, [own])]
+    return [tables.join(list(islice(found, len(own)))) for own in units]
 
 
 def own_columns(stored: pa.Schema) -> list[pa.Field]:
@@ -321,15 +288,35 @@ def choose(names: Sequence[str], chosen: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(chosen or names))
 
 
+def _checksum(table: pa.Table) -> str:
+    """Of the content: Parquet's own checksums leave out the footer and the pages' headers."""
+    arrays = [
+        table[name].combine_chunks() for name in FIT_COLUMNS[1:] if name in table.column_names
+    ]
+    numbers = [
+        np.asarray(part, float) for own in arrays for part in (own.value_lengths(), own.flatten())
+    ]
+    others = table.select([name for name in table.column_names if name not in FIT_COLUMNS[1:]])
+    return digest([others.to_pydict(), *(digest(part.tobytes()) for part in numbers)])
+
+
 def read_saved(path: str, chosen: Sequence[str] = ()) -> Fits:
     """What `Fits.save` wrote."""
     parent, _, name = locate(path).rpartition("/")
     place = Storage(parent or "/")
     try:
         with place.filesystem.open(place.path(name)) as stream:
-            table = pq.ParquetFile(stream).read()
-    except (OSError, pa.ArrowException) as error:
-        cause = describe(error) if isinstance(error, OSError) else "it is damaged, or not Parquet"
+            data = stream.read()
+    except OSError as error:
+        raise UsageError(f"cannot read {place.label}/{name}: {describe(error)}") from None
+    try:
+        file = pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
+        (table := file.read()).validate(full=True)
+        stored = (file.metadata.metadata or {}).get(_CHECKSUM.encode())  # format 2 has none
+        if stored and json.loads(stored) != _checksum(table):
+            raise ValueError
+    except (OSError, ValueError, pa.ArrowException):
+        cause = "it is damaged, or not Parquet"
         raise UsageError(f"cannot read {place.label}/{name}: {cause}") from None
     if not {*_HEAD, *FIT_COLUMNS} <= set(table.column_names):
         raise UsageError(

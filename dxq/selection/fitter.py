@@ -1,61 +1,59 @@
-"""All that a run, a backtest or `dxq.fit` knows of the statistics.
+"""Seasons, durations, trends and pooling around a fit: the steps that every source's panels take.
 
 The methods that compute import their modules on use: only workers need wait for numba.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from hashlib import blake2b
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import pyarrow as pa
+from numpy.typing import NDArray
 
 from dxq import durations
-from dxq.errors import Unusable, UsageError
+from dxq.errors import NoFit, Unusable, UsageError
+from dxq.model import TailFit
+from dxq.panel import Panel, Rows
+from dxq.selection.pool import Evidence, Pool, Told, learn, spells
 from dxq.series import DAY, Series
 from dxq.settings.base import chosen
 from dxq.settings.job import Job
 from dxq.settings.question import Design, Pooling, Question, Season
 from dxq.stats import trend
-from dxq.store import schema
+from dxq.timeline import within
 
 if TYPE_CHECKING:
-    from dxq.model import TailFit
-    from dxq.selection.answers import Table
-    from dxq.selection.fitting import Analysis, Pool
-    from dxq.stats.posterior import Levels
+    from dxq.selection.contest import Analysis
+    from dxq.selection.fitting import Sketch
 
-_Fitted = TypeVar("_Fitted")
-
-_YEARS_TO_DRIFT = 20
-_CURVE_YEARS = 12
+_DAYS_TO_DRIFT = 20 * 360  # a shorter record is not tested for a drift
+_FARTHEST_YEARS = 200  # from the record, at which a trend is still followed
 
 
-class _Evidence(NamedTuple):
-    """What one duration of a unit tells the others. Each is None where it does not apply."""
+@dataclass(slots=True)
+class UnitFits:
+    """A unit's fit for each duration that can have one, and why the others cannot."""
 
-    shape: Any
-    annual: Any
-    yearly: Any
+    fits: list[TailFit] = field(default_factory=list)
+    faults: dict[str | None, NoFit] = field(default_factory=dict)
+    analyses: list["Analysis"] = field(default_factory=list)  # one for each fit, if asked for
 
-
-class _Asked(NamedTuple):
-    """One duration of a unit, all but solved."""
-
-    analysis: "Analysis"  # its fit stands in the last year asked for
-    stored: "TailFit"
-    t: np.ndarray  # the targets' tail probabilities, then those of the plotted curves
+    @property
+    def reason(self) -> str:
+        return str(next(iter(self.faults.values())))
 
 
-@dataclass(frozen=True)
-class UnitTables:
-    """Lists by column. A skipped unit has one row of the summary, and the others are empty."""
+@dataclass
+class _Windows:
+    """One duration of a panel, with any trend taken out."""
 
-    summary: "Table"
-    scores: "Table"
-    tails: "Table"
+    panel: Panel
+    size: int
+    facts: list[dict[str, Any]]  # further fields of each unit's fit
+    faults: dict[int, NoFit] = field(default_factory=dict)
+    yearly: trend.Extremes | None = None
+    tells: Any = None  # by unit: whether its yearly extremes count
 
 
 @dataclass(frozen=True)
@@ -100,271 +98,233 @@ class Fitter:
             options["pool_slope"] = False
         return {**options, "pool": bool(self.pool)}
 
-    def schemas(self, source_columns: Mapping[str, type]) -> dict[str, pa.Schema]:
-        duration = [*schema.DURATION] * bool(self.design.duration)
-        trends = self.covariate is not None
-        summary = schema.summary_schema(source_columns)
-        return {
-            "summary": pa.schema([*summary, *duration, *[*schema.TREND] * trends]),
-            "scores": pa.schema([*schema.SCORES, *duration]),
-            "tails": pa.schema([*schema.TAILS, *duration, *[*schema.TREND_CURVE] * trends]),
-        }
+    @property
+    def durations(self) -> Sequence[str | None]:
+        return self.design.duration or (None,)
 
-    def chosen(self, series: Series) -> Series:
+    def chosen(self, panel: Panel) -> Panel:
         """The part in the chosen months and years."""
         if not (self.season.months or self.season.years):
-            return series
-        return series.within(self.season.season, self.season.year_span)
+            return panel
+        return within(panel, self.season.season, self.season.year_span)
 
-    def may_be_annual(self, series: Series) -> bool:
+    def may_be_annual(self, panel: Panel) -> bool:
         """Whether what is fitted may be one value a year, as a duration's events can be."""
-        return series.holds_annual_maxima or bool(self.design.duration)
+        return bool(self.design.duration or panel.is_annual.any())
 
-    def parts(self, series: Series) -> Iterator[tuple[str | None, Series]]:
-        """Each duration with its events, any trend left in. Raises Unusable."""
-        for duration in self.design.duration or [None]:
-            yield duration, self._events(*self._windows(self.chosen(series), duration), duration)
+    def events(self, series: Series, duration: str | None) -> Series:
+        """What would be fitted for one duration, with any trend left in. Raises Unusable."""
+        panel, size = self._totals(self.chosen(Panel.of(series)), duration)
+        return next(self._events(panel, size, duration))[1].series()
 
-    def evidence(self, series: Series) -> Any:
-        """What the unit tells the others; None if it has nothing to tell."""
-        if not (self.pools or (self.pools is None and self.may_be_annual(series))):
-            return None
-        series, found = self.chosen(series), {}
-        for duration in self.design.duration or [None]:
-            with suppress(Unusable):
-                if evidence := self._evidence(series, duration):
-                    found[duration] = evidence
-        return found or None
+    def fit(
+        self,
+        panels: Sequence[Panel],
+        pool: Pool = None,
+        sketch: "Sketch" = "exact",
+        selectors: Sequence[str] = (),
+    ) -> list[UnitFits]:
+        """For each unit of each panel. With `selectors`, the paper's contest is held too."""
+        from dxq.selection.fitting import fit_panel
 
-    def _evidence(self, series: Series, duration: str | None) -> _Evidence | None:
-        from dxq.selection.fitting import fit_series
+        units, samples = list[UnitFits](), []
+        for whole in panels:
+            rows, panel, faults = self._sound(whole)
+            start, units = len(units), units + [UnitFits() for _ in range(len(whole))]
+            for row, fault in faults.items():
+                units[start + row].faults = dict.fromkeys(self.durations, fault)
+            sound = [units[start + row] for row in rows.tolist()]
+            for duration in self.durations if sound else ():
+                own = pool["durations"][duration] if pool and duration else pool
+                try:
+                    windows = self._windows(panel, duration, own)
+                except Unusable as reason:
+                    for unit in sound:
+                        unit.faults[duration] = NoFit(
+                            str(reason), getattr(reason, "status", "not_fitted")
+                        )
+                    continue
+                for some, events in self._events(
+                    self._with_drift(windows, own), windows.size, duration
+                ):
+                    facts = [windows.facts[row] for row in some]
+                    fits = fit_panel(events, self.question, own, facts, sketch)
+                    for place, (row, fit) in enumerate(zip(some.tolist(), fits, strict=True)):
+                        if isinstance(fit := windows.faults.get(row, fit), NoFit):
+                            sound[row].faults[duration] = fit
+                        elif selectors:
+                            samples.append((sound[row], fit, events, place))
+                        else:
+                            sound[row].fits.append(fit)
+        if samples:
+            self._hold_contests(samples, selectors)
+        for unit in units:
+            for fit in unit.fits if unit.faults else ():
+                lacking = (f"no level for {each}: {why}" for each, why in unit.faults.items())
+                fit.notes = (*lacking, *fit.notes)
+        return units
+
+    def _hold_contests(
+        self, samples: Sequence[tuple[UnitFits, TailFit, Panel, int]], selectors: Sequence[str]
+    ) -> None:
+        from dxq.block import FitBlock
+        from dxq.selection.contest import hold_contest
+
+        targets = FitBlock([fit for _, fit, _, _ in samples]).targets(self.question)
+        for place, (unit, fit, events, row) in enumerate(samples):
+            if place in targets.faults:
+                unit.faults[fit.duration] = NoFit(targets.faults[place], "too_few", fit.n)
+                continue
+            unit.fits.append(fit)
+            own = targets.of_fit(place)
+            unit.analyses.append(hold_contest(fit, events, row, self.question, own, selectors))
+
+    def evidence(self, panels: Sequence[Panel]) -> list[Evidence | None]:
+        """What each unit of each panel tells the others; None if it has nothing to tell."""
+        from dxq.block import tops_of
         from dxq.stats.annual import annual_evidence
-        from dxq.stats.posterior import shape_evidence
+        from dxq.stats.posterior import block_evidence
 
-        windows, size = self._windows(series, duration)
-        yearly = self._yearly(windows) if self.covariate or _may_drift(windows) else None
-        if self.covariate:
-            with suppress(Unusable):  # a short record may yet take the slope of the others
-                windows, _ = self._without_trend(windows, None, yearly)
-        fit = fit_series(self._events(windows, size, duration), self.question)
-        if fit.annual:
-            return _Evidence(None, annual_evidence(fit.annual_sample()), yearly)
-        shape = shape_evidence(fit.top, fit.n, fit.clustering) if self.pool else None
-        return _Evidence(shape, None, yearly) if self.pools else None
-
-    def learn(self, evidence: Sequence[Any], weight: float = 1.0) -> dict[str, Any] | None:
-        """The pool, as JSON can hold it; None if the units are too few.
-
-        `weight` is the share of the units that count as independent: neighbours share storms.
-        """
-        pools = {
-            duration: self._learn(
-                [each[duration] for each in evidence if duration in (each or ())], weight
-            )
-            for duration in self.design.duration or [None]
-        }
-        if not any(pools.values()):
-            return None
-        return {"durations": pools} if self.design.duration else pools[None]
-
-    def _learn(self, evidence: Sequence[_Evidence], weight: float) -> dict[str, Any]:
-        from dxq.stats.annual import learn_annual_pool
-        from dxq.stats.pooling import learn_prior
-
-        shapes, annual, yearly = (
-            [each[kind] for each in evidence if each[kind] is not None] for kind in range(3)
-        )
-        prior = learn_prior(shapes, weight)
-        pool = asdict(prior) if prior else {}
-        pool["annual"] = learn_annual_pool(annual, weight)
-        if self.covariate:
-            pool["trend"] = trend.learn_trend(yearly, self.covariate)
-        elif any(pool.values()):
-            pool["drift"] = trend.drift(yearly)
-        return {key: value for key, value in pool.items() if value not in (None, [])}
-
-    def fit(self, series: Series, pool: "Pool" = None) -> list["TailFit"]:
-        """A fit for each duration, or the one of the values themselves. Raises Unusable."""
-        from dxq.selection.fitting import fit_series
-
-        return [_with(fit, facts) for fit, facts in self._each(fit_series, series, pool)]
-
-    def answer(self, series: Series, pool: "Pool" = None) -> UnitTables:
-        """Every selector's answer to each target, with the fits."""
-        return self.answer_together([series], pool)[0]
-
-    def answer_together(self, many: Sequence[Series], pool: "Pool" = None) -> list[UnitTables]:
-        """Each step is taken for all the series before the next, which is quicker."""
-        from dxq.model import solve_together
-
-        tables: dict[Series, UnitTables] = {}
-
-        @contextmanager
-        def or_skipped(series: Series) -> Iterator[None]:
-            try:
-                yield
-            except Unusable as reason:
-                tables[series] = UnitTables(self.skipped(series, str(reason)), {}, {})
-
-        asked: dict[Series, list[_Asked]] = {}
-        for series in many:
-            with or_skipped(series):
-                asked[series] = list(self._asked(series, pool))
-        wanted = {one.analysis.fit: one.t for own in asked.values() for one in own}
-        solved = solve_together(wanted, self.question.level)
-        for series, own in asked.items():
-            with or_skipped(series):
-                tables[series] = self._tables(series, own, solved)
-        return [tables[series] for series in many]
-
-    def _asked(self, series: Series, pool: "Pool") -> Iterator[_Asked]:
-        from dxq.selection.answers import curve_probabilities
-        from dxq.selection.fitting import analyse
-
-        for analysis, facts in self._each(analyse, series, pool):
-            stored = _with(analysis.fit, facts).sketched(analysis.sample.fitted)
-            if facts:
-                fit = stored.at(self.design.at[-1]) if self.design.at else stored
-                analysis = replace(analysis, fit=fit)
-            curve_t = curve_probabilities(analysis.fit, analysis.targets)
-            t = np.concatenate([[target.t for target in analysis.targets], curve_t])
-            yield _Asked(analysis, stored, t)
-
-    def _tables(
-        self, series: Series, asked: Sequence[_Asked], solved: Mapping["TailFit", "Levels"]
-    ) -> UnitTables:
-        from dxq.selection import answers
-
-        summaries, scores, tails = [], [], []
-        for analysis, stored, t in asked:
-            fit = analysis.fit
-            levels = solved.get(fit) or fit.levels(t, self.question.level)
-            summaries.append(
-                answers.level_table(fit, self.question, self.design.at, analysis, levels)
-            )
-            scores.append(answers.scores_table(analysis))
-            row = answers.tails_row(analysis, t[len(analysis.targets) :], levels)
-            row |= stored.to_row() | self._curve(stored, t[:1])
-            tails.append({name: [value] for name, value in row.items()})
-        summary = answers.join_durations([one.stored for one in asked], summaries)
-        return UnitTables(
-            _with_attributes(summary, series), answers.join(scores), answers.join(tails)
-        )
-
-    def skipped(self, series: Series, reason: str) -> "Table":
-        """The summary of a unit that has no answer."""
-        row = {
-            "unit": series.name,
-            "status": "skipped",
-            "message": "; ".join(dict.fromkeys([reason, *series.notes])),
-            "n": int(np.count_nonzero(series.usable())),
-            "tail": self.question.tail,
-            "units": series.units,
-            "flags": ",".join(series.flags),
-        }
-        return _with_attributes({name: [value] for name, value in row.items()}, series)
-
-    def _each(
-        self, fit: Callable[[Series, Question, "Pool"], _Fitted], series: Series, pool: "Pool"
-    ) -> list[tuple[_Fitted, dict[str, Any]]]:
-        """For each duration that can have one, the fit of its events and the facts to add to it."""
-        series, found, faults = self.chosen(series), [], {}
-        for duration in self.design.duration or [None]:
-            own = pool["durations"][duration] if pool and duration else pool
-            try:
-                windows, size = self._windows(series, duration)
-                facts: dict[str, Any] = {}
-                if self.covariate:
-                    windows, facts = self._without_trend(windows, own and own.get("trend"))
-                elif drift := self._drift(windows, own):
-                    windows = windows.noting(drift, flags=("drift",))
-                if duration:
-                    facts |= {"duration": duration, "growth": self._growth(series)}
-                found.append(
-                    (fit(self._events(windows, size, duration), self.question, own), facts)
-                )
-            except Unusable as reason:
-                faults[duration] = reason
-        if not found:
-            raise next(iter(faults.values()))
-        for _, facts in found if faults else ():
-            facts["notes"] = [f"no level for {each}: {why}" for each, why in faults.items()]
+        found: list[Evidence | None] = []
+        gauges, tails = [], []
+        for whole in panels:
+            start, found = len(found), found + [None] * len(whole)
+            if self.pools is False or not (self.pools or self.may_be_annual(self.chosen(whole))):
+                continue
+            rows, panel, _ = self._sound(whole)
+            units = [Evidence({}, own) for own in spells(panel, self.question.sign)]
+            for row, duration, fit, yearly in self._telling(panel) if units else ():
+                found[start + rows[row]] = unit = units[row]
+                unit.durations[duration] = Told(None, None, yearly)
+                if fit and fit.annual:
+                    gauges.append((unit.durations, duration, fit.annual_sample()))
+                elif fit:
+                    tails.append((unit.durations, duration, fit))
+        for (told, duration, _), own in zip(
+            gauges, annual_evidence([g[2] for g in gauges]), strict=True
+        ):
+            told[duration] = told[duration]._replace(annual=own)
+        shapes = block_evidence(tops_of([each[2] for each in tails])) if tails else ()
+        for (told, duration, _), shape in zip(tails, shapes, strict=True):
+            told[duration] = told[duration]._replace(shape=None if np.isnan(shape[0]) else shape)
         return found
 
-    @property
-    def _sign(self) -> float:
-        return 1.0 if self.question.tail == "upper" else -1.0
+    def _telling(
+        self, panel: Panel
+    ) -> Iterator[tuple[int, str | None, TailFit | None, trend.Extremes | None]]:
+        """Each row and duration that tells something: its fit if its shape is pooled, its years."""
+        from dxq.selection.fitting import fit_panel
 
-    def _growth(self, series: Series) -> int:
-        if self.design.aggregate == "mean":
-            return -int(self._sign)
-        least, most = np.fmin.reduce(series.values), np.fmax.reduce(series.values)
-        return int(trend.never_negative(least, most))
+        question = self.question.model_copy(update={"p": (), "return_period": ()})
+        for duration in self.durations:
+            try:  # a record too short for a slope of its own may yet take that of the others
+                windows = self._windows(panel, duration, None, yearly=True)
+            except Unusable:
+                continue
+            for some, events in self._events(windows.panel, windows.size, duration):
+                if not (self.pools or events.is_annual.any()):
+                    continue
+                for row, fit in zip(some, fit_panel(events, question, sketch="none"), strict=True):
+                    if isinstance(fit, TailFit):
+                        tells = windows.yearly is not None and windows.tells[row]
+                        yearly = windows.yearly.of_unit(row) if tells and windows.yearly else None
+                        yield row, duration, fit if fit.annual or self.pool else None, yearly
 
-    def _windows(self, series: Series, duration: str | None) -> tuple[Series, int]:
-        if series.skip:
-            raise Unusable(series.skip)
+    def learn(self, evidence: Sequence[Evidence | None]) -> dict[str, Any] | None:
+        """The pool, as JSON can hold it; None if the units are too few."""
+        return learn(list(filter(None, evidence)), self.durations, self.covariate)
+
+    def _sound(self, whole: Panel) -> tuple[Rows, Panel, dict[int, NoFit]]:
+        """The units that may have a fit, their chosen part, and the faults of the others."""
+        from dxq.selection.fitting import plain_faults
+
+        faults = plain_faults(panel := self.chosen(whole))
+        rows = np.delete(np.arange(len(panel)), list(faults)) if faults else np.arange(len(panel))
+        return rows, panel.take(rows), faults
+
+    def _totals(self, panel: Panel, duration: str | None) -> tuple[Panel, int]:
+        if panel.axis.skip:
+            raise Unusable(panel.axis.skip)
+        return durations.totals(panel, duration, self.design.aggregate) if duration else (panel, 1)
+
+    def _events(
+        self, windows: Panel, size: int, duration: str | None
+    ) -> Iterator[tuple[Rows, Panel]]:
         if not duration:
-            return series, 1
-        return durations.totals(series, duration, self.design.aggregate)
+            return iter([(np.arange(len(windows)), windows)])
+        question = self.question
+        return durations.events(
+            windows, size, question.sign, question.min_size, bool(question.named)
+        )
 
-    def _events(self, windows: Series, size: int, duration: str | None) -> Series:
-        if not duration:
-            return windows
-        from dxq.selection.fitting import named_methods
+    def _windows(
+        self, panel: Panel, duration: str | None, pool: Pool, yearly: bool = False
+    ) -> _Windows:
+        """Raises Unusable for what holds for all the units."""
+        totals, size = self._totals(panel, duration)
+        windows = _Windows(totals, size, [{}] * len(panel))
+        if duration:
+            growth = np.full(len(panel), -int(self.question.sign))
+            if self.design.aggregate == "sum":
+                growth = trend.never_negative(*panel.ends).astype(int)
+            windows.facts = [{"duration": duration, "growth": own} for own in growth.tolist()]
+        if self.covariate and not totals.axis.dated:
+            raise NoFit("a trend needs dates: give --time-column", "no_trend")
+        if self.covariate or yearly or not pool:
+            windows.tells = self.may_drift(totals) | bool(self.covariate)
+            windows.yearly = self.yearly(totals) if windows.tells.any() else None
+        if self.covariate:
+            self._remove_trend(windows, pool and pool.get("trend"))
+        return windows
 
-        yearly = bool(named_methods(self.question))
-        events = durations.events(windows, size, self._sign, self.question.min_size, yearly)
-        if events.annual:
-            events = events.noting("each year's most extreme window was fitted")
-        return events
+    @staticmethod
+    def may_drift(panel: Panel) -> NDArray[np.bool_]:
+        """By unit: whether its record is long enough to be tested."""
+        if panel.axis.times is None or not panel.axis.dated:
+            return np.zeros(len(panel), bool)
+        _, first, last = panel.observed
+        return panel.axis.times[last] - panel.axis.times[first] > _DAYS_TO_DRIFT * DAY
 
-    def _yearly(self, series: Series) -> trend.Extremes:
-        if not series.dated:
-            raise Unusable("a trend needs dates: give --time-column")
-        if np.isinf(series.values).any():
-            raise Unusable("a value is infinite; remove such values or mark them as missing")
-        years, annual = series.years(), self.may_be_annual(series)
-        return trend.yearly_extremes(series.values, years, self._sign, series.units, annual)
+    def yearly(self, panel: Panel) -> trend.Extremes:
+        about = self.question.sign, panel.axis.units, self.may_be_annual(panel), panel.ends[0]
+        return trend.yearly_extremes(panel.values, panel.years, *about)
 
-    def _drift(self, series: Series, pool: "Pool") -> str:
-        """A note on the drift of all the units if they were pooled, else of this one."""
-        if pool:
-            drift, opening = pool.get("drift"), "taken together, "
-        else:
-            drift, opening = _may_drift(series) and trend.drift([self._yearly(series)]), ""
-        return opening + trend.describe_drift(drift, series.units) if drift else ""
+    def _with_drift(self, windows: _Windows, pool: Pool) -> Panel:
+        """With a note on the drift of all the units if they were pooled, else on each one's own."""
+        panel, notes = windows.panel, {}
+        if pool and pool.get("drift"):
+            note = "taken together, " + trend.describe_drift(pool["drift"], panel.axis.units)
+            notes = dict.fromkeys(range(len(panel)), note)
+        elif windows.yearly and not self.covariate:
+            for row, drift in trend.own_drifts(windows.yearly).items():
+                if windows.tells[row]:
+                    notes[row] = trend.describe_drift(drift, panel.axis.units)
+        return panel.noting(notes, "drift")
 
-    def _without_trend(
-        self, series: Series, pool: "Pool", yearly: trend.Extremes | None = None
-    ) -> tuple[Series, dict[str, Any]]:
-        assert self.covariate
-        yearly, usable = yearly or self._yearly(series), series.usable()
-        if not usable.any():
-            raise Unusable("no usable values")
-        seen = np.flatnonzero(~np.isnan(series.values))
-        series = series.take(slice(seen[0], seen[-1] + 1))
-        line, years = trend.fit_trend(yearly, self.covariate, pool), series.years()
-        values = series.values[series.usable()]
-        facts = {
-            "trend": line,
-            "covariate": self.covariate,
-            "years": (int(years[0]), int(years[-1])),
-            "year": int(years[-1]),
-            "minimum": float(values.min()),
-            "maximum": float(values.max()),
-        }
-        return replace(series, values=line.remove(series.values, self.covariate.at(years))), facts
-
-    def _curve(self, fit: "TailFit", t: np.ndarray) -> dict[str, Any]:
-        """The calibrated level over the years of the record and those asked for."""
-        if not fit.covariate:
-            return {}
-        ends = (*fit.years, *self.design.at)
-        years = np.unique(np.linspace(min(ends), max(ends), _CURVE_YEARS).round()).astype(int)
-        years = years[np.isin(years, fit.covariate.years or years)].tolist()
-        levels = [fit.sign * float(fit.at(year).levels(t).calibrated[0]) for year in years]
-        return {"trend_years": years, "trend_levels": levels}
+    def _remove_trend(self, windows: _Windows, pool: Pool) -> None:
+        assert self.covariate and windows.yearly
+        panel, (count, first, last) = windows.panel, windows.panel.observed
+        try:
+            lines = trend.fit_block(windows.yearly, self.covariate, pool)
+            is_seen = ~np.isnan(panel.values).all(axis=0)
+            covariate = np.zeros(len(panel.years))
+            covariate[is_seen] = self.covariate.at(panel.years[is_seen])
+        except Unusable as reason:
+            raise NoFit(str(reason), "no_trend") from None
+        columns = [each[:, 0] for each in (lines.kind, lines.slope, lines.error, lines.centre)]
+        columns += [panel.years[first], panel.years[last], *panel.usable_ends]
+        for row, own in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
+            if np.isnan(own[1]):
+                years = int(np.count_nonzero(~np.isnan(windows.yearly.values[row])))
+                windows.faults[row] = NoFit(trend.why_no_trend(years), "no_trend", int(count[row]))
+            line = {
+                "trend": trend.Trend(own[0], own[1], own[2], own[3], lines.sign),
+                "covariate": self.covariate,
+            }
+            line |= {"years": own[4:6], "year": own[5], "minimum": own[6], "maximum": own[7]}
+            windows.facts[row] = windows.facts[row] | line
+        level = replace(lines, slope=np.nan_to_num(lines.slope), centre=np.nan_to_num(lines.centre))
+        windows.panel = replace(panel, values=level.remove(panel.values, covariate))
 
 
 def check_years(covariate: trend.Covariate | None, years: Sequence[int]) -> None:
@@ -376,18 +336,11 @@ def check_years(covariate: trend.Covariate | None, years: Sequence[int]) -> None
         raise UsageError(str(reason)) from None
 
 
-def _may_drift(series: Series) -> bool:
-    if series.times is None or not series.dated or not len(series.times):
-        return False
-    return bool(series.times[-1] - series.times[0] > _YEARS_TO_DRIFT * 360 * DAY)
-
-
-def _with(fit: "TailFit", facts: Mapping[str, Any]) -> "TailFit":
-    if not facts:
-        return fit
-    return replace(fit, **{**facts, "notes": (*facts.get("notes", ()), *fit.notes)})
-
-
-def _with_attributes(summary: "Table", series: Series) -> "Table":
-    rows = len(summary["unit"])
-    return summary | {name: [value] * rows for name, value in series.attributes.items()}
+def too_far(record: Sequence[int], at: Sequence[int]) -> str:
+    """Why a trend over the years of this record cannot be followed to those asked for."""
+    for year in at if record else ():
+        if not record[0] - _FARTHEST_YEARS <= year <= record[1] + _FARTHEST_YEARS:
+            return (
+                f"{year} is too far from the record, {record[0]}-{record[1]}, for its trend to hold"
+            )
+    return ""

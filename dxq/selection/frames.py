@@ -6,25 +6,38 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from difflib import get_close_matches
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from dxq.check import checked, with_doubts
 from dxq.errors import UsageError
-from dxq.selection.arguments import as_items, as_times, as_values, in_time_order
+from dxq.selection.arguments import as_items, as_times, as_values
 from dxq.selection.covariate import covariate_of
 from dxq.selection.fitter import Fitter
-from dxq.series import Series
+from dxq.series import NO_TIME, Series
 from dxq.settings.base import validate
 from dxq.settings.question import Design, Pooling, Question, Season
+from dxq.sources.tables.clock import Clock
+from dxq.sources.text.cells import Cells
+from dxq.sources.text.header import CLOCK
 
 _TIME_NAMES = ("date", "time", "datetime", "timestamp")
 _DATE_PARTS = ("year", "month", "day", "hour", "minute")
-_CLOCK = r"^\s*(\d\d?:\d\d)(:\d\d(?:\.\d+)?)?\s*$"
 
 # A unit's name, and what makes its series: that is left to the threads.
 Maker = tuple[str, Callable[[], Series]]
+
+
+class Part(NamedTuple):
+    """A unit of a frame."""
+
+    name: str
+    column: Any
+    cells: np.ndarray
+    rows: Any
 
 
 def make_fitter(given: dict[str, Any], trend: Any) -> Fitter:
@@ -59,15 +72,14 @@ def series_makers(data: Any, value: Any, time: Any, by: Any, template: Series) -
     elif value is not None or time is not None or by is not None:
         raise UsageError("value, time and by name the columns of a DataFrame")
     else:
-        values = as_values(data)
-        yield "series", lambda: replace(template, name="series", values=values)
+        yield "series", partial(_series, "series", as_values(data), None, template)
         return
     yield from _frame_makers(data, value, time, by, template)
 
 
 def _entry(name: str, data: Any, template: Series) -> Series:
     if not isinstance(data, pd.Series):
-        return replace(template, name=name, values=as_values(data))
+        return _series(name, data, None, template)
     return next(_frame_makers(data.to_frame(name), name, None, None, template))[1]()
 
 
@@ -80,14 +92,15 @@ def _frame_makers(
         times, calendar = as_times(frame.index, "the index")
         template = template.noting("the index was taken for years")
     template = replace(template, calendar=calendar)
-    for name, values, rows in parts:
-        yield name, partial(_series, name, values, None if times is None else times[rows], template)
+    for name, column, values, rows in parts:
+        own = replace(template, quantity=str(column))
+        yield name, partial(_series, name, values, None if times is None else times[rows], own)
 
 
 def split_frame(
     frame: pd.DataFrame, value: Any, time: Any, by: Any
-) -> tuple[Any, str, list[Any], list[tuple[str, np.ndarray, Any]]]:
-    """The column of times and its name; each group's rows; and each unit's name, cells and rows."""
+) -> tuple[Any, str, list[Any], list[Part]]:
+    """The column of times and its name; each group's rows; and the units."""
     if not frame.columns.is_unique:
         repeated = frame.columns[frame.columns.duplicated()][0]
         raise UsageError(f"two columns are named {repeated!r}")
@@ -106,7 +119,7 @@ def split_frame(
     if keys:
         labels = [pd.Series(_labels(known[key])) for key in keys]
         groups = labels[0].groupby(labels, dropna=False).indices
-    units: dict[str, tuple[str, np.ndarray, Any]] = {}
+    units: dict[str, Part] = {}
     for column in wanted:
         cells = frame[column]
         array = (
@@ -121,7 +134,7 @@ def split_frame(
             name = "/".join(map(str, parts))
             if name in units:
                 raise UsageError(f"two units would both be named {name!r}")
-            units[name] = name, array[rows], rows
+            units[name] = Part(name, column, array[rows], rows)
     return clock, label, list(groups.values()), list(units.values())
 
 
@@ -134,7 +147,7 @@ def _labels(cells: Any) -> np.ndarray:
 
 
 def _series(name: str, values: np.ndarray, times: np.ndarray | None, template: Series) -> Series:
-    return in_time_order(replace(template, name=name, values=as_values(values), times=times))
+    return with_doubts(checked(replace(template, name=name, values=as_values(values), times=times)))
 
 
 def _looks_like_years(index: pd.Index) -> bool:
@@ -201,23 +214,35 @@ def _joined(columns: list[tuple[Any, Any]]) -> Any:
     (name, first), *rest = columns
     if not rest:
         return first
-    parts = {str(each).lower(): pd.Index(cells) for each, cells in rest}
-    if "month" in parts:
-        numbers = {part: np.asarray(parts.pop(part, 1)) for part in ("month", "day")}
-        first = pd.to_datetime(pd.DataFrame({"year": np.asarray(first)} | numbers), errors="coerce")
-    times = _as_dates(name, first)
-    zone, times = times.tz, times.tz_localize(None)
-    for part, cells in parts.items():
-        if part in ("hour", "minute", "second") and _is_numeric(cells.to_series()):
-            times += pd.to_timedelta(pd.to_numeric(cells, errors="coerce").astype(float), part)
-        elif (clock := cells.astype(str).str.extract(_CLOCK)).notna().any(axis=None):
-            times += pd.to_timedelta(clock[0] + clock[1].fillna(":00"), errors="coerce").to_numpy()
+    given = {str(each).lower(): pd.Series(np.asarray(cells)) for each, cells in rest}
+    if "month" in given:
+        zone, parts = None, {"year": pd.Series(np.asarray(first))}
+        parts |= {part: given.pop(part) for part in ("month", "day") if part in given}
+    else:
+        dates = _as_dates(name, first)
+        zone, parts = dates.tz, {"stamp": pd.Series(dates.tz_localize(None))}
+    for part, cells in given.items():
+        if part in ("hour", "minute", "second") and _is_numeric(cells):
+            parts[part] = cells
+        elif cells.astype(str).str.strip().str.fullmatch(CLOCK.pattern, case=False).any():
+            parts["clock"] = cells
         else:
             raise UsageError(
                 f"cannot add {part!r} to the times: after a year or a date, time= takes columns "
                 "named month, day, hour, minute and second, or a time of day such as 13:45"
             )
+    rows = np.arange(len(first))
+    columns_of = {part: Cells("", part, _as_arrow(own), rows) for part, own in parts.items()}
+    read, beyond = Clock(None)((columns_of, np.zeros(len(rows), np.int32)))
+    unknown = read.bad | (beyond != 0) | pd.DataFrame(parts).isna().any(axis=1).to_numpy()
+    times = pd.DatetimeIndex(np.where(unknown, NO_TIME, read.values).view("datetime64[us]"))
     return times.tz_localize(zone, ambiguous=np.ones(len(times), bool), nonexistent="NaT")
+
+
+def _as_arrow(cells: pd.Series) -> pa.Array:
+    if cells.dtype.kind in "Mfiu":
+        return pa.array(cells)
+    return pa.array(cells.astype(str).tolist(), pa.string(), from_pandas=True)
 
 
 def _listed(names: Any) -> list[Any]:

@@ -2,23 +2,19 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from html import escape
 from os import PathLike
 from typing import TYPE_CHECKING
 
+from dxq.block import FitBlock
 from dxq.errors import UsageError
-from dxq.selection.answers import (
-    Answer,
-    curve_probabilities,
-    notes,
-    scores_table,
-    summary_table,
-    tails_row,
-)
-from dxq.selection.fitting import Analysis
+from dxq.selection.answers import ask_levels
+from dxq.selection.contest import Analysis
+from dxq.selection.tables import Table, curve_probabilities, notes, scores_table, tails_rows
 from dxq.settings.question import in_periods
+from dxq.stats.trend import Steady
 from dxq.store.flags import FLAGS, beyond_record_text
 from dxq.store.schema import SCORES, SUMMARY, to_table
 
@@ -28,6 +24,30 @@ if TYPE_CHECKING:
 
 _HEADER = ("selector", "estimate", "candidate", "flags")
 _ADVICE = "Use calibrated for an alarm or a design, and robust as the best estimate."
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    """One selector's answer to one target. A field that does not apply is None."""
+
+    selector: str
+    p: float
+    return_period: float | None
+    candidate: str
+    estimate: float
+    lower: float | None  # the interval is for the true quantile, and the same for each selector
+    upper: float | None
+    threshold: float | None
+    n_exceed: int | None
+    shape: float | None
+    scale: float | None
+    flags: tuple[str, ...]
+    max_return_period: float | None = None  # that the record can carry, if the target is beyond it
+
+
+def answers_in(rows: Table) -> tuple[Answer, ...]:
+    columns = rows | {"flags": [tuple(text.split(",")) if text else () for text in rows["flags"]]}
+    return tuple(map(Answer, *(columns[each.name] for each in fields(Answer))))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +60,8 @@ class Result:
 
     answers: tuple[Answer, ...]
     _analysis: Analysis
+    _rows: Table
+    _missing: int
 
     def __getitem__(self, key: str | tuple[str, float | str]) -> Answer:
         selector, target = key if isinstance(key, tuple) else (key, None)
@@ -70,7 +92,7 @@ class Result:
     @property
     def n_missing(self) -> int:
         """The number of NaN and missing values dropped."""
-        return self._analysis.sample.missing
+        return self._missing
 
     @property
     def extremal_index(self) -> float:
@@ -80,13 +102,12 @@ class Result:
     @cached_property
     def summary(self) -> "pd.DataFrame":
         """A row per target and selector, with the columns of a run's summary."""
-        rows = summary_table(self._analysis.fit, self.answers, self._analysis.question)
-        return to_table(rows, SUMMARY).to_pandas()
+        return to_table(self._rows, SUMMARY).to_pandas()
 
     @cached_property
     def scores(self) -> "pd.DataFrame":
         """A row per target, scoring selector and candidate, with its fit to the whole sample."""
-        return to_table(scores_table(self._analysis), SCORES).to_pandas()
+        return to_table(scores_table(self._analysis, Steady()), SCORES).to_pandas()
 
     def plot(
         self, path: str | PathLike[str] | None = None, *, period: str = "period", units: str = ""
@@ -98,8 +119,10 @@ class Result:
         from dxq.report.figure import plot_unit
 
         fit, question = self._analysis.fit, self._analysis.question
-        curve_t = curve_probabilities(fit, self._analysis.targets)
-        row = tails_row(self._analysis, curve_t, fit.levels(curve_t, question.level))
+        curve_t = curve_probabilities([self._analysis])
+        [row] = tails_rows(
+            [self._analysis], ask_levels(FitBlock([fit]), question, also=curve_t), curve_t
+        )
         return plot_unit(self.summary.assign(units=units), self.scores, row, path, period)
 
     def __repr__(self) -> str:

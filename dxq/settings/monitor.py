@@ -7,6 +7,7 @@ from pydantic import ConfigDict, Field, field_validator, model_validator
 from dxq.settings.base import Options
 from dxq.settings.flows import FlowOptions
 from dxq.settings.question import in_periods, seconds_in, span_text
+from dxq.settings.running import Names
 
 _MAX_HORIZON_DAYS = 7
 _RAREST = 1e-12
@@ -76,6 +77,13 @@ class Clock(Options):
 class Signal(Options):
     fail_on_incident: bool = Field(
         False, description="Exit with status 4 if the run finds an incident that is new."
+    )
+
+
+class Forget(Options):
+    forget: Names = Field(
+        (),
+        description="Drop the history of this series, or of this flow day. Repeat it for several.",
     )
 
 

@@ -2,12 +2,13 @@
 
 import re
 from datetime import timedelta
+from functools import lru_cache
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from dxq.settings.base import Options, Several, _as_items, validate
-from dxq.settings.candidates import DEFAULT_SET, parse_candidate
+from dxq.settings.candidates import ANNUAL, DEFAULT_SET, parse_candidate
 
 DEFAULT_K = (3, 5, 9, 17)
 MAX_K = 10_000
@@ -52,6 +53,11 @@ def span_text(count: float, period: str = "year", digits: int = 4) -> str:
             break
     number = f"{float(f'{count:.{digits}g}'):,.12g}"
     return f"{number} {unit}{'s' * (number != '1')}"
+
+
+@lru_cache
+def _named(candidates: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name.lower() for name in candidates if name.lower() in ANNUAL))
 
 
 class Question(Options):
@@ -100,6 +106,16 @@ class Question(Options):
         description="Skip a unit with fewer usable values. Default: 100, or 10 annual maxima.",
     )
     level: float = Field(default=0.9, gt=0, lt=1, description="Coverage of the interval.")
+
+    @property
+    def sign(self) -> float:
+        """Values times this have their extremes in the upper tail."""
+        return 1.0 if self.tail == "upper" else -1.0
+
+    @property
+    def named(self) -> tuple[str, ...]:
+        """The candidates that stand for an agency's method for annual maxima."""
+        return _named(self.candidates)
 
     @field_validator("p")
     @classmethod

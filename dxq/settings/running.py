@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
 from dxq.settings.base import Options
 
@@ -19,11 +19,11 @@ def _as_names(value: object) -> tuple[str, ...]:
     return tuple(names)
 
 
-_Names = Annotated[tuple[str, ...], PlainValidator(_as_names)]
+Names = Annotated[tuple[str, ...], PlainValidator(_as_names), PlainSerializer(list)]
 
 
 class Inputs(Options):
-    paths: _Names = Field(min_length=1, description="Files, folders, globs or URLs.")
+    paths: Names = Field(min_length=1, description="Files, folders, globs or URLs.")
 
 
 class Output(Options):
@@ -39,7 +39,7 @@ class Download(Options):
 
 
 class Plots(Options):
-    unit: _Names = Field(
+    unit: Names = Field(
         (), description="A unit to draw even if the report is too large to draw them all."
     )
 
@@ -59,7 +59,8 @@ class Logging(Options):
 class Rerun(Options):
     force: bool = Field(
         False,
-        description="Redo even what is up to date. A flow day then loses any log not named.",
+        description="Redo even what is up to date. A monitor keeps its history. Elsewhere a flow "
+        "day is made from the logs named, and its earlier series goes to earlier/.",
     )
     report: bool = Field(False, description="Write report.html at the end.")
 

@@ -1,175 +1,113 @@
-"""Levels from annual maxima: a posterior from the whole sample, with a prior learnt from a region.
+"""Levels from annual maxima, for a block of gauges: a posterior from each one's whole sample.
 
-The GEV and the GLO, as annual_moments writes them, are averaged by how well they fit. The gauges of
-a region share a normal prior on the shape and on the spread: the log of the scale, taken relative
-to the median where zero is a true zero. docs/floods.md has the method and its accuracy.
+The GEV and the GLO, as annual_moments writes them, are averaged by how well they fit. Arrays have a
+row per gauge, and no row depends on the others. docs/floods.md has the method and its accuracy.
 """
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from dxq.stats import annual_moments as moments
-from dxq.stats.annual_moments import GUMBEL_MEDIAN, AnnualSample, inside, quantile, variate
+from dxq.stats.annual_kernels import log_likelihoods, survivals
+from dxq.stats.annual_moments import AnnualSample, bounded, conditional, inside, quantile, variate
+from dxq.stats.annual_prior import ANY_SHAPE, FAMILIES, Evidence, Normal, lone_prior, priors
 from dxq.stats.candidates import Floats
+from dxq.stats.posterior import BlockLevels
+from dxq.stats.quadrature import CAP_TIES
+from dxq.stats.ranking import row_quantile, tie_runs
 
-__all__ = [
-    "MIN_YEARS",
-    "AnnualFit",
-    "AnnualSample",
-    "annual_evidence",
-    "fit_annual",
-    "learn_annual_pool",
-]
-
-MIN_YEARS = 10
-MIN_GAUGES = 5
-
-# The GLO that resembles a GEV has the shape `offset + slope * shape`.
-_FAMILIES = {"gev": (0.0, 1.0), "glo": (0.17, 0.65)}
 _CENSORED = 0.2  # this share of the mildest years counts only as lying below the rest
-_CAP_TIES = 10  # as many equal values at the extreme are taken for a limit
-_UNLIKE = 0.03  # the chance that a gauge is unlike its region
-# The more a record varies for its size, the heavier its tail, as with a lognormal. The steps are
-# temperatures, sea levels, rain and temperate rivers, flashy rivers, and those of arid lands.
-_SHAPE_BY_SPREAD = ((-4, -3, -1.5, -0.5, 0.5), (-0.14, -0.07, 0.05, 0.25, 0.5))
-
-# Standard deviations of priors. Those of the shape are the GEV's.
-_ANY_SPREAD = 3.0
-_ANY_SHAPE = 0.3  # for evidence, which the prior is then divided out of
-_LONE_SHAPE = 0.16
-_USUAL_WIDTHS = (0.25, 0.1)  # of spread and shape within a region, worth two gauges
-_LEAST_WIDTHS = (0.05, 0.04)  # however alike the gauges are
-_SIZE_SLOPES = (0.2, 0.02)  # of spread and shape against the logarithm of the median
-
+_TRIMMED = 0.85  # deviations beyond this quantile count as that large, so an outlier sets no unit
 _ROUNDS = (128, 128, 512)  # draws per family, in each round of importance sampling
 _MOST_ROUNDS = 25
+_LATTICE_WIDTH = 0.65  # a variance of 1.4, to reach past the target
+# Where the sampling starts, for standardised values: the mean of median, log scale and shape by
+# family, and their variances as `a / n + b`.
+_START = {"gev": (0.0, 0.15, 0.0), "glo": (0.0, -0.2, 0.15)}
+_START_VARIANCES = np.array([(2.5, 1.5, 0.6), (0, 0.005, 0.01)])
+_L_SHAPE_VARIANCE = 1.2  # of a GEV's shape by L-moments, times the number of years
+_L_POOLING = 0.4  # how far a fit by L-moments takes the region's spread, at most
 # The standardised values at which the predictive distribution is tabulated, as their arcsinh.
 _NODES = np.concatenate([np.arange(-4, 0, 0.2), np.arange(0, 4, 0.08), np.arange(4, 20, 0.8)])
 
 
-class AnnualLevels(NamedTuple):
-    """A level per tail probability, and the mean fit of the GEV."""
-
-    robust: Floats
-    calibrated: Floats
-    lower: Floats
-    upper: Floats
-    candidate: str
-    threshold: float
-    n_exceed: int
-    shape: float
-    scale: float
-    capped: bool
-
-
-class Evidence(NamedTuple):
-    """A gauge's likelihood of (spread, shape) as a normal curve, with a row per family."""
-
-    kind: str
-    size: float
-    peak: Floats
-    covariance: Floats
-    log_area: Floats
-
-
-class _Normal(NamedTuple):
-    """A normal distribution of (spread, shape), as one part of a mixture."""
-
-    mean: Floats
-    covariance: Floats
-    weight: float = 1.0
-
-    def log_density(self, points: Floats) -> Floats:
-        (a, b), (_, c) = self.covariance.tolist()
-        x, y, determinant = points[0] - self.mean[0], points[1] - self.mean[1], a * c - b * b
-        height = math.log(self.weight / (math.tau * math.sqrt(determinant)))
-        return height - (c * x * x - 2 * b * x * y + a * y * y) / (2 * determinant)
-
-
 class _Draws(NamedTuple):
     family: str
-    parameters: Floats  # rows of median, log scale and shape, for the standardised values
+    parameters: Floats  # by gauge; median, log scale and shape of the standardised values; draw
     weights: Floats
-    log_evidence: float
+    log_evidence: Floats
+
+
+def _padded(rows: Sequence[Any]) -> Floats:
+    table = np.full((len(rows), max(map(len, rows))), np.nan)
+    for own, row in zip(table, rows, strict=True):
+        own[: len(row)] = row
+    return table
 
 
 class _Standardised:
-    """A sample less its median and over its spread. Low flows are fitted by their logarithm."""
+    """Samples less their median and over their spread. Low flows are fitted by their logarithm."""
 
-    def __init__(self, sample: AnnualSample) -> None:
-        self.kind = "low" if sample.low_flows else "relative" if sample.true_zero else "absolute"
-        values = _untied(self._transform(sample.flowing))
-        self.n, self.centre = values.size, float(np.median(self._transform(sample.flowing)))
-        deviations = np.sort(np.abs(values - self.centre))
-        self.unit = float(np.minimum(deviations, deviations[int(0.85 * self.n)]).mean())
-        self.size = math.log(self.centre) if self.kind == "relative" else 0.0
-        self.spread = math.log(self.unit) - self.size
-        self.values = (values - self.centre) / self.unit
-        historic = np.sort(np.asarray(sample.historic, dtype=float))
-        self.historic = self.standardise(historic[historic != 0] if sample.true_zero else historic)
-        hidden = int(_CENSORED * self.n)
-        self.points = np.append(self.values[hidden:], self.historic)
+    def __init__(self, samples: Sequence[AnnualSample]) -> None:
+        self.true_zero = np.array([each.true_zero for each in samples])
+        self.low, self.dry = (
+            np.array([getattr(s, key) for s in samples]) for key in ("low_flows", "dry")
+        )
+        self.kinds = np.where(self.low, "low", np.where(self.true_zero, "relative", "absolute"))
+        self.n = np.array([each.flowing.size for each in samples])
+        rows, is_relative = np.arange(len(samples)), self.kinds == "relative"
+        read = self._transform(_padded([each.flowing for each in samples]))
+        values, self.centre = _untied(read), row_quantile(read, 0.5)
+        deviations = np.sort(np.abs(values - self.centre[:, None]))
+        limit = deviations[rows, (_TRIMMED * self.n).astype(int), None]
+        self.unit = moments.row_sums(np.nan_to_num(np.minimum(deviations, limit))) / self.n
+        self.size = np.log(np.where(is_relative, self.centre, 1.0))
+        self.spread = np.log(self.unit) - self.size
+        self._unit_share = is_relative * self.unit / np.exp(self.size)
+        self.values = (values - self.centre[:, None]) / self.unit[:, None]
+
+        floods = [sorted(x for x in each.historic if x or not each.true_zero) for each in samples]
+        self.n_historic = np.array([len(own) for own in floods])
+        hidden = (_CENSORED * self.n).astype(int)
+        gauged = np.where(np.arange(values.shape[1]) < hidden[:, None], np.nan, self.values)
+        self.points = np.hstack([gauged, self.standardise(_padded(floods))])
         # How many years are known only to lie below the first gauged, and first historic, point.
-        self.below = {0: float(hidden)}
-        if self.historic.size:
-            years = max(sample.historic_years - self.historic.size, 0)
-            self.below[self.n - hidden] = years * (1 - sample.dry)
+        self.below = np.zeros(self.points.shape)
+        self.below[rows, hidden] = hidden
+        if self.n_historic.any():
+            years = np.array([each.historic_years for each in samples]) - self.n_historic
+            self.below[:, values.shape[1]] = np.maximum(years, 0) * (1 - self.dry)
 
     def _transform(self, values: Floats) -> Floats:
-        return -np.log(np.maximum(-values, 1e-300)) if self.kind == "low" else values
+        return np.where(self.low[:, None], -np.log(np.maximum(-values, 1e-300)), values)
 
     def standardise(self, values: Floats) -> Floats:
-        return (self._transform(values) - self.centre) / self.unit
+        return np.asarray((self._transform(values) - self.centre[:, None]) / self.unit[:, None])
 
-    def restore(self, values: Floats) -> Floats:
-        values = self.centre + self.unit * values
-        return -np.exp(np.minimum(-values, 700)) if self.kind == "low" else values
+    def restore(self, values: Floats, t: Floats) -> Floats:
+        """Levels in the data's own units, from standardised ones at the `conditional` t."""
+        by_gauge = (slice(None), *[None] * (values.ndim - 1))
+        values = self.centre[by_gauge] + self.unit[by_gauge] * values
+        values[self.low] = -np.exp(np.minimum(-values[self.low], 700))
+        return bounded(values, t, self.true_zero[by_gauge], self.low[by_gauge])
 
-    def spread_and_shape(self, parameters: Floats) -> Floats:
-        median, log_scale, shape = parameters
-        if self.kind == "relative":
-            log_scale = log_scale - np.log(np.maximum(1 + median * self.unit / self.centre, 0.2))
-        return np.array([log_scale + self.spread, shape])
+    def spread_and_shape(self, parameters: Floats, rows: Any = slice(None)) -> Floats:
+        median, log_scale, shape = parameters.transpose(1, 0, 2)
+        relative = np.log(np.maximum(1 + median * self._unit_share[rows, None], 0.2))
+        return np.stack([log_scale - relative + self.spread[rows, None], shape])
 
 
 def _untied(ordered: Floats) -> Floats:
     """Equal readings spread evenly over the finest step, so that no fit can collapse on them."""
-    readings, first, counts = np.unique(ordered, return_index=True, return_counts=True)
-    if readings.size == 1:
-        readings = np.append(readings, readings[0] + 1e-9 * (1 + abs(readings[0])))
-    place = (np.arange(ordered.size) - first.repeat(counts) + 0.5) / counts.repeat(counts)
-    return ordered + np.diff(readings).min() * (place - 0.5)
-
-
-def _reduced(values: Floats, parameters: Floats) -> Floats:
-    """shape * z, for each value (a row) under each draw. Outside the support it is -36.7."""
-    median, log_scale, shape = parameters
-    stretched = (values[:, None] - median) * (shape * np.exp(-log_scale))
-    return np.log1p(np.maximum(stretched, -1 + 1e-16, out=stretched), out=stretched)
-
-
-def _log_likelihood(family: str, data: _Standardised, parameters: Floats) -> Floats:
-    _, log_scale, shape = parameters
-    reduced, gev = _reduced(data.points, parameters), family == "gev"
-    minus_z = np.minimum(reduced / -shape - gev * GUMBEL_MEDIAN, 300)
-    minus_log_cdf = np.exp(minus_z) if gev else np.log1p(np.exp(minus_z))
-    logs = (minus_z - reduced - (2 - gev) * minus_log_cdf).sum(axis=0) - len(reduced) * log_scale
-    logs -= sum(years * minus_log_cdf[row] for row, years in data.below.items())
-    # Towards a shape of 1 or -1 the density at the bound grows without limit.
-    wild = np.maximum(np.abs(shape) - 0.8, 0)
-    return logs - 1e3 * wild**2 - 100 * (reduced < -36).sum(axis=0)
-
-
-def _survival(fit: _Draws, values: Floats) -> Floats:
-    odds = np.exp(np.minimum(_reduced(values, fit.parameters) / -fit.parameters[2], 300))
-    each = -np.expm1(-math.log(2) * odds) if fit.family == "gev" else odds / (1 + odds)
-    return each @ fit.weights
+    steps, (first, last) = np.diff(ordered), tie_runs(ordered)
+    finest = np.fmin.reduce(np.where(steps > 0, steps, np.nan), axis=1, keepdims=True)
+    finest = np.where(np.isnan(finest), 1e-9 * (1 + np.abs(ordered[:, :1])), finest)
+    place = (np.arange(ordered.shape[1]) - first + 0.5) / (last - first + 1)
+    return np.asarray(ordered + finest * (place - 0.5))
 
 
 def _lattice(count: int) -> tuple[Floats, Floats]:
@@ -177,277 +115,219 @@ def _lattice(count: int) -> tuple[Floats, Floats]:
     bases, index = np.array([[2], [3], [5], [7]]), np.arange(1, count + 1)
     digits = range(count.bit_length())  # Halton's sequence mirrors them about the point
     uniform = np.sum([index // bases**i % bases / bases ** (i + 1) for i in digits], axis=0)
-    width = 0.65  # a variance of 1.4, to reach past the target
-    density = np.log(uniform * (1 - uniform) / width)[:3].sum(axis=0)
-    return width * np.log(uniform / (1 - uniform)), density
+    density = np.log(uniform * (1 - uniform) / _LATTICE_WIDTH)[:3].sum(axis=0)
+    return _LATTICE_WIDTH * np.log(uniform / (1 - uniform)), density
 
 
 _LATTICE, _LATTICE_DENSITY = _lattice(max(_ROUNDS))
 
 
 def _mean_and_covariance(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    mean = points @ weights
-    offsets = points - mean[:, None]
-    return mean, (offsets * weights) @ offsets.T + 1e-12 * np.eye(len(points))
+    """Of points by gauge, coordinate and draw."""
+    mean = (points * weights[:, None]).sum(axis=2)
+    offsets = points - mean[..., None]
+    products = np.einsum("gid,gjd->gij", offsets * weights[:, None], offsets)
+    return mean, products + 1e-12 * np.eye(points.shape[1])
 
 
-def _draw_posterior(family: str, data: _Standardised, prior: Sequence[_Normal]) -> _Draws:
+def _draw_posterior(family: str, data: _Standardised, prior: Sequence[Normal]) -> _Draws:
     """Importance sampling, each round from the mean and covariance of the one before."""
-    mean = np.array([0.0, 0.15, 0.0] if family == "gev" else [0.0, -0.2, 0.15])
-    covariance = np.diag(np.array([2.5, 1.5, 0.6]) / data.n + np.array([0, 0.005, 0.01]))
-    rounds = list(_ROUNDS)
-    for attempt in range(_MOST_ROUNDS + len(rounds)):
-        count, root = rounds[0], np.linalg.cholesky(covariance)
-        parameters = mean[:, None] + root @ _LATTICE[:3, :count]
-        points = data.spread_and_shape(parameters)
-        logs = np.logaddexp.reduce([part.log_density(points) for part in prior])
-        logs += _log_likelihood(family, data, parameters) - _LATTICE_DENSITY[:count]
-        weights = np.exp(logs - logs.max())
-        total = weights.sum()
-        weights /= total
-        effective = 1 / (weights @ weights)
-        if effective > count / 10 or attempt >= _MOST_ROUNDS:  # else the round is repeated
-            del rounds[0]
-        if not rounds:
-            break
-        mean, found = _mean_and_covariance(parameters, weights)
-        covariance = found + (covariance - found) * 2.5 / (3 + effective)
-    volume = total / count * root.diagonal().prod()
-    return _Draws(family, parameters, weights, logs.max() + math.log(volume))
+    gauges, most = len(data.n), _ROUNDS[-1]
+    mean = np.tile(_START[family], (gauges, 1))
+    covariance = np.eye(3) * (_START_VARIANCES[0] / data.n[:, None] + _START_VARIANCES[1])[:, None]
+    found = _Draws(family, np.empty((gauges, 3, most)), np.empty((gauges, most)), np.empty(gauges))
+    attempts = np.zeros(gauges, int)
+    for count in _ROUNDS:
+        rows = np.arange(gauges)
+        while rows.size:  # a gauge repeats the round until a tenth of its draws are effective
+            root = np.linalg.cholesky(covariance[rows])
+            parameters = mean[rows, :, None] + np.einsum("gij,jd->gid", root, _LATTICE[:3, :count])
+            logs, is_gev = np.empty((rows.size, count)), family == "gev"
+            parameters = np.ascontiguousarray(parameters)
+            log_likelihoods(is_gev, data.points[rows], data.below[rows], parameters, logs)
+            points = data.spread_and_shape(parameters, rows)
+            logs += np.logaddexp.reduce([part.take(rows).log_density(*points) for part in prior])
+            logs -= _LATTICE_DENSITY[:count]
+            peak = logs.max(axis=1)
+            weights = np.exp(logs - peak[:, None])
+            total = weights.sum(axis=1)
+            weights /= total[:, None]
+            if count == most:
+                volume = total / count * root.diagonal(axis1=1, axis2=2).prod(axis=1)
+                found.parameters[rows], found.weights[rows] = parameters, weights
+                found.log_evidence[rows] = peak + np.log(volume)
+            effective = 1 / (weights * weights).sum(axis=1)
+            mean[rows], seen = _mean_and_covariance(parameters, weights)
+            # Few effective draws understate the covariance, so some of the last one is kept.
+            kept = 2.5 / (3 + effective[:, None, None])
+            covariance[rows] = seen + (covariance[rows] - seen) * kept
+            attempts[rows] += 1
+            rows = rows[(effective <= count / 10) & (attempts[rows] <= _MOST_ROUNDS)]
+    return found
 
 
-def _lone_prior(family: str, kind: str, spread: float, width: float) -> _Normal:
-    """What is believed of a gauge without a region."""
-    shape = np.interp(spread if kind == "relative" else -np.inf, *_SHAPE_BY_SPREAD)
-    offset, slope = _FAMILIES[family]
-    mean = np.array([spread, offset + slope * shape])
-    return _Normal(mean, np.diag([_ANY_SPREAD, slope * width]) ** 2)
-
-
-def _towards_l_moments(fit: _Draws, data: _Standardised, prior: _Normal) -> _Draws:
+def _towards_l_moments(fit: _Draws, data: _Standardised, prior: Sequence[Normal]) -> _Draws:
     """The draws, moved halfway to the regional fit by L-moments, but not out of the posterior.
 
-    Real floods follow neither family, and the two ways of fitting then err differently.
+    Real floods follow neither family, and the two ways of fitting then err differently. A gauge
+    with historic floods stays, for L-moments cannot use those.
     """
+    centre = (data.spread_and_shape(fit.parameters) * fit.weights).sum(axis=2, keepdims=True)
+    nearest = np.argmax([part.log_density(*centre)[:, 0] for part in prior], axis=0)
+    rows = np.arange(len(nearest))
+    usual, scatter, _ = (np.array(each)[nearest, rows] for each in zip(*prior, strict=True))
     mean, covariance = _mean_and_covariance(fit.parameters, fit.weights)
     average, l_scale, skewness = moments.l_moments(data.values)
-    noise = 1.2 * _FAMILIES[fit.family][1] ** 2 / data.n  # the variance of the gauge's own shape
-    own = prior.covariance[1, 1] / (prior.covariance[1, 1] + noise)
-    shape = own * moments.shape_of(fit.family, skewness) + (1 - own) * prior.mean[1]
-    target = moments.with_l_moments(fit.family, average, l_scale, min(max(shape, -0.8), 0.8))
-    pooled = (covariance[1, 1] - covariance[1, 2] ** 2 / covariance[2, 2]) / prior.covariance[0, 0]
-    target[1] += 0.4 * min(pooled, 1) * (prior.mean[0] - data.spread_and_shape(target)[0])
-    step = (target - mean) / 2
-    step /= max(1, math.sqrt(step @ np.linalg.solve(covariance, step)) / 2)
-    return fit._replace(parameters=fit.parameters + step[:, None])
+    noise = _L_SHAPE_VARIANCE * FAMILIES[fit.family][1] ** 2 / data.n
+    own = scatter[:, 1, 1] / (scatter[:, 1, 1] + noise)
+    shape = own * moments.shape_of(fit.family, skewness) + (1 - own) * usual[:, 1]
+    target = moments.with_l_moments(fit.family, average, l_scale, shape.clip(-0.8, 0.8)).T
+    unsure = covariance[:, 1, 1] - covariance[:, 1, 2] ** 2 / covariance[:, 2, 2]
+    miss = usual[:, 0] - data.spread_and_shape(target[..., None])[0, :, 0]
+    target[:, 1] += _L_POOLING * np.minimum(unsure / scatter[:, 0, 0], 1) * miss
+    step = (target - mean)[..., None] / 2 * (data.n_historic == 0)[:, None, None]
+    distance = np.sqrt((step * np.linalg.solve(covariance, step)).sum(axis=1, keepdims=True))
+    return fit._replace(parameters=fit.parameters + step / np.maximum(1, distance / 2))
 
 
-@dataclass(frozen=True, eq=False)
-class AnnualFit:
-    """Weighted draws from the posterior, which answer for any probability or value."""
+def _cap(sample: AnnualSample) -> float:
+    """So many equal values at the extreme are taken for a limit."""
+    ordered = sample.ordered
+    tied = ordered.size >= CAP_TIES and ordered[-CAP_TIES] == ordered[-1]
+    is_cap = tied and not any(flood > ordered[-1] for flood in sample.historic)
+    return float(ordered[-1]) if is_cap else math.inf
 
-    sample: AnnualSample
-    _data: _Standardised | None = None  # None where the values are too few or too alike to fit
-    _families: Sequence[_Draws] = ()
 
-    def levels(self, t: ArrayLike, level: float = 0.9) -> AnnualLevels:
-        """The posterior median, the predictive level, and the interval that has this coverage."""
-        t = np.atleast_1d(np.asarray(t, dtype=float))
-        sample, data, capped = self.sample, self._data, math.isfinite(self._cap)
-        if data is None:
-            flat = np.interp(t, self._positions, sample.ordered[::-1])
-            ends = flat if capped else np.full(t.shape, np.nan)
-            return AnnualLevels(
-                flat, flat, ends, ends, "empirical", math.nan, 0, math.nan, math.nan, capped
+class AnnualFits:
+    """Weighted draws from the posteriors of `fittable` samples, for any probability or value."""
+
+    def __init__(
+        self, samples: Sequence[AnnualSample], pool: Mapping[str, Any] | None = None
+    ) -> None:
+        """`pool` is from `learn_annual_pool`, or None for lone gauges."""
+        self._data = data = _Standardised(samples)
+        self._caps = np.array([_cap(each) for each in samples])[:, None]
+        self._families = []
+        for family in FAMILIES:
+            prior = priors(family, data.kinds, data.spread, data.size, pool)
+            self._families.append(
+                _towards_l_moments(_draw_posterior(family, data, prior), data, prior)
             )
-        conditional = sample.conditional(t, sample.dry)
-        predictive = np.sinh(np.interp(variate("glo", inside(conditional)), self._log_odds, _NODES))
-        calibrated = sample.bounded(data.restore(predictive), conditional)
-        robust, lower, upper = self._percentiles(data, t, [0.5, (1 - level) / 2, (1 + level) / 2])
-        gev = self._families[0]
-        _, log_scale, shape = gev.parameters @ gev.weights
-        scale = math.exp(log_scale) * data.unit
-        if data.kind == "low":
-            scale *= math.exp(-data.centre)  # the slope at the median, in the data's own units
-        robust, calibrated, lower, upper = np.minimum([robust, calibrated, lower, upper], self._cap)
-        years = data.n + data.historic.size
-        return AnnualLevels(
-            robust,
-            calibrated,
-            lower,
-            upper,
-            "gev+glo",
-            math.nan,
-            years,
-            float(shape),
+        # Each draw's share of the whole posterior, by family.
+        total = np.logaddexp.reduce([fit.log_evidence for fit in self._families])
+        self._shares = [f.weights * np.exp(f.log_evidence - total)[:, None] for f in self._families]
+
+    def calibrated(self, t: Floats) -> Floats:
+        """The predictive level, by gauge and target."""
+        t = conditional(t, self._data.dry[:, None], self._data.low[:, None])
+        odds = zip(variate("glo", inside(t)), self._log_odds, strict=True)
+        predictive = np.sinh([np.interp(wanted, known, _NODES) for wanted, known in odds])
+        return np.asarray(np.minimum(self._data.restore(predictive, t), self._caps))
+
+    def levels(self, t: Floats, level: float = 0.9) -> BlockLevels:
+        """With the posterior median, the interval of this coverage, and the mean fit of the GEV."""
+        data, gev = self._data, self._families[0]
+        percentiles = np.full((3, *t.shape), np.nan)
+        for target in np.flatnonzero(~np.isnan(t).all(axis=0)):
+            shares = [0.5, (1 - level) / 2, (1 + level) / 2]
+            percentiles[..., target] = self._percentiles(t[:, target, None], shares)
+        robust, lower, upper = np.minimum(percentiles, self._caps)
+        _, log_scale, shape = (gev.parameters * gev.weights[:, None]).sum(axis=2).T
+        # Of low flows, the scale is the slope at the median, in the data's own units.
+        scale = np.exp(log_scale - data.low * data.centre) * data.unit
+        fit = (
+            shape * np.nan,
+            data.n + data.n_historic,
+            shape,
             scale,
-            capped,
+            np.isfinite(self._caps[:, 0]),
         )
+        return BlockLevels(robust, self.calibrated(t), lower, upper, *fit)
 
-    def probability(self, values: ArrayLike) -> Floats:
+    def probabilities(self, values: Floats) -> Floats:
         """The t at which each value is the calibrated level. Zero gets the chance of a dry year."""
-        values = np.atleast_1d(np.asarray(values, dtype=float))
-        sample = self.sample
-        if self._data is None:
-            return np.interp(values, sample.ordered, self._positions[::-1], left=1, right=0)
-        log_odds = np.interp(np.arcsinh(self._data.standardise(values)), _NODES, self._log_odds)
-        t = (1 - sample.dry) / (1 + np.exp(log_odds))
-        if sample.low_flows:
-            t = np.where(values > 0, 0, sample.dry + t * (values < 0))
-        elif sample.true_zero:
-            t = np.where(values < 0, 1, t)
-        return np.where(values > self._cap, 0, t)
+        data, dry = self._data, self._data.dry[:, None]
+        places = zip(np.arcsinh(data.standardise(values)), self._log_odds, strict=True)
+        t = (1 - dry) / (1 + np.exp([np.interp(own, _NODES, odds) for own, odds in places]))
+        of_low_flows = np.where(values > 0, 0, dry + t * (values < 0))
+        t = np.where(
+            data.low[:, None], of_low_flows, np.where(data.true_zero[:, None] & (values < 0), 1, t)
+        )
+        return np.where(values > self._caps, 0, t)
 
-    def _percentiles(self, data: _Standardised, t: Floats, shares: list[float]) -> Floats:
-        """Of the level at each t. Each draw has its own share of dry years, which is unsure too."""
-        dry: Any = self.sample.dry
-        if dry:
-            error = 1 / math.sqrt(1.4 * dry * data.n)  # of its log odds, over the lattice's own
-            dry = 1 / (1 + (1 - dry) / dry * np.exp(error * _LATTICE[3]))
-        conditional = self.sample.conditional(t[:, None], dry)
-        each = (quantile(fit.family, fit.parameters, conditional) for fit in self._families)
-        levels = np.hstack([self.sample.bounded(data.restore(own), conditional) for own in each])
-        weights = np.concatenate([fit.weights * share for fit, share in self._shares])
-        order = levels.argsort(axis=1)
-        places = (weights[order].cumsum(axis=1) < np.array(shares)[:, None, None]).sum(axis=2)
-        rows = np.arange(t.size)
-        return levels[rows, order[rows, np.minimum(places, weights.size - 1)]]
+    def _percentiles(self, t: Floats, shares: list[float]) -> Floats:
+        """By share and gauge. Each draw has its own share of dry years, which is unsure too."""
+        data, dry = self._data, self._data.dry[:, None]
+        if dry.any():
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+                error = 1 / np.sqrt(
+                    1.4 * dry * data.n[:, None]
+                )  # of its log odds, in the lattice's
+                dry = np.where(dry > 0, 1 / (1 + (1 - dry) / dry * np.exp(error * _LATTICE[3])), 0)
+        t = conditional(t, dry, data.low[:, None])
+        each = (quantile(f.family, f.parameters.transpose(1, 0, 2), t) for f in self._families)
+        levels = np.hstack([data.restore(own, t) for own in each])
+        order, rows = levels.argsort(axis=1), np.arange(len(levels))
+        reached = np.take_along_axis(np.hstack(self._shares), order, axis=1).cumsum(axis=1)
+        places = np.array([np.count_nonzero(reached[:, :-1] < share, axis=1) for share in shares])
+        return np.asarray(levels[rows, order[rows, places]])
 
     @cached_property
     def _log_odds(self) -> Floats:
         """The predictive log odds against a flowing year exceeding each of the nodes."""
-        t = np.sum([_survival(fit, np.sinh(_NODES)) * share for fit, share in self._shares], axis=0)
-        return np.maximum.accumulate(variate("glo", inside(t)))
-
-    @property
-    def _shares(self) -> list[tuple[_Draws, float]]:
-        """Each family with its posterior probability."""
-        total = np.logaddexp.reduce([fit.log_evidence for fit in self._families])
-        return [(fit, math.exp(fit.log_evidence - total)) for fit in self._families]
-
-    @property
-    def _positions(self) -> Floats:
-        return np.arange(1, self.sample.ordered.size + 1) / (self.sample.ordered.size + 1)
-
-    @cached_property
-    def _cap(self) -> float:
-        ordered = self.sample.ordered
-        tied = ordered.size >= _CAP_TIES and ordered[-_CAP_TIES] == ordered[-1]
-        exceeded = np.any(np.asarray(self.sample.historic) > ordered[-1])
-        return float(ordered[-1]) if tied and not exceeded else math.inf
+        t = np.zeros((len(self._caps), len(_NODES)))
+        for fit, shares in zip(self._families, self._shares, strict=True):
+            survivals(fit.family == "gev", np.sinh(_NODES), fit.parameters, shares, t)
+        return np.maximum.accumulate(variate("glo", inside(t)), axis=1)
 
 
-def fit_annual(sample: AnnualSample, pool: Mapping[str, Any] | None = None) -> AnnualFit:
-    """The posterior of one gauge. `pool` is from `learn_annual_pool`, or None for a lone gauge."""
-    if not sample.fittable:
-        return AnnualFit(sample)
-    data, fits = _Standardised(sample), []
-    region = (pool or {}).get("regions", {}).get(data.kind)
-    for family in _FAMILIES:
-        lone = _lone_prior(family, data.kind, data.spread, _LONE_SHAPE)
-        prior = [lone._replace(weight=_UNLIKE / len(_FAMILIES))]
-        if region:
-            own, (least, usual, most) = region[family], region["sizes"]
-            size = min(max(data.size, least), most) - usual
-            mean = np.array(own["mean"]) + size * np.array(own["slope"])
-            prior.append(_Normal(mean, np.array(own["covariance"]), own["weight"]))
-        fit = _draw_posterior(family, data, prior)
-        if not data.historic.size:  # of which L-moments know nothing
-            centre = data.spread_and_shape(fit.parameters) @ fit.weights
-            nearest = max(prior, key=lambda part: float(part.log_density(centre)))
-            fit = _towards_l_moments(fit, data, nearest)
-        fits.append(fit)
-    return AnnualFit(sample, data, fits)
+class EmpiricalFits:
+    """In place of `AnnualFits`, for samples whose values are too few or too alike to fit."""
+
+    def __init__(self, samples: Sequence[AnnualSample]) -> None:
+        self._capped = np.isfinite([_cap(each) for each in samples])
+        sizes = (each.ordered.size for each in samples)
+        positions = [np.arange(1, size + 1) / (size + 1) for size in sizes]
+        self._curves = list(zip(positions, (each.ordered[::-1] for each in samples), strict=True))
+
+    def calibrated(self, t: Floats) -> Floats:
+        return np.array(
+            [np.interp(own, *curve) for own, curve in zip(t, self._curves, strict=True)]
+        )
+
+    def levels(self, t: Floats, level: float = 0.9) -> BlockLevels:
+        flat = self.calibrated(t)
+        ends = np.where(self._capped[:, None], flat, np.nan)
+        known = {"robust": flat, "calibrated": flat, "lower": ends, "upper": ends}
+        return BlockLevels.unknown(*t.shape)._replace(**known, capped=self._capped)
+
+    def probabilities(self, values: Floats) -> Floats:
+        pairs = zip(values, self._curves, strict=True)
+        return np.array(
+            [np.interp(own, x[::-1], t[::-1], left=1, right=0) for own, (t, x) in pairs]
+        )
 
 
-def annual_evidence(sample: AnnualSample) -> Evidence | None:
-    """What one gauge tells its region, for `learn_annual_pool`."""
-    if sample.flowing.size < MIN_YEARS or np.unique(sample.flowing).size < MIN_YEARS / 2:
-        return None
-    data, rows = _Standardised(sample), []
-    for family in _FAMILIES:
-        prior = _lone_prior(family, data.kind, data.spread, _ANY_SHAPE)
+def annual_evidence(samples: Sequence[AnnualSample]) -> list[Evidence | None]:
+    """What each gauge tells its region, for `learn_annual_pool`. Short records tell nothing."""
+    least = moments.MIN_YEARS
+    telling = [s for s in samples if s.flowing.size >= least and len(set(s.flowing)) >= least / 2]
+    if not telling:
+        return [None] * len(samples)
+    data, columns = _Standardised(telling), []
+    for family in FAMILIES:
+        prior = lone_prior(family, data.kinds, data.spread, ANY_SHAPE)
         fit = _draw_posterior(family, data, [prior])
-        found = _Normal(*_mean_and_covariance(data.spread_and_shape(fit.parameters), fit.weights))
+        points = data.spread_and_shape(fit.parameters).transpose(1, 0, 2)
+        mean, covariance = _mean_and_covariance(points, fit.weights)
         # The likelihood is the posterior over the prior, kept from being flat in any direction.
         given = np.linalg.inv(prior.covariance)
-        sizes, axes = np.linalg.eigh(np.linalg.inv(found.covariance) - given)
-        covariance = (axes / np.maximum(sizes, 1.0)) @ axes.T
-        peak = found.mean + covariance @ given @ (found.mean - prior.mean)
-        overlap = _Normal(prior.mean, prior.covariance + covariance).log_density(peak)
-        rows.append((peak, covariance, fit.log_evidence - overlap))
-    peaks, covariances, areas = map(np.array, zip(*rows, strict=True))
-    return Evidence(data.kind, data.size, peaks, covariances, areas)
-
-
-def learn_annual_pool(evidence: Sequence[Evidence], weight: float = 1.0) -> dict[str, Any] | None:
-    """The prior that the gauges support, fit for JSON, or None below `MIN_GAUGES`.
-
-    Spreads of different kinds cannot be compared, so each kind is a region of its own. `shape` and
-    `width` are the mean and the standard deviation of the GEV's shape in the largest. Where
-    units share their storms, as a grid's cells do, `weight` is the share that is independent.
-    """
-    kinds: dict[str, list[Evidence]] = {}
-    # Sorted, so that not even the rounding of a sum depends on the order of the gauges.
-    for each in sorted(evidence, key=lambda each: (each.peak.tobytes(), each.size)):
-        kinds.setdefault(each.kind, []).append(each)
-    regions = {
-        kind: _learn_region(own, weight)
-        for kind, own in kinds.items()
-        if weight * len(own) >= MIN_GAUGES
-    }
-    if not regions:
-        return None
-    gev = max(regions.values(), key=lambda region: region["gauges"])["gev"]
-    width = round(math.sqrt(gev["covariance"][1][1]), 5)
-    return {"shape": round(gev["mean"][1], 5), "width": width, "regions": regions}
-
-
-def _learn_region(evidence: Sequence[Evidence], weight: float) -> dict[str, Any]:
-    _, sizes, peaks, noises, areas = map(np.array, zip(*evidence, strict=True))
-    summary = np.round([sizes.min(), sizes.mean(), sizes.max()], 6).tolist()
-    region: dict[str, Any] = {"gauges": len(evidence), "sizes": summary}
-    for f, family in enumerate(_FAMILIES):
-        lone = _lone_prior(family, evidence[0].kind, np.median(peaks[:, 0, 0]), _LONE_SHAPE)
-        region[family], log_fit = _regress(
-            family, sizes - summary[1], peaks[:, f], noises[:, f], lone, weight
-        )
-        areas[:, f] += log_fit
-    # The share of gauges that follow the GLO, as its posterior mean.
-    shares = np.linspace(0.025, 0.975, 20)
-    odds = np.expm1(np.clip(areas[:, 1] - areas[:, 0], -10, 10))
-    logs = weight * np.log1p(shares[:, None] * odds).sum(axis=1)
-    share = round(float(np.average(shares, weights=np.exp(logs - logs.max()))), 4)
-    region["gev"]["weight"], region["glo"]["weight"] = round(1 - share, 4), share
-    return region
-
-
-def _regress(
-    family: str, sizes: Floats, peaks: Floats, noises: Floats, lone: _Normal, weight: float
-) -> tuple[dict[str, Any], Floats]:
-    """Spread and shape against size, with the scatter between gauges that their noise leaves.
-
-    By expectation-maximisation. Also gives the log density of each gauge's peak.
-    """
-    design = np.column_stack([np.ones(sizes.size), sizes])
-    scaling = np.array([1, _FAMILIES[family][1]])
-    usual, least = (np.diag(scaling * widths) ** 2 for widths in (_USUAL_WIDTHS, _LEAST_WIDTHS))
-    given = 1 / np.append(lone.covariance.diagonal(), np.square(_SIZE_SLOPES))
-    between, trust = usual, np.ones(sizes.size)
-    for _ in range(60):
-        precisions = np.linalg.inv(noises + between)
-        rows = weight * design * trust[:, None]
-        normal = np.einsum("ga,gb,gij->aibj", rows, design, precisions).reshape(4, 4)
-        doubt = np.linalg.inv(normal + np.diag(given))
-        totals = np.einsum("ga,gij,gj->ai", rows, precisions, peaks).ravel()
-        line = (doubt @ (totals + given * np.append(lone.mean, [0, 0]))).reshape(2, 2)
-        residuals = peaks - design @ line
-        pulls = np.einsum("gij,gj->gi", precisions, residuals)
-        distances = (pulls * residuals).sum(axis=1)
-        trust = 12 / np.maximum(distances, 12)  # a gauge far unlike the rest counts for less
-        surplus = (pulls.T * trust) @ pulls - precisions.sum(axis=0)
-        seen = weight * (sizes.size * between + between @ surplus @ between)
-        between = (seen + 2 * usual) / (weight * sizes.size + 2)
-    parts = {"mean": line[0], "slope": line[1], "covariance": between + doubt[:2, :2] + least}
-    log_fit = (np.log(np.linalg.det(precisions)) - distances) / 2
-    return {name: part.round(6).tolist() for name, part in parts.items()}, log_fit
+        sizes, axes = np.linalg.eigh(np.linalg.inv(covariance) - given)
+        covariance = (axes / np.maximum(sizes, 1.0)[:, None]) @ axes.transpose(0, 2, 1)
+        peak = mean + (covariance @ given @ (mean - prior.mean)[..., None])[..., 0]
+        both = prior._replace(covariance=prior.covariance + covariance)
+        overlap = both.log_density(peak[:, :1], peak[:, 1:])[:, 0]
+        columns.append((peak, covariance, fit.log_evidence - overlap))
+    by_family = (np.stack(each, axis=1) for each in zip(*columns, strict=True))
+    told = map(Evidence, data.kinds.tolist(), data.size.tolist(), *by_family)
+    return list(map(dict(zip(telling, told, strict=True)).get, samples))

@@ -10,8 +10,10 @@ positive shape, which is the opposite of Hosking's k.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,9 +22,15 @@ from dxq.stats.candidates import Floats
 
 GUMBEL_MEDIAN = -math.log(math.log(2))
 
+MIN_YEARS = 10  # for a fit, unless the user asks for one on fewer
+
 _MIN_FITTED = 4  # years that are not zero
 _INCREDIBLE = 0.01
 _NEAR_ZERO = 1e-7  # stands for a shape of 0, at which the formulas divide by zero
+# The GEV's L-skewness has no inverse in closed form. This table gives the shape to 1e-8.
+_GEV_SHAPES = np.arange(-9 + 1e-4, 1, 2e-4)
+_GEV_SKEWNESS = 2 * np.expm1(_GEV_SHAPES * math.log(3)) / np.expm1(_GEV_SHAPES * math.log(2)) - 3
+_gamma = np.vectorize(math.gamma, [float])
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +42,7 @@ class AnnualSample:
 
     values: ArrayLike
     true_zero: bool
-    historic: ArrayLike = ()
+    historic: Sequence[float] = ()
     historic_years: float = 0
 
     @cached_property
@@ -60,24 +68,23 @@ class AnnualSample:
     def fittable(self) -> bool:
         return self.flowing.size >= _MIN_FITTED and bool(self.flowing[0] < self.flowing[-1])
 
-    def conditional(self, t: Floats, dry: Floats | float) -> Floats:
-        """The tail probability among the years that flow, if this share of years is dry."""
-        return (t - dry * self.low_flows) / (1 - dry)
 
-    def bounded(self, levels: Floats, conditional: Floats) -> Floats:
-        """The levels, with zero for those that fall among the dry years or beyond a true zero."""
-        if not self.true_zero:
-            return levels
-        if self.low_flows:
-            return np.where(conditional > 0, np.minimum(levels, 0), 0.0)
-        return np.where(conditional < 1, np.maximum(levels, 0), 0.0)
+def conditional(t: Any, dry: Any, low_flows: Any) -> Floats:
+    """The tail probability among the years that flow, if this share of years is dry."""
+    return np.asarray((t - dry * low_flows) / (1 - dry))
+
+
+def bounded(levels: Floats, t: Floats, true_zero: Any, low_flows: Any) -> Floats:
+    """Zero for the levels beyond a true zero, and where the `conditional` t is of a dry year."""
+    is_zero = np.where(low_flows, (t <= 0) | (levels > 0), (t >= 1) | (levels < 0))
+    return np.where(true_zero & is_zero, 0.0, levels)
 
 
 def credible_historic(gauged: Floats, peaks: ArrayLike, years: float) -> list[float]:
     """The historic floods that can be the largest of so many ungauged years, falling.
 
     A flood may have been written down without being rare. If the gauged years exceed it far more
-    often than the ungauged ones are said to, taking it at its word would lower every level.
+    often than the ungauged ones are said to, using it would lower every level.
     """
     kept = sorted(np.asarray(peaks, dtype=float).tolist(), reverse=True)
     log_gauged = math.log(gauged.size / (gauged.size + max(years, len(kept), 1)))
@@ -115,39 +122,42 @@ def quantile(family: str, parameters: Floats, t: Floats) -> Floats:
     return median + np.exp(log_scale) / shape * np.expm1(growth)
 
 
-def l_moments(ordered: Floats) -> tuple[float, float, float]:
-    """The mean, the L-scale and the L-skewness of rising values, by the unbiased estimators."""
-    n, mean = ordered.size, float(ordered.mean())
-    rank, centred = np.arange(n), ordered - mean
-    first = float(centred @ rank) / (n * (n - 1))
-    second = float(centred @ (rank * (rank - 1.0))) / (n * (n - 1) * (n - 2))
+def l_moments(ordered: Floats) -> tuple[Any, Any, Any]:
+    """The mean, the L-scale and the L-skewness of rising values, by the unbiased estimators.
+
+    Each row of a block is a sample, and may end in NaN.
+    """
+    known, rank = ~np.isnan(ordered), np.arange(ordered.shape[-1])
+    n = known.sum(axis=-1)
+    mean = row_sums(np.where(known, ordered, 0)) / n
+    centred = np.where(known, ordered - mean[..., None], 0)
+    first = row_sums(centred * rank) / (n * (n - 1))
+    second = row_sums(centred * (rank * (rank - 1.0))) / (n * (n - 1) * (n - 2))
     return mean, 2 * first, 3 * (second - first) / first
 
 
-def shape_of(family: str, skewness: float) -> float:
+def row_sums(rows: Floats) -> Any:
+    """From left to right, so that zeros at a row's end change not even the rounding."""
+    return rows.cumsum(axis=-1)[..., -1]
+
+
+def shape_of(family: str, skewness: Any) -> Any:
     """The shape that has this L-skewness."""
-    skewness = min(max(skewness, -0.99), 0.99)
-    if family == "glo":
-        return skewness
-    low, high = -9.0, 1.0
-    for _ in range(45):
-        shape = (low + high) / 2
-        own = 2 * math.expm1(shape * math.log(3)) / math.expm1(shape * math.log(2)) - 3
-        low, high = (shape, high) if own < skewness else (low, shape)
-    return shape
+    skewness = np.clip(skewness, -0.99, 0.99)
+    return skewness if family == "glo" else np.interp(skewness, _GEV_SKEWNESS, _GEV_SHAPES)
 
 
-def with_l_moments(family: str, mean: float, l_scale: float, shape: float) -> Floats:
+def with_l_moments(family: str, mean: Any, l_scale: Any, shape: Any) -> Floats:
     """The median, log scale and shape of the distribution that has this mean and L-scale."""
-    shape = shape if abs(shape) > _NEAR_ZERO else _NEAR_ZERO
+    shape = np.where(np.abs(shape) > _NEAR_ZERO, shape, _NEAR_ZERO)
     # The mean of exp(shape * z), and its L-scale over that mean and the shape.
     if family == "gev":
-        average = math.gamma(1 - shape) * math.log(2) ** shape
-        spread = math.expm1(shape * math.log(2)) / shape
+        average = _gamma(1 - shape) * math.log(2) ** shape
+        spread = np.expm1(shape * math.log(2)) / shape
     else:
-        average, spread = math.pi * shape / math.sin(math.pi * shape), 1.0
+        average, spread = math.pi * shape / np.sin(math.pi * shape), 1.0
     scale = l_scale / (average * spread)
-    return np.array([mean - scale * (average - 1) / shape, math.log(scale), shape])
+    return np.array([mean - scale * (average - 1) / shape, np.log(scale), shape])
 
 
 def _log_pearson(values: Floats, t: Floats) -> Floats:
@@ -171,14 +181,14 @@ def named_levels(name: str, sample: AnnualSample, t: ArrayLike) -> Floats:
     t = np.atleast_1d(np.asarray(t, dtype=float))
     if not sample.fittable or (name == "lp3" and not sample.true_zero):
         return np.full(t.shape, np.nan)
-    conditional = sample.conditional(t, sample.dry)
+    t = conditional(t, sample.dry, sample.low_flows)
     if name == "lp3":
-        levels = _log_pearson(sample.flowing, inside(conditional))
+        levels = _log_pearson(sample.flowing, inside(t))
     else:
         mean, l_scale, skewness = l_moments(sample.flowing)
         parameters = with_l_moments(name, mean, l_scale, shape_of(name, skewness))
-        levels = quantile(name, parameters, conditional)
-    return sample.bounded(levels, conditional)
+        levels = quantile(name, parameters, t)
+    return bounded(levels, t, sample.true_zero, sample.low_flows)
 
 
 def named_quantile(name: str, values: Floats, p: float) -> float:

@@ -145,7 +145,6 @@ class CandidateScores:
     predictions: Floats  # from those fits, by target and candidate
     scores: Mapping[str, Floats]  # by selector, target and candidate; NaN if no k is usable
     plans: Mapping[str, Sequence[Plan]]  # by cross-validating selector and target
-    ranking: Ranking
 
     def winner(self, selector: str, target: int, among: Iterable[int] | None = None) -> int | None:
         """The first candidate with the lowest score, of those with a finite prediction."""
@@ -198,7 +197,7 @@ def _score_compiled(
 
 
 def _depth(field: CandidateSet, n: int, t: float, plans: Mapping[str, Sequence[Plan]]) -> int:
-    """How many of the largest values give every training part its own top, barring bad luck."""
+    """How many of the largest values give every training part its own top, nearly always."""
     depth = depth_needed(max(field.share, t), field.most, n)
     for selector, by_target in plans.items():
         for k in {k for one in by_target for k in one.weights}:
@@ -216,12 +215,10 @@ def score_candidates(
     candidates: Sequence[Candidate | Custom] = DEFAULT,
     folds: Folds = _PAPERS_FOLDS,
     selectors: Sequence[str] = SCORED,
-    depth: int = 0,
 ) -> CandidateScores:
     """Fit and score the candidates on the upper tail of finite values, in time order.
 
-    `t` holds the targets' tail probabilities, and `seed` lies in [0, 2**64). The ranking that is
-    returned holds at least the `depth` largest values.
+    `t` holds the targets' tail probabilities, and `seed` lies in [0, 2**64).
     """
     values, t = np.require(values, np.float64, ["C", "W"]), np.array(t, np.float64)
     n, field = len(values), _split(tuple(candidates))
@@ -230,7 +227,7 @@ def score_candidates(
         for selector in ("cv1", "cv2")
         if selector in selectors
     }
-    ranking = rank(values, max(depth, _depth(field, n, max(t.tolist()), plans)))
+    ranking = rank(values, _depth(field, n, max(t.tolist()), plans))
     origin, one_fold = ranking.origin, np.zeros(len(ranking.top), np.int16)
     folded = np.array([[n, (values - origin).sum()]])
     whole = _score_compiled(field, ranking, one_fold, folded, origin, t, scoring.WHOLE)
@@ -242,7 +239,7 @@ def score_candidates(
         predictions = np.hstack([predictions, more_predictions])[:, field.order]
         losses = np.hstack([losses, more_losses])[:, field.order]
     scores = _cross_validate(values, ranking, t.tolist(), field, plans, folds.scheme, seed)
-    return CandidateScores(fits, predictions, {"qs": losses, **scores}, plans, ranking)
+    return CandidateScores(fits, predictions, {"qs": losses, **scores}, plans)
 
 
 def _cross_validate(

@@ -151,7 +151,7 @@ def _solve(
         low, high = (guess, high) if miss > 0.0 else (low, guess)
         move = miss * (move / (missed - miss) if step > 0 else fmax(slope, 1e-3))
         usable, settled = low <= guess + move <= fmin(high, 3.0 * guess), abs(miss) < _SETTLED
-        # Every so often the bracket is halved, in case the secant creeps.
+        # Every so often the bracket is halved, in case the secant converges slowly.
         if not usable or (step >= 6 and step & 1 == 0):
             move = 0.0 if settled else fmin(0.5 * (low + high), 3.0 * guess) - guess
         guess, missed = guess + move, miss

@@ -1,4 +1,4 @@
-"""The kernel that fits the posterior: a GPD at each threshold, and how far each is believed.
+"""The kernel that fits the posterior: a GPD at each threshold, and each one's posterior weight.
 
 The prior is normal on ξ and 1/σ on σ. With θ = ξ/σ and λ = 1/σ, the likelihood of m excesses y is
 λ^m exp(-λ·S/θ - S), where S = Σ log(1 + θy). Given θ that is a gamma density in λ, and stays close
@@ -36,7 +36,7 @@ from dxq.stats.lanes import (
 )
 
 # The values fitted. Only in a short sample can a threshold with more excesses be of any use.
-TOP_SIZE, _LONG_TOP_SIZE, _SHORT = 2049, 1025, 4096
+TOP_SIZE, LONG_TOP_SIZE, SHORT = 2049, 1025, 4096
 # The odds of exceeding a threshold grow by _STEP from one to the next, between these bounds.
 _FEWEST_EXCESSES, _DEEPEST_SHARE, _STEP, MOST_THRESHOLDS = 10, 0.9, 1.5, 21
 _FEWEST_FITTED = 4
@@ -99,7 +99,7 @@ _TILTS = np.exp(_LOG_RANKS[:, None] * _BAND_POWERS)
 @inlined
 def fitted_size(n: int) -> int:
     """How many of the largest of n values are fitted."""
-    most = TOP_SIZE if n <= _SHORT else _LONG_TOP_SIZE
+    most = TOP_SIZE if n <= SHORT else LONG_TOP_SIZE
     return most if most < n else n
 
 

@@ -61,7 +61,7 @@ def depth_needed(share: float, most: float, size: int) -> int:
 def _value_at(top: Pointer, rank: float) -> float:
     """Interpolate at a rank counted from 0, the maximum."""
     below = math.ceil(rank - SNAP)
-    if below - rank <= SNAP:  # else rounding leaves an excess of 1e-13, which wrecks the fit
+    if below - rank <= SNAP:  # else rounding leaves an excess of 1e-13, which distorts the fit
         return top[below]
     return top[below] + (below - rank) * (top[below - 1] - top[below])
 

@@ -7,14 +7,14 @@ what remains. Arrays of values are ``[time]`` for one unit or ``[units, time]`` 
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any, TypeVar
 
 import numpy as np
 
 from dxq.errors import Unusable
+from dxq.stats.ranking import centred_ranks, every_nth, row_quantile
 
 SHIFT, SCALE = "shift", "scale"
 MIN_YEARS = 10
@@ -29,11 +29,15 @@ _SCALE_VARIATION = 0.12
 _TEMPERATURES = {"c", "f", "k", "celsius", "fahrenheit", "kelvin"}
 # Rain, and any volume by time.
 _AMOUNTS = r"mm|bytes|cfs|cumecs?|kgm-2s-1|(mm|m3|ft3|[mgk]?l|gal|ac(re)?-?ft)(/\w+|[a-z]+-1)"
-_HUBER = 1.5
-_LAGS = 8
+_SKEW = 1.5  # an amount's yearly maximum lies so much further above its median than its least below
+_HUBER = 1.5  # standard deviations, beyond which a year pulls the line no harder
+_UPPER_QUARTILE = 1.15  # of the size of a standard normal value
+_LAGS = 8  # years over which runs of warm or wet ones are looked for
+_LONE_CAUTION = 1.5  # on the variance of a lone slope, when it is drawn towards zero
 # A drift is clear at this many standard errors, if it amounts to this share of a year's scatter.
 _CLEAR_Z, _CLEAR_CHANGE = 2.5, 0.25
 _UNROUNDED = 4096  # well over the values that a tail is fitted to
+_SAMPLED = 500  # values that show a record's median, and whether it was rounded
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _KNOTS = 32
 _NODES = np.linspace(-5, 5, 41)
@@ -82,39 +86,47 @@ class Extremes:
     can_scale: np.ndarray  # per unit: no value is negative
     prefers_scale: np.ndarray
 
+    def of_unit(self, row: int) -> "Extremes":
+        rows, known = slice(row, row + 1), ~np.isnan(self.values[row])
+        scales = self.can_scale[rows], self.prefers_scale[rows]
+        return Extremes(self.years[known], self.values[rows, known], self.sign, *scales)
+
 
 def yearly_extremes(
-    values: np.ndarray, years: np.ndarray, sign: float = 1.0, units: str = "", annual: bool = False
+    values: np.ndarray,
+    years: np.ndarray,
+    sign: float = 1.0,
+    units: str = "",
+    annual: bool = False,
+    least: Any = None,
 ) -> Extremes:
     """The evidence of one unit or a block. `years` holds each value's year, and does not fall.
 
     If the tail is to be fitted to `annual` minima, it takes zero for a bound, and so does this.
+    `least` is each unit's least value, if that is known already.
     """
+    from dxq.stats.yearly import yearly_counts, yearly_tops  # only workers need wait for numba
+
     values = np.atleast_2d(values)
-    starts = np.flatnonzero(np.diff(years, prepend=years[:1] - 1))
-    if not starts.size:
+    if not len(years):
         never = np.zeros(len(values), bool)
         return Extremes(years, values, sign, never, never)
-    counts = np.add.reduceat(~np.isnan(values), starts, axis=1, dtype=np.int32)
-    full = _row_quantile(np.where(counts > 0, counts, np.nan), 0.75)[:, None]
+    every = np.arange(years[0], years[-1] + 2)
+    starts = np.searchsorted(years, every)
+    counts = yearly_counts(values, starts)
+    full = row_quantile(np.where(counts > 0, counts, np.nan), 0.75)
     # Counts of one or two are annual maxima, some of whose water years share a calendar year.
-    complete = counts >= np.where(full > 2, _COMPLETE * full, 1)
-    depth = max(round(_TOP_SHARE * np.fmax.reduce(full, axis=None, initial=1)), 1)
-    turned, tops = values * -sign, np.full((*counts.shape, depth), np.nan)
-    for year, (start, stop) in enumerate(pairwise([*starts.tolist(), len(years)])):
-        if stop - start >= depth:
-            turned[:, start:stop].partition(depth - 1)  # NaN goes last
-            tops[:, year] = turned[:, start : start + depth]
-    means = np.where(complete, tops.mean(axis=2) * -sign, np.nan)
-    maxima = np.where(complete, np.fmax.reduceat(values, starts, axis=1), np.nan)
-    least = np.fmin.reduce(values, axis=1)
+    complete = counts >= np.where(full > 2, _COMPLETE * full, 1)[:, None]
+    depths = np.fmax(np.rint(_TOP_SHARE * full), 1).astype(np.int64)
+    means, maxima = np.where(complete, yearly_tops(values, starts, sign, depths), np.nan)
+    least = np.fmin.reduce(values, axis=1) if least is None else least
     can_scale = never_negative(least, np.fmax.reduce(maxima, axis=1))
     is_bounded = annual and sign < 0 and not is_temperature(units)
     prefers_scale = can_scale & (is_bounded or _is_amount(values, least, maxima, units))
     if sign > 0:  # a dry year says nothing of how large floods are
         means[(means <= 0) & prefers_scale[:, None]] = np.nan
     kept = complete.any(axis=0)
-    return Extremes(years[starts][kept], means[:, kept], sign, can_scale, prefers_scale)
+    return Extremes(every[:-1][kept], means[:, kept], sign, can_scale, prefers_scale)
 
 
 def never_negative(least: Any, most: Any) -> Any:
@@ -133,18 +145,10 @@ def _is_amount(values: np.ndarray, least: np.ndarray, maxima: np.ndarray, units:
         return np.full(len(maxima), not is_temperature(units))
     # From one year to the next, so that a trend does not count as variation.
     steps = np.abs(np.diff(maxima, axis=1, append=np.nan))
-    high = _row_quantile(maxima, 0.5)
-    middle = _row_quantile(values[:, :: max(values.shape[1] // 499, 1)], 0.5)
-    leans_on_zero = (2 * least <= middle) & (high - middle > 1.5 * (middle - least))
-    return leans_on_zero | ~(_row_quantile(steps, 0.5) < _SCALE_VARIATION * high)
-
-
-def _row_quantile(rows: np.ndarray, share: float) -> np.ndarray:
-    """Like np.nanquantile along each row, but many times as fast, and silent on empty rows."""
-    place = share * np.maximum(np.count_nonzero(~np.isnan(rows), axis=1) - 1, 0)
-    ordered, index = np.sort(rows, axis=1), np.arange(len(rows))
-    low, high = (ordered[index, side(place).astype(int)] for side in (np.floor, np.ceil))
-    return low + (high - low) * (place % 1)
+    high = row_quantile(maxima, 0.5)
+    middle = row_quantile(every_nth(values, _SAMPLED), 0.5)
+    is_skewed = (2 * least <= middle) & (high - middle > _SKEW * (middle - least))
+    return is_skewed | ~(row_quantile(steps, 0.5) < _SCALE_VARIATION * high)
 
 
 @dataclass(frozen=True)
@@ -167,7 +171,7 @@ def _fit_lines(extremes: np.ndarray, covariate: np.ndarray, kind: str) -> _Lines
         if kind == SCALE:  # among low flows, a dry year counts as a very low one
             least = np.fmin.reduce(np.where(extremes > 0, extremes, np.nan), axis=1, keepdims=True)
             extremes = np.log(np.maximum(extremes, least / 2))
-        y = np.where(known, extremes - _row_quantile(extremes, 0.5)[:, None], 0.0)
+        y = np.where(known, extremes - row_quantile(extremes, 0.5)[:, None], 0.0)
         centre = (known * covariate).sum(axis=1, keepdims=True) / n
         x = known * (covariate - centre)
         leverage = x / (x * x).sum(axis=1, keepdims=True)
@@ -178,7 +182,7 @@ def _fit_lines(extremes: np.ndarray, covariate: np.ndarray, kind: str) -> _Lines
             residuals = residuals - known * pulls.sum(axis=1, keepdims=True) / n - move * x
             if step in (0, 3, 6):
                 sizes = np.where(known, np.abs(residuals), np.nan)
-                limit = _HUBER / 1.15 * _row_quantile(sizes, 0.75)[:, None]
+                limit = _HUBER / _UPPER_QUARTILE * row_quantile(sizes, 0.75)[:, None]
             pulls = np.clip(residuals, -limit, limit)
         inside = (known & (np.abs(residuals) <= limit)).sum(axis=1, keepdims=True) / n
         pulls *= np.sqrt(n / (n - 2)) / inside
@@ -295,23 +299,41 @@ def _spread(slopes: np.ndarray, variances: np.ndarray) -> float:
 
 def drift(evidence: Sequence[Extremes]) -> dict[str, Any] | None:
     """The units' shared trend in time, if it is both beyond doubt and large enough to matter."""
-    if len(evidence) == 1 and len(evidence[0].values) == 1 and not _ranks_drift(evidence[0]):
-        return None
     pool = learn_trend(evidence, Covariate(), min_units=1)
-    if pool is None:
-        return None
-    span, size = pool["last_year"] - pool["first_year"], abs(pool["slope"])
+    return pool if pool and _is_clear(pool) else None
+
+
+def own_drifts(extremes: Extremes) -> dict[int, dict[str, Any]]:
+    """By row, the `drift` of each unit that has one by itself."""
+    known, found = ~np.isnan(extremes.values), {}
+    n = known.sum(axis=1)
+    # Spearman's test at two standard errors clears nearly every steady record, and costs little.
+    products = (centred_ranks(extremes.values) * known.cumsum(axis=1)).sum(axis=1)
+    rising = (n >= MIN_YEARS) & (12 * np.abs(products) * np.sqrt(n) > 2.0 * n**3)
+    for kind, units in ((SCALE, extremes.prefers_scale), (SHIFT, ~extremes.prefers_scale)):
+        if not (rows := np.flatnonzero(rising & units)).size:
+            continue
+        years, values = _stack([extremes])
+        lines = _lines_of(years, values[rows], Covariate(), kind)
+        variance = np.maximum(((lines.leverage * lines.residuals) ** 2).sum(axis=1), lines.variance)
+        columns = {
+            "slope": lines.slope,
+            "error": np.sqrt(variance * np.maximum(_persistence(lines.residuals, lines.known), 1)),
+            "scatter": np.sqrt((lines.residuals**2).sum(axis=1) / n[rows]),
+            "first_year": years[lines.known.argmax(axis=1)],
+            "last_year": years[::-1][lines.known[:, ::-1].argmax(axis=1)],
+        }
+        for place in np.flatnonzero(_is_clear(columns) & (lines.variance > 0)):
+            own = {key: column[place].item() for key, column in columns.items()}
+            found[int(rows[place])] = {"kind": kind, **own}
+    return found
+
+
+def _is_clear(line: Mapping[str, Any]) -> Any:
+    span, size = line["last_year"] - line["first_year"], abs(line["slope"])
     # Few years leave the error itself unsure, as in Student's t.
-    is_sure = size > _CLEAR_Z * (1 + 6 / span) * pool["error"]
-    return pool if is_sure and size * span > _CLEAR_CHANGE * pool["scatter"] else None
-
-
-def _ranks_drift(unit: Extremes) -> bool:
-    """Spearman's test, which clears nearly every steady record at a small part of the cost."""
-    values, n = unit.values[0], unit.years.size
-    ordered = np.sort(values)
-    ranks = ordered.searchsorted(values) + ordered.searchsorted(values, "right") - n
-    return bool(abs(ranks @ np.arange(n)) * 6 * math.sqrt(n) > 2 * n**3)
+    is_sure = size > _CLEAR_Z * (1 + 6 / span) * line["error"]
+    return is_sure & (size * span > _CLEAR_CHANGE * line["scatter"])
 
 
 def describe_slope(kind: str, slope: float, error: float, units: str = "", per: float = 1.0) -> str:
@@ -348,7 +370,7 @@ class Trend:
         change = self.slope * (self.centre - covariate)
         return _move(self.kind, _unround(values, self.sign), change)
 
-    def at(self, covariate: float, calibrated: Callable[[Any], np.ndarray], n: Any) -> "View":
+    def at(self, covariate: Any, calibrated: Callable[[Any], np.ndarray], n: Any) -> "View":
         """The fit to n residuals, whose levels `calibrated` gives by tail probability, moved."""
         distance = covariate - self.centre
         change = self.slope * distance * np.where(self.kind == SCALE, 1.0, self.sign)
@@ -359,8 +381,8 @@ class Trend:
         odds = high + (low - high) * np.linspace(0, 1, _KNOTS)
         rarity = np.log1p(np.exp(-odds))
         curve = np.maximum.accumulate(calibrated(np.exp(-rarity)), axis=-1)
-        # Take levels that reach past the curve's end, which the doubt blurs. Find how often each is
-        # exceeded, and which level would be exceeded that often without the doubt.
+        # Take levels up to past the curve's end. Find how often each is exceeded given the slope's
+        # error, and which level would be exceeded that often without it.
         outward = np.where(self.kind == SCALE, np.sign(curve), 1.0)
         wide = _move(self.kind, curve, outward * doubt * np.sqrt(odds[..., :1] - odds) / 2)
         blurred = _move(self.kind, wide.repeat(_NODES.size, -1), doubt * np.tile(_NODES, _KNOTS))
@@ -390,7 +412,7 @@ def _unround(values: np.ndarray, sign: float) -> np.ndarray:
     A small slope would else turn each tie into a tight clump, which a fit takes for the tail's end.
     """
     rows = np.array(values, dtype=float, ndmin=2)
-    some = np.sort(rows[:, :: max(rows.shape[1] // 500, 1)], axis=1)
+    some = np.sort(every_nth(rows, _SAMPLED), axis=1)
     rises = np.diff(some, axis=1)
     distinct, ties = (rises > 0).sum(axis=1), ((rises == 0) & (some[:, 1:] != 0)).sum(axis=1)
     for unit in np.flatnonzero(distinct < 50 * (ties + 1)):
@@ -409,6 +431,21 @@ def _unround(values: np.ndarray, sign: float) -> np.ndarray:
     return rows.reshape(values.shape)
 
 
+class Steady:
+    """In place of a `View`, where there is no trend."""
+
+    def move(self, levels: Any) -> Any:
+        return levels
+
+    residual = move
+
+    def move_one(self, row: int, levels: Any) -> Any:
+        return levels
+
+    def levels(self, levels: _Levels, coverage: float = 0.9) -> _Levels:
+        return levels
+
+
 @dataclass(frozen=True)
 class View:
     """A trend at one value of the covariate. Levels have the extremes as their upper tail."""
@@ -423,14 +460,17 @@ class View:
         """Levels of the residuals, moved by the best estimate of the change."""
         return _move(self.kind, levels, self.change)
 
+    def move_one(self, row: int, levels: Any) -> np.ndarray:
+        """`move` for one unit of a block."""
+        return _move(str(self.kind[row, 0]), levels, self.change[row, 0])
+
     def levels(self, levels: _Levels, coverage: float = 0.9) -> _Levels:
         """The same levels, moved. The calibrated one and the interval allow for the doubt."""
         robust, calibrated = levels.robust, levels.calibrated
         reach = NormalDist().inv_cdf((1 + coverage) / 2) * self.doubt
         down, up = np.sort([_move(self.kind, robust, side * reach) for side in (-1, 1)], axis=0)
         margin = _interp(calibrated, self.narrow, self.wide - self.narrow)
-        return replace(
-            levels,
+        return levels._replace(
             robust=self.move(robust),
             calibrated=self.move(calibrated + margin),
             lower=self.move(self._widen(robust, levels.lower, down)),
@@ -454,8 +494,8 @@ class View:
 def _alone(lines: _Lines) -> tuple[np.ndarray, np.ndarray]:
     """Slopes and their variances. One that may well be noise is drawn towards zero."""
     variance = lines.variance * np.maximum(_persistence(lines.residuals, lines.known), 1.0)
-    # A lone slope is far noisier than a pool's, so it costs more to believe a false one.
-    belief = _belief(lines.slope, 1.5 * variance)
+    # A lone slope is far noisier than a pool's, so a false one does more harm.
+    belief = _belief(lines.slope, _LONE_CAUTION * variance)
     either_way = belief * (1 - belief) * lines.slope**2
     return belief * lines.slope, variance * (1 + belief) / 2 + either_way
 
@@ -484,25 +524,11 @@ def fit_block(
     return Trend(np.where(scales, SCALE, SHIFT)[:, None], slope, error, centre, extremes.sign)
 
 
-def fit_trends(
-    extremes: Extremes, covariate: Covariate, pool: Mapping[str, Any] | None = None
-) -> list[Trend | None]:
-    """The trends of `fit_block` one by one, with None for a unit that has none."""
-    block = fit_block(extremes, covariate, pool)
-    columns = (block.kind, block.slope, block.error, block.centre)
-    rows = zip(*(column[:, 0].tolist() for column in columns), strict=True)
-    return [None if math.isnan(row[1]) else replace(Trend(*row), sign=block.sign) for row in rows]
-
-
-def fit_trend(
-    extremes: Extremes, covariate: Covariate, pool: Mapping[str, Any] | None = None
-) -> Trend:
-    """One unit's trend. Raises Unusable if it cannot have one."""
-    if trend := fit_trends(extremes, covariate, pool)[0]:
-        return trend
-    if (count := extremes.years.size) < MIN_YEARS:
-        raise Unusable(
-            f"a trend needs {MIN_YEARS} nearly complete years, and there are {count}; "
-            "leave out --trend, or pool with longer records"
-        )
-    raise Unusable("no trend can be fitted: the covariate is constant, or every extreme is zero")
+def why_no_trend(years: int) -> str:
+    """For a unit to which `fit_block` gave no slope, and that has so many yearly extremes."""
+    if years >= MIN_YEARS:
+        return "no trend can be fitted: the covariate is constant, or every extreme is zero"
+    return (
+        f"a trend needs {MIN_YEARS} nearly complete years, and there are {years}; "
+        "leave out --trend, or pool with longer records"
+    )

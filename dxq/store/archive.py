@@ -7,6 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from dxq.store import names
+from dxq.store.commit import Commit
 from dxq.store.folder import ResultFolder
 
 
@@ -32,8 +33,11 @@ class ResultArchive:
             self.folder.write_json(f"{self.place}/{names.RECORD}", self.record)
         return f"{self.place}/{name}"
 
-    def take(self, name: str) -> None:
-        self.folder.move(name, self._open(name))
+    def take(self, name: str, commit: Commit, is_damaged: bool = False) -> None:
+        """Move a file or a subfolder here, as a part of the commit."""
+        if (record := f"{self.place}/{names.RECORD}") not in commit.staged:
+            self.folder.write_json(commit.stage(self.folder, record), self.record)
+        commit.aside[name] = f"{self.place}/{'damaged/' * is_damaged}{name}"
 
     def copy(self, name: str) -> None:
         if self.folder.exists(name):

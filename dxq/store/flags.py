@@ -1,6 +1,7 @@
 """What each word in the summary's `flags` column means."""
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 from dxq.settings.question import span_text
@@ -71,6 +72,20 @@ FLAGS = {
     "too_common": "A grid cell has no level for this target: the cell has too few values a year, "
     "or the target lies below the largest values, which are all that its stored fit keeps.",
 }
+
+# Each flag that a cell can have is a bit of `flags` in levels.nc, so new ones go last.
+CELL_FLAGS = (
+    *("beyond_record", "far_beyond_max", "few_excesses", "capped", "lone_extreme", "below_zero"),
+    *("small_sample", "declustered", "gaps", "from_shorter", "too_common", "one_burst"),
+    *("clustered", "far_beyond_data", "drift", "irregular_times", "no_fit"),
+)
+BITS = {flag: 1 << place for place, flag in enumerate(dict.fromkeys([*CELL_FLAGS, *FLAGS]))}
+
+
+@cache
+def flag_words(bits: int) -> tuple[str, ...]:
+    return tuple(flag for flag in FLAGS if bits & BITS[flag])
+
 
 # The `status` of a cell in levels.nc is its place here, so new ones go last.
 CELL_STATUSES = {

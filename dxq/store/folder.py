@@ -105,9 +105,8 @@ class ResultFolder(Storage):
         return finished and self.exists("summary.parquet")
 
     def unit_files(self, kind: str) -> list[str]:
-        """As pyarrow would, this leaves out what a file manager or another tool has put there."""
-        own = (name for name in self.listing(kind) if not name.startswith((".", "_")))
-        return [f"{kind}/{name}" for name in own if name.endswith(".parquet")]
+        """dxq's own files in a subfolder."""
+        return [f"{kind}/{name}" for name in self.listing(kind) if names.is_own(kind, name)]
 
     def unit_tables(self, kind: str, units: Iterable[str] | None = None) -> pa.Table:
         """The rows of the given units, or of all, in one of the tables that is a folder."""

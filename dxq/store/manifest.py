@@ -42,6 +42,15 @@ class Written(NamedTuple):
     made_from: Any = None
 
 
+def is_current(folder: ResultFolder, name: str, written: Written | None, made_from: Any) -> bool:
+    """The rule for what a run may leave: made from the same, and still as it was written."""
+    return bool(written and written.made_from == made_from) and is_intact(folder, name, written)
+
+
+def is_intact(folder: ResultFolder, name: str, written: Written | None) -> bool:
+    return bool(written and written.checksum == folder.checksum(name))
+
+
 class Cached(NamedTuple):
     """The pieces that one version of an input file gave under one set of reading options."""
 
@@ -77,7 +86,7 @@ class Manifest:
                     self._db.executescript(_TABLES)
             finally:
                 os.remove(path)  # so that not even a killed run leaves it behind
-        except (OSError, sqlite3.OperationalError) as error:
+        except (OSError, sqlite3.DatabaseError) as error:
             raise _no_room(error) from None
 
     def _fetch(self) -> None:
@@ -92,13 +101,13 @@ class Manifest:
             self._copy.seek(0)
             self._copy.truncate()
 
-    def save(self) -> None:
+    def save(self, name: str = names.MANIFEST) -> None:
         started = time.monotonic()
         if self._db.in_transaction:
             self._query("COMMIT")
         self._copy.seek(0)
         packer = isal_zlib.compressobj(1, wbits=31)
-        with self._folder.create(names.MANIFEST) as append:
+        with self._folder.create(name) as append:
             while block := self._copy.read(1 << 20):
                 append(packer.compress(block))
             append(packer.flush())
@@ -116,7 +125,7 @@ class Manifest:
     def _query(self, text: str, *values: Any) -> sqlite3.Cursor:
         try:
             return self._db.execute(text, values)
-        except sqlite3.OperationalError as error:
+        except sqlite3.DatabaseError as error:
             raise _no_room(error) from None
 
     def get(self, key: str) -> Any:
@@ -131,10 +140,8 @@ class Manifest:
         row = self._query("SELECT checksum, made_from FROM files WHERE name = ?", name).fetchone()
         return row and Written(row[0], row[1] and json.loads(row[1]))
 
-    def files(self, prefix: str) -> dict[str, Written]:
-        text = "SELECT * FROM files WHERE name >= ?1 AND name < ?1 || char(1114111)"
-        rows = self._query(text, prefix)
-        return {name: Written(check, made and json.loads(made)) for name, check, made in rows}
+    def is_current(self, name: str, made_from: Any = None) -> bool:
+        return is_current(self._folder, name, self.file(name), made_from)
 
     def add_file(self, name: str, checksum: str, made_from: Any = None) -> None:
         text = None if made_from is None else json.dumps(made_from)

@@ -5,8 +5,6 @@ from typing import Any
 
 import pyarrow as pa
 
-from dxq.store.arrays import to_array
-
 Columns = dict[str, Sequence[Any]]
 
 _TEXT, _COUNT, _NUMBER = pa.string(), pa.int64(), pa.float64()
@@ -175,7 +173,7 @@ def to_table(columns: Mapping[str, Any], schema: pa.Schema) -> pa.Table:
     """Build a table from lists or arrays. An absent column is null, and so is NaN."""
     rows = len(columns["unit"])
     arrays = [
-        to_array(columns[field.name], field.type)
+        pa.array(columns[field.name], field.type, from_pandas=True)
         if field.name in columns
         else pa.nulls(rows, field.type)
         for field in schema

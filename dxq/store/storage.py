@@ -66,7 +66,7 @@ class Storage:
 
     @property
     def filesystem(self) -> Any:
-        import fsspec  # which a run on local files is spared
+        import fsspec  # a run on local files does not import it
 
         if self.is_local:
             return fsspec.filesystem("file")
@@ -167,15 +167,16 @@ class Storage:
             path = f"{place}/.{os.urandom(16).hex()}.tmp"
             file = open(path, "wb")  # noqa: SIM115  (closed below, where a failure is reported)
         try:
-            yield Draft(self, name, file)
-            with self.writing(name):
+            yield (draft := Draft(self, name, file))
+            with self.writing(draft.name):
                 file.close()
-                self._publish(path, name)
-        finally:
+                self._publish(path, draft.name)
+        except BaseException:
             with suppress(OSError):
                 file.close()
             with suppress(OSError):
                 os.remove(path)
+            raise
 
     def _publish(self, draft: str, name: str) -> None:
         if self.is_local:
@@ -187,6 +188,7 @@ class Storage:
                 os.replace(draft, self.path(name))
         else:
             self.filesystem.put_file(draft, self.path(name))
+            os.remove(draft)
 
     def make_folder(self, name: str = "") -> None:
         if self.is_local:  # object stores have no folders
@@ -201,14 +203,9 @@ class Storage:
 
     def write_chunks(self, name: str, chunks: Iterable[pa.Table], columns: pa.Schema) -> str:
         """Write one Parquet file, a row group per chunk, in bounded memory."""
-        with self.create(name) as append:
-            sink = _Sink()
-            with pq.ParquetWriter(sink, columns, write_page_checksum=True) as writer:
-                for chunk in chunks:
-                    writer.write_table(chunk, row_group_size=max(len(chunk), 1))
-                    append(sink.drain())
-            append(sink.drain())
-        return append.checksum
+        with self.create(name) as draft:
+            draft.parquet(chunks, columns)
+        return draft.checksum
 
     def write_json(self, name: str, content: Any) -> str:
         return self.write_bytes(name, json.dumps(content, indent=2).encode() + b"\n")
@@ -256,16 +253,33 @@ class Storage:
 
 
 class Draft:
-    """A file that is being written. Calling it appends bytes."""
+    """A file that is being written. Calling it appends bytes, and its name may yet change."""
 
     def __init__(self, storage: Storage, name: str, file: IO[bytes]) -> None:
-        self._storage, self._name, self._file = storage, name, file
+        self._storage, self.name, self._file = storage, name, file
         self._hashed = hashlib.sha256()
 
     def __call__(self, data: bytes) -> None:
         self._hashed.update(data)
-        with self._storage.writing(self._name):
+        with self._storage.writing(self.name):
             self._file.write(data)
+
+    def parquet(
+        self,
+        chunks: Iterable[pa.Table],
+        columns: pa.Schema,
+        notes: Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        """The notes go into the metadata as they stand after the last chunk."""
+        sink = _Sink()
+        with pq.ParquetWriter(sink, columns, write_page_checksum=True, **options) as writer:
+            for chunk in chunks:
+                writer.write_table(chunk, row_group_size=max(len(chunk), 1))
+                self(sink.drain())
+            if notes:
+                writer.add_key_value_metadata({key: json.dumps(own) for key, own in notes.items()})
+        self(sink.drain())
 
     @property
     def checksum(self) -> str:

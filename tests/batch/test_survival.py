@@ -1,6 +1,7 @@
 """After any accident, finished units are whole, no process is left, and a rerun completes."""
 
 import os
+import resource
 import shutil
 import signal
 import subprocess
@@ -189,3 +190,12 @@ def test_a_file_that_grows_while_it_is_read_is_flagged_and_redone(tmp_path):
     day.write_bytes(b"".join(lines))
     cli("netflow", day, "--out", tmp_path / "out")
     assert_same_results(tmp_path / "out", tmp_path / "whole")
+
+
+@pytest.mark.parametrize("limit", [2_000, 20_000, 40_000])
+def test_a_limit_on_the_size_of_files_gives_one_line(days, tmp_path, limit):
+    def limited():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
+
+    said = cli("netflow", days, "--out", tmp_path / "out", status=1, preexec_fn=limited).stderr
+    assert "cannot" in said.splitlines()[-1].lower() and "bug" not in said

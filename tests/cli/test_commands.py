@@ -122,7 +122,9 @@ def test_to_replaces_neither_the_input_nor_the_results(command, tmp_path):
     (tmp_path / "a.csv").write_text(
         text := "x\n" + "".join(f"{i * 37 % 211}\n" for i in range(200))
     )
-    cli("series", "a.csv", "--out", "out", cwd=tmp_path)
+    cli("series", ".", "--out", "out", cwd=tmp_path)
+    for _ in range(2):  # an earlier answer is no input, though it lies among it
+        cli(command, "out", "--to", "answer.csv", cwd=tmp_path)
     for target in ("a.csv", "out/summary.parquet"):
         assert "would replace" in cli(command, "out", "--to", target, status=2, cwd=tmp_path).stderr
     assert (tmp_path / "a.csv").read_text() == text

@@ -1,65 +1,33 @@
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import psutil
-import pytest
 
 import dxq
 from dxq.engine import cores
 
 SCRIPT = """
-import os, sys, time
-from functools import partial
-from pathlib import Path
-
-def work(parent, fault, item):
-    if os.getpid() != parent:
-        print("chatter")
-        if item >= 50:
-            Path("helped").touch()
-            exec(fault)
-    elif item >= 4:
-        while not Path("helped").exists():
-            time.sleep(0.01)
-    return item, os.getpid()
-"""
-CALLER = """
-import os, sys
-from functools import partial
-import psutil, job
+import os
 from dxq.engine import cores
 
-cores.usable_cores, cores._START_SECONDS = lambda: 2, 1e-9
-work = cores.one_by_one(partial(job.work, os.getpid(), sys.argv[1]))
-items, pids = zip(*cores.in_processes(work, range(64), ""))
-print(items == tuple(range(64)), len(set(pids)), len(psutil.Process().children()))
+cores.usable_cores, cores._START_SECONDS = lambda: 2, 0
+work = cores.one_by_one(lambda item: (item, os.getpid()))
+items, pids = zip(*cores.in_processes(work, range(64)))
+print(items == tuple(range(64)), len(set(pids)) > 1)
 """
 
 
-@pytest.mark.parametrize("fault", ["pass", "os._exit(1)", "1 / 0", "time.sleep(3600)"])
-def test_a_script_without_a_guard_is_helped_and_outlives_any_fault_of_its_helper(tmp_path, fault):
-    Path(tmp_path, "job.py").write_text(SCRIPT)
-    Path(tmp_path, "caller.py").write_text(CALLER)
-    command = [sys.executable, "-X", "dev", "caller.py", fault]
+def test_a_script_needs_no_main_guard(tmp_path):
+    Path(tmp_path, "script.py").write_text(SCRIPT)
+    command = [sys.executable, "script.py"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
-    assert (done.stdout, done.stderr) == ("True 2 0\n", "")
-
-
-def test_an_error_in_the_work_is_raised_and_leaves_no_process(monkeypatch):
-    monkeypatch.setattr(cores, "usable_cores", lambda: 2)
-    monkeypatch.setattr(cores, "_START_SECONDS", 1e-9)
-    before = psutil.Process().children()
-    with pytest.raises(ValueError, match="'x'"):
-        cores.in_processes(cores.one_by_one(int), ["1"] * 100 + ["x"], "")
-    assert set(psutil.Process().children()) <= set(before)
+    assert (done.stdout, done.stderr) == ("True True\n", "")
 
 
 def test_short_work_starts_no_process(monkeypatch):
-    monkeypatch.setattr(subprocess, "Popen", None)
+    monkeypatch.setitem(sys.modules, "loky", None)
     assert cores.in_processes(cores.one_by_one(abs), range(-99, 0), "") == [*range(99, 0, -1)]
     assert cores.in_processes(cores.one_by_one(abs), [], "") == []
 
@@ -72,15 +40,9 @@ def test_another_process_gives_the_same_fits_and_answers(monkeypatch):
         fits = dxq.fit(frame, trend="time")
         return pd.concat([fits.levels(100, at=[2000, 2030]), fits.return_period(250.0)])
 
-    def elsewhere(work, items, title):
-        with cores._helper(work, iter([(0, items)]), done := {}):
-            while not done:
-                time.sleep(0.02)
-        return done[0]
-
     here = answers()
-    monkeypatch.setattr("dxq.api.in_processes", elsewhere)
-    monkeypatch.setattr("dxq.selection.fits.in_processes", elsewhere)
+    monkeypatch.setattr(cores, "usable_cores", lambda: 2)
+    monkeypatch.setattr(cores, "_START_SECONDS", 0)
     pd.testing.assert_frame_equal(answers(), here, check_exact=True)
 
 

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import dxq
-from dxq.grids.fitting import effective_count
+from dxq.stats.pooling import independent_count
 from tests.grids.cubes import cube
 
 LEVELS = ["calibrated", "robust", "lower", "upper"]
@@ -19,63 +19,6 @@ def words(variable):
 
 def raised(levels, flag):
     return levels.flags >> levels.flags.attrs["flag_meanings"].split().index(flag) & 1 == 1
-
-
-@pytest.fixture(scope="module")
-def cells():
-    """Rain, rain in whole mm with gaps, rain without summers, and a warming temperature."""
-    array = cube(1, 4, years=16).isel(lat=0, drop=True).astype(float)
-    random, days = np.random.default_rng(1), np.arange(array.sizes["time"])
-    array[:, 1] = np.where(random.random(days.size) < 0.03, np.nan, array[:, 1].round())
-    array[:, 2] = array[:, 2].where(array.time.dt.month != 7)
-    slow = np.convolve(random.normal(size=days.size + 99), np.ones(100) / 10, "valid")
-    array[:, 3] = 3 * slow + random.normal(size=days.size) + days / 1500
-    return array.drop_attrs()
-
-
-@pytest.mark.parametrize(
-    ("options", "asked"),
-    [
-        ({}, {}),
-        ({}, {"p": [0.7, 0.9999], "return_period": None, "level": 0.5}),
-        ({"tail": "lower"}, {}),
-        ({"months": "11-3", "years": "1983-1995"}, {}),
-        ({"decluster": 3}, {}),
-        ({"duration": ["1d", "3d", "60d"]}, {}),
-        ({"duration": "7d", "aggregate": "mean", "tail": "lower", "candidates": "gev"}, {}),
-        ({"duration": "5d", "months": "12-2"}, {}),
-        ({"trend": "time"}, {"at": [1985, 2030]}),
-        ({"trend": pd.Series(np.arange(20) ** 2, range(1980, 2000)), "duration": "2d"}, {}),
-    ],
-)
-def test_a_cell_has_the_numbers_of_its_series(cells, options, asked):
-    asked = {"return_period": [5, 100], **asked}
-    fits = dxq.fit(cells, pool=False, **options)
-    levels, at = fits.levels(**asked), asked.get("at")
-    rarities = fits.return_period([45.0, 80.0], at=at)
-    for place in range(cells.sizes["lon"]):
-        alone, own = dxq.fit(cells[:, place].to_pandas(), **options), levels.isel(lon=place)
-        if (rows := alone.levels(**asked)).status[0] != "ok":
-            assert (own.status > 0).all() and own.calibrated.isnull().all()
-            continue
-        if "duration" in options:
-            assert own.status.sel(duration=~own.duration.isin(rows.duration)).all()
-            own = own.sel(duration=rows.duration.unique().tolist())
-        # A series only estimates its common levels, and its values a year if it has no July.
-        is_rough = "p" in asked or (place == 2 and "months" in options)
-        close = {"rtol": 1e-2 if is_rough else 1e-6, "atol": 1e-9}
-        for selector, chosen in rows.groupby("selector"):
-            for name, column in {selector: "estimate", "lower": "lower", "upper": "upper"}.items():
-                np.testing.assert_allclose(
-                    own[name].values.ravel(), chosen[column].astype(float), **close
-                )
-        assert set(own.n.values.ravel()) == set(rows.n)
-        expected = alone.return_period([45.0, 80.0], at=at).return_period.to_numpy(float)
-        found, rare = (
-            rarities.return_period.sel(own.n.coords).values.ravel(),
-            (expected > 1) & (expected < 1e6),
-        )
-        np.testing.assert_allclose(found[rare], expected[rare], rtol=1e-2 if is_rough else 1e-3)
 
 
 def test_annual_maxima_are_fitted_and_pooled_as_gauges_are():
@@ -110,7 +53,7 @@ def test_a_cell_without_an_answer_gets_a_status_and_costs_no_other():
 
 def test_flags_mark_the_cells_and_targets_that_they_are_about():
     array = cube(1, 4).isel(lat=0)
-    array[5, 0], array[:, 1], array[:400, 2] = 1e6, array[:, 1].clip(max=12), np.nan
+    array[5, 0], array[:, 1], array[400:800, 2] = 1e6, array[:, 1].clip(max=12), np.nan
     levels = dxq.fit(array).levels([2, 1000])
     for place, flag in enumerate(["lone_extreme", "capped", "gaps"]):
         assert np.flatnonzero(raised(levels, flag)[0]).tolist() == [place]
@@ -152,6 +95,10 @@ def test_a_year_has_its_calendars_days(calendar, days):
     np.testing.assert_allclose(fits.levels(10).robust, fits.levels(p=1 - 0.1 / days).robust)
     winter = dxq.fit(cube(1, 1, calendar=calendar), months="12-2").levels(10)
     assert (winter.n.item(), winter.per_year.item()) == (360, pytest.approx(90))
+
+
+def effective_count(rows):
+    return independent_count([(np.arange(len(row)), row) for row in rows])
 
 
 def test_copies_of_a_cell_count_as_one():

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 
 import dxq
 from dxq.batch import grid as command
@@ -132,7 +133,7 @@ def test_a_rerun_redoes_only_what_is_damaged_or_changed(rain, files, tmp_path, s
         dxq.load(out).levels()
     xr.testing.assert_identical(grid(inputs, out), levels)
     changed = {name for name, time in written_at(out, "fits").items() if time != before[name]}
-    assert changed == {part.name, "grid.nc"}
+    assert changed == {part.name}
     (inputs / "1009.nc").unlink()
     xr.testing.assert_allclose(grid(inputs, out), dxq.fit(rain.sel(time=slice("1990"))).levels())
     assert written_at(out, "fits").keys() & before.keys() == {"grid.nc"}
@@ -244,3 +245,32 @@ def test_the_example_config_and_job_run(tmp_path, monkeypatch, capsys):
     with pytest.raises(SystemExit, match="0"):
         runpy.run_path(ROOT / "jobs/rain_map.py")
     assert "calibrated" in capsys.readouterr().out and (tmp_path / "out/report.html").exists()
+
+
+def test_maps_of_other_data_and_a_users_files_are_kept(tmp_path):
+    for seed, name in enumerate("ab"):
+        cube(1, 2, seed=seed).to_netcdf(tmp_path / f"{name}.nc")
+    first = grid(tmp_path / "a.nc", out := tmp_path / "out")
+    (out / "fits/mine.npz").write_text("mine")
+    second = grid(tmp_path / "b.nc", out)
+    xr.testing.assert_identical(xr.load_dataset(out / "earlier/1/levels.nc"), first)
+    xr.testing.assert_allclose(dxq.load(out / "earlier/1").levels(), first)
+    with netCDF4.Dataset(out / "levels.nc", "a") as file:
+        file.checked_by = "a reviewer"
+    xr.testing.assert_identical(grid(tmp_path / "b.nc", out), second)
+    assert xr.load_dataset(out / "earlier/2/levels.nc").checked_by == "a reviewer"
+    grid(tmp_path / "b.nc", out, force=True)
+    grid(tmp_path / "b.nc", out, months="1-6")
+    assert (out / "fits/mine.npz").read_text() == "mine"
+    assert sorted(path.name for path in (out / "earlier").iterdir()) == ["1", "2", "3"]
+    with pytest.raises(dxq.UsageError, match="would replace"):
+        dxq.run("query", out=out, to=tmp_path / "b.nc")
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_coordinates_that_change_in_place_are_followed(tmp_path):
+    cube(2, 1).to_zarr(store := tmp_path / "a.zarr")
+    grid(store, tmp_path / "out")
+    zarr.open_array(store / "lat")[:] = [50, 51]
+    assert grid(store, tmp_path / "out").lat.values.tolist() == [50, 51]
+    assert dxq.load(tmp_path / "out").levels().lat.values.tolist() == [50, 51]

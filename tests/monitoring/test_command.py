@@ -101,10 +101,9 @@ def test_late_rows_take_their_place(run, frame, tmp_path, is_rotated):
     assert "earlier values changed" in record(tmp_path / "out")["notes"][-1]
 
 
-def test_corrected_and_deleted_rows_are_followed(run, frame):
+def test_a_corrected_row_is_followed_and_one_that_the_input_lacks_stays(run, frame):
     run(a=frame)
-    frame = frame.drop(range(900, 950))
-    assert_as_one_run(run(a=frame), frame)
+    assert_as_one_run(run(a=frame.drop(range(900, 950))), frame)
     frame.loc[5000, "bytes"] *= 50
     assert_as_one_run(run(a=frame), frame)
 
@@ -137,16 +136,22 @@ def test_damaged_levels_are_rebuilt_from_the_input(run, frame, tmp_path):
 def test_damage_to_the_only_copy_is_named_and_left(run, frame, tmp_path):
     run(a=days(frame, 1, 20))
     [path] = files(tmp_path)
-    whole = path.read_bytes()
+    [observed] = (tmp_path / "out/observed").iterdir()
     flip(path)
+    flip(observed)
     assert run(a=days(frame, 21)).failed == 3
-    assert path.name in pd.read_parquet(tmp_path / "out/summary.parquet").message[0]
-    assert files(tmp_path) == [path]
-    path.write_bytes(whole)
-    assert_as_one_run(run(), frame)
-    flip(path)
-    assert not run({**OPTIONS, "force": True}).failed
-    assert (tmp_path / "out/earlier/1/damaged/levels" / path.name).exists()
+    assert observed.name in pd.read_parquet(tmp_path / "out/summary.parquet").message[0]
+    assert files(tmp_path) == [path] and observed.exists()
+    shutil.copytree(tmp_path / "out", tmp_path / "copy")
+    flip(observed)
+    assert_as_one_run(run(a=days(frame, 23)), frame)
+
+    options = {"paths": tmp_path / "in", "out": tmp_path / "copy", "force": True}
+    assert not dxq.run("monitor series", **options, **OPTIONS).failed
+    assert (tmp_path / "copy/earlier/1/damaged/observed" / observed.name).exists()
+    assert len(read(tmp_path / "copy", "levels")) == len(
+        frame.drop(days(frame, 1, 20).query("host == 'dns'").index)
+    )
 
 
 @pytest.mark.parametrize("where", [(parts, "save_state"), (command, "summary_table")])
@@ -258,6 +263,9 @@ def test_flow_days_rotated_late_and_damaged_equal_one_run(tmp_path):
     done, found = watch_flows(logs, out)
     assert (done.failed, found) == (0, expected)
     flip(kept / "2024-03-06")
+    assert watch_flows(logs, out)[0].failed == 0
+    flip(kept / "2024-03-06")
+    flip(out / "series/2024-03-06.parquet")
     done, found = watch_flows(logs, out)
     assert (done.failed, found) == (1, expected)
 

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from dxq.monitoring import kernel
-from dxq.monitoring.tracker import BINS, FEATURES, LATEST, Target, Tracker, local_clock
+from dxq.monitoring.state import BINS, FEATURES, LATEST, Target
+from dxq.monitoring.tracker import Tracker, local_clock
 from dxq.series import DAY, SECOND
 from dxq.synthetic.flows import host_traffic
 
@@ -42,9 +43,9 @@ def test_a_stored_state_continues_exactly(target):
     expected = whole.advance(times, values)
     for rows in np.array_split(np.arange(len(times)), 97):
         pieces.append(tracker.advance(times[rows], values[rows]))
-        tracker = Tracker.from_bytes(target, tracker.to_bytes())
+        tracker = Tracker.from_text(target, tracker.to_text())
     np.testing.assert_array_equal(np.concatenate(pieces), expected)
-    assert tracker.to_bytes() == whole.to_bytes()
+    assert tracker.to_text() == whole.to_text()
     assert np.isfinite(expected[1000:]).all()
 
 

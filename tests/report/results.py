@@ -10,6 +10,7 @@ from dxq.settings.question import Question
 from dxq.store import names, schema
 from dxq.store.folder import ResultFolder
 from dxq.version import FORMAT_VERSION
+from tests.harness import answer_one
 
 SUMMARY = schema.summary_schema({"name": str, "latitude": float, "longitude": float})
 
@@ -19,8 +20,8 @@ def rain(seed=0, scale=8.0, n=2000):
 
 
 def unit_tables(unit, values, per_period=50, own=None, **question):
-    answer = Fitter(Question(**question)).answer(
-        Series(unit, np.asarray(values, float), per_period=per_period)
+    answer = answer_one(
+        Fitter(Question(**question)), Series(unit, np.asarray(values, float), per_period=per_period)
     )
     rows = len(answer.summary["unit"])
     own = {name: [value] * rows for name, value in {"units": "mm", **(own or {})}.items()}

@@ -15,6 +15,7 @@ from dxq.series import Historic, Series
 from dxq.settings.question import Question
 from dxq.store import schema
 from dxq.store.folder import ResultFolder
+from tests.harness import answer_one
 from tests.report.results import rain, unit_tables, write_folder
 from tests.report.test_charts import mark, on_curve
 
@@ -23,7 +24,7 @@ FLOODS = np.random.default_rng(0).gumbel(100, 30, 39)
 
 def annual_chart(tail="upper", **facts):
     question = Question(return_period=(50,), candidates=("gev", "glo", "lp3"), tail=tail)
-    answer = Fitter(question).answer(Series("river", FLOODS, per_period=1, **facts))
+    answer = answer_one(Fitter(question), Series("river", FLOODS, per_period=1, **facts))
     tables = (
         schema.to_table(getattr(answer, kind), getattr(schema, kind.upper())).to_pylist()
         for kind in ("summary", "scores", "tails")

@@ -38,7 +38,7 @@ def middle(page, view, layer):
 def test_the_pickers_and_layers_show_what_levels_nc_holds(show, tmp_path):
     array = cube(3, 5).assign_attrs(long_name=MARKUP)
     array[:, 1, 2] *= 9
-    array[:, 0, 0], array[:300, 1, 2] = np.nan, np.nan
+    array[:, 0, 0], array[300:600, 1, 2] = np.nan, np.nan
     folder, levels = mapped(array, tmp_path, return_period=[2, 10], duration="1d,2d")
     page, cell = show(folder), levels.isel(lat=1, lon=2)
     assert MARKUP in page.inner_text("header h1") and "empty" in page.inner_text("#problems")

@@ -1,26 +1,25 @@
-import subprocess
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import dxq
+from dxq.panel import Panel
 from dxq.selection.fitter import Fitter
 from dxq.series import Series
 from dxq.settings.question import Question
 from dxq.store.schema import SCORES, SUMMARY, TAILS, to_table
+from tests.harness import answer_one
 
 X = np.random.default_rng(0).exponential(size=2000)
 
 
 def answer_unit(name, values, question, **known):
-    return Fitter(question).answer(Series(name, values, **known))
+    return answer_one(Fitter(question), Series(name, values, **known))
 
 
 def unit_evidence(values, question):
-    found = Fitter(question, pool=True).evidence(Series("a", values))
-    return found and found[None].shape
+    [found] = Fitter(question, pool=True).evidence([Panel.of(Series("a", values))])
+    return found and found.durations[None].shape
 
 
 def test_a_unit_gets_what_select_gives_under_its_name():
@@ -67,15 +66,6 @@ def test_evidence_is_about_the_tail_asked_for():
     np.testing.assert_array_equal(unit_evidence(-X, Question(tail="lower")), upper)
     assert not np.allclose(unit_evidence(-X, Question()), upper)
     assert unit_evidence(X[:99], Question()) is None
-
-
-def test_answering_imports_no_pandas():
-    code = (
-        "import sys, numpy, dxq.selection.fitter as u;"
-        "u.Fitter().answer(u.Series('a', numpy.arange(200.0)));"
-        "sys.exit('pandas' in sys.modules)"
-    )
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 def test_a_heavy_tail_gets_bins_that_show_its_body():

@@ -10,8 +10,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from dxq.stats import annual
-from dxq.stats.annual import AnnualSample, annual_evidence, fit_annual, learn_annual_pool
-from dxq.stats.annual_moments import credible_historic, named_levels, named_quantile
+from dxq.stats.annual import AnnualFits, EmpiricalFits, annual_evidence
+from dxq.stats.annual_kernels import log_likelihoods, survivals
+from dxq.stats.annual_moments import AnnualSample, credible_historic, named_levels, named_quantile
+from dxq.stats.annual_prior import learn_annual_pool
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -23,8 +25,22 @@ def floods(n, seed=0):
     return FLOODS.rvs(n, random_state=seed)
 
 
+class fit_annual:
+    """One gauge as a block of one."""
+
+    def __init__(self, sample, pool=None):
+        self.fits = AnnualFits([sample], pool) if sample.fittable else EmpiricalFits([sample])
+
+    def levels(self, t):
+        found = self.fits.levels(np.array(t, float, ndmin=2))
+        return found._make(own[0] for own in found)
+
+    def probability(self, values):
+        return self.fits.probabilities(np.array(values, float, ndmin=2))[0]
+
+
 def pool_of(records, true_zero=True):
-    return learn_annual_pool([annual_evidence(AnnualSample(x, true_zero)) for x in records])
+    return learn_annual_pool(annual_evidence([AnnualSample(x, true_zero) for x in records]))
 
 
 @pytest.fixture(scope="module")
@@ -64,18 +80,24 @@ def test_log_pearson_needs_a_true_zero():
 
 @pytest.mark.parametrize("family", ["gev", "glo"])
 def test_the_likelihood_with_historic_floods_agrees_with_scipy(family):
-    data = annual._Standardised(AnnualSample(floods(20), True, (400, 300), 50))
+    data = annual._Standardised([AnnualSample(floods(20), True, (400, 300), 50)])
     median, scale, shape = 0.1, 1.3, 0.25
     if family == "gev":
         own = scale * math.log(2) ** shape
         model = stats.genextreme(-shape, median + (own - scale) / shape, own)
     else:
         model = stats.fisk(1 / shape, median - scale / shape, scale / shape)
-    gauged, historic = data.values[4:], data.historic
+    gauged, historic = data.values[0, 4:], data.points[0, 20:]
     expected = model.logpdf([*gauged, *historic]).sum()
     expected += 4 * model.logcdf(gauged.min()) + 48 * model.logcdf(historic.min())
-    parameters = np.array([[median], [math.log(scale)], [shape]])
-    assert annual._log_likelihood(family, data, parameters) == pytest.approx([expected])
+    draws, logs = np.tile([[[median], [math.log(scale)], [shape]]], 16), np.empty((1, 16))
+    log_likelihoods(family == "gev", data.points, data.below, draws, logs)
+    assert logs[0] == pytest.approx(expected, rel=1e-11)
+    values, chances = np.array([-2, 0, 3, 1e2, 1e6]), np.zeros((1, 5))
+    survivals(family == "gev", values, draws, np.full((1, 16), 1 / 16), chances)
+    reduced = (1 + shape * (values - median) / scale) ** (-1 / shape)
+    exact = model.sf(values) if family == "gev" else reduced / (1 + reduced)
+    assert chances[0] == pytest.approx(exact, rel=1e-9, abs=0)
 
 
 def test_more_draws_change_the_levels_little(monkeypatch):
@@ -83,7 +105,7 @@ def test_more_draws_change_the_levels_little(monkeypatch):
     usual = np.array(fit_annual(sample).levels(T[:4])[:4])
     lattice, density = annual._lattice(20_000)
     for name, value in {
-        "ROUNDS": (500, 500, 20_000),
+        "ROUNDS": (512, 512, 20_000),
         "LATTICE": lattice,
         "LATTICE_DENSITY": density,
     }.items():
@@ -108,7 +130,7 @@ def test_the_pool_finds_the_shape_in_any_order_and_survives_json(pool):
     records = [floods(12, seed) for seed in range(6)]
     assert pool_of(records) == pool_of(records[::-1])
     assert pool_of(records[:4]) is None
-    copies = [annual_evidence(AnnualSample(x, True)) for x in records] * 8
+    copies = annual_evidence([AnnualSample(x, True) for x in records]) * 8
     assert learn_annual_pool(copies, 1 / 8)["width"] == pytest.approx(
         pool_of(records)["width"], 1e-3
     )
@@ -169,7 +191,7 @@ def test_a_limit_is_not_exceeded_and_three_floods_are_not_fitted():
     capped = fit_annual(AnnualSample(floods(40).clip(max=120), True)).levels(0.01)
     assert (capped.capped, capped.upper) == (True, 120)
     few = fit_annual(AnnualSample([0] * 20 + [3, 5, 9], True)).levels(0.01)
-    assert (few.candidate, few.calibrated, math.isnan(few.upper[0])) == ("empirical", 9, True)
+    assert (few.n_exceed, few.calibrated, math.isnan(few.upper[0])) == (0, 9, True)
 
 
 SHAPES = {
@@ -200,7 +222,20 @@ def test_levels_are_finite_ordered_and_invertible(pool, shape, n, factor, true_z
     assert (np.diff([levels.robust, levels.calibrated]) >= 0).all()
     assert not np.any([levels.lower > levels.robust, levels.robust > levels.upper])
     assert sample.ordered[0] <= levels.calibrated[1]
-    if evidence := annual_evidence(sample):
+    if evidence := annual_evidence([sample])[0]:
         assert math.isfinite(learn_annual_pool([evidence] * 5)["width"])
     if shape == "floods":
         assert fit.probability(levels.calibrated) == pytest.approx(T, rel=1e-6)
+
+
+def test_a_gauge_has_the_same_levels_in_any_block(pool):
+    rng = np.random.default_rng(0)
+    samples = [
+        AnnualSample(sign * shape(rng, n), n % 2 == 0, (9.0,) * (n == 30), 80)
+        for shape in SHAPES.values()
+        for n, sign in ((11, 1), (30, 1), (52, -1))
+    ]
+    together = AnnualFits(samples, pool).levels(np.tile(T, (len(samples), 1)))
+    for row, sample in enumerate(samples):
+        alone = fit_annual(sample, pool).levels(T)
+        np.testing.assert_array_equal(alone[:4], [own[row] for own in together[:4]])

@@ -1,12 +1,7 @@
 import numpy as np
 import pytest
 
-from dxq.stats.dependence import local_extremal_index
-
-
-def index_of(values):
-    positions = np.argsort(-values)
-    return local_extremal_index(values[positions], positions, values.size)
+from tests.stats.one import clustering as index_of
 
 
 @pytest.mark.parametrize("size", [2, 4])

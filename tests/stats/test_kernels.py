@@ -8,15 +8,17 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 from dxq.stats import quadrature as q
-from dxq.stats.dependence import local_extremal_index
 from dxq.stats.lanes import WIDTH, load, row, store
+from dxq.stats.mixture import _SETTLED
 from dxq.stats.pooling import SHAPES, WIDE, Prior
-from dxq.stats.posterior import (
+from dxq.stats.tops import summarise, top_size
+from dxq.stats.yearly import yearly_tops
+from tests.stats.one import (
     posterior_levels,
     shape_evidence,
-    summarise,
+    slow_clustering,
+    slow_extremal_index,
     tail_probabilities,
-    top_size,
 )
 
 seeds = st.integers(0, 2**32)
@@ -115,7 +117,8 @@ def test_the_calibrated_level_and_its_inverse_solve_the_plain_mixture(seed, shap
     fitted, rank = Fitted(gpd(seed, shape, 400)), 10**log_rank
     root = np.sinh(optimize.brentq(lambda x: fitted.expected_rank(np.sinh(x)) - rank, 0, 100))
     [level] = posterior_levels(fitted.top, 400, [rank / 401]).calibrated
-    assert level == pytest.approx(root, rel=3e-3)
+    # The solver's rule: it stops one step after its miss in the log of the rank is under _SETTLED.
+    assert fitted.expected_rank(level) == pytest.approx(rank, rel=_SETTLED)
     assert tail_probabilities(fitted.top, 400, [root]) * 401 == pytest.approx(rank, rel=1e-5)
 
 
@@ -159,10 +162,33 @@ def test_the_tops_of_a_block_are_those_of_a_sort(seed, length, sign, drop_zeros)
     block[1, rng.random(length) < 0.3] = np.nan
     block[2, rng.random(length) < 0.9] = 0
     block[3] = np.maximum(block[3], np.roll(block[3], 1))
-    tops = summarise(block, sign, drop_zeros)
-    for values, top, n, index in zip(sign * block, *tops, strict=True):
+    found = summarise(block, sign, drop_zeros)
+    for unit, (values, top, n, clustering) in enumerate(
+        zip(sign * block, *found.tops, strict=True)
+    ):
         kept = values[~np.isnan(values) & ((values != 0) | (not drop_zeros))]
-        order, depth = np.argsort(-kept), top_size(len(kept), 0)
-        assert n == len(kept)
-        np.testing.assert_array_equal(top[:depth], kept[order[:depth]])
-        assert n == 0 or index == pytest.approx(local_extremal_index(kept[order], order, n))
+        assert (n, found.observed[unit]) == (len(kept), np.sum(~np.isnan(values)))
+        np.testing.assert_array_equal(top[: top_size(n, 0)], -np.sort(-kept)[: top_size(n, 0)])
+        if n > 1:
+            ours = [own[unit] for own in (found.mean, found.extremal_index)]
+            plain = [kept.mean(), slow_extremal_index(kept)]
+            np.testing.assert_allclose(
+                [*ours, clustering], [*plain, slow_clustering(kept)], atol=1e-12
+            )
+
+
+@given(seeds, st.sampled_from([1, -1]), st.sampled_from(["f4", "f8"]))
+def test_yearly_tops_are_those_of_a_sort(seed, sign, kind):
+    rng = np.random.default_rng(seed)
+    block, depths = rng.normal(size=(3, 200)).round(1).astype(kind), np.array([1, 5, 24])
+    block[rng.random(block.shape) < 0.2] = np.nan
+    starts = np.sort([0, *rng.integers(0, 200, 5), 200])
+    for values, depth, means in zip(
+        block, depths, yearly_tops(block, starts, sign, depths)[0], strict=True
+    ):
+        years = [
+            np.append(sign * own, np.full(depth, np.nan)) for own in np.split(values, starts[1:-1])
+        ]
+        np.testing.assert_allclose(
+            means, [-sign * np.sort(-own)[:depth].mean() for own in years], atol=1e-12
+        )

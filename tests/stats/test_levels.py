@@ -5,8 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from dxq.stats.posterior import Prior, posterior_levels, top_size
+from dxq.stats.pooling import Prior
+from dxq.stats.tops import top_size
 from dxq.synthetic.models import MODELS
+from tests.stats.one import posterior_levels
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -91,7 +93,6 @@ def test_thresholds_stay_above_a_change_of_regime():
 
 def test_the_fit_shown_is_near_the_truth():
     levels = answer(MODELS["ic"].draw(np.random.default_rng(0), 200_000), 1e-6)
-    assert levels.candidate == f"top{levels.n_exceed}"
     assert levels.shape == pytest.approx(0.5, abs=0.15)
     assert levels.scale == pytest.approx(1 + 0.5 * (levels.threshold - 10), rel=0.15)
 

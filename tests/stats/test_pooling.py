@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from dxq.stats.pooling import MIN_UNITS, Prior, learn_prior
-from dxq.stats.posterior import posterior_levels, shape_evidence
+from tests.stats.one import posterior_levels, shape_evidence
 
 N = 3000
 T = np.array([1 / (2 * N)])

@@ -1,7 +1,7 @@
 """Trends on synthetic values, whose true slopes and tails are known."""
 
 import json
-from dataclasses import dataclass
+from collections import namedtuple
 
 import numpy as np
 import pytest
@@ -14,9 +14,8 @@ from dxq.stats.trend import (
     describe_drift,
     drift,
     fit_block,
-    fit_trend,
-    fit_trends,
     learn_trend,
+    own_drifts,
     yearly_extremes,
 )
 
@@ -25,12 +24,14 @@ YEARS = np.arange(1960, 2020)
 DAYS = YEARS.repeat(365)
 
 
-@dataclass(frozen=True)
-class Levels:
-    robust: np.ndarray
-    calibrated: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
+Levels = namedtuple("Levels", "robust calibrated lower upper")
+
+
+def fit_trend(extremes, covariate, pool=None):
+    block = fit_block(extremes, covariate, pool)
+    return Trend(
+        *(own.item() for own in (block.kind, block.slope, block.error, block.centre)), block.sign
+    )
 
 
 def noise(seed, *shape):
@@ -97,8 +98,7 @@ def test_neither_a_part_year_nor_a_freak_sets_the_slope():
 def test_a_short_record_has_a_trend_only_in_a_pool():
     maxima = noise(4, 30, YEARS.size) + 0.04 * (YEARS - 2020)
     short = yearly_extremes(maxima[0, -6:], YEARS[-6:])
-    with pytest.raises(Unusable, match="needs 10 nearly complete years, and there are 6"):
-        fit_trend(short, TIME)
+    assert np.isnan(fit_trend(short, TIME).slope)
     pool = learn_trend([yearly_extremes(maxima, YEARS)], TIME)
     assert fit_trend(short, TIME, pool).slope == pytest.approx(0.04, abs=0.005)
     assert learn_trend([yearly_extremes(maxima[:4], YEARS)], TIME) is None
@@ -199,12 +199,23 @@ def test_a_block_gives_the_numbers_of_its_units():
     rows = np.tile(exact, (4, 1))
     view = block.at(2030, law.isf, np.full(4, 60))
     together = view.levels(Levels(rows, rows, rows - 1, rows + 2))
-    assert fit_trends(extremes, TIME)[3] is None
+    assert np.isnan(fit_block(extremes, TIME).slope[3])
     assert block.kind[:3, 0].tolist() == ["scale", "shift", "scale"]
     for unit in range(3):
         trend = fit_trend(yearly_extremes(values[unit], YEARS), TIME)
         assert block.remove(values, YEARS)[unit] == pytest.approx(trend.remove(values[unit], YEARS))
         alone = trend.at(2030, law.isf, 60).levels(Levels(exact, exact, exact - 1, exact + 2))
-        for name, levels in vars(alone).items():
+        for name, levels in alone._asdict().items():
             assert getattr(together, name)[unit] == pytest.approx(levels)
         assert view.residual(together.calibrated)[unit] == pytest.approx(exact)
+
+
+def test_each_units_own_drift_is_that_of_a_pool_of_one():
+    maxima = 9 + noise(8, 40, YEARS.size) + np.linspace(0, 0.06, 40)[:, None] * (YEARS - 1960)
+    maxima[::3, :15] = maxima[::4, 30:34] = np.nan
+    extremes = yearly_extremes(maxima, YEARS)
+    found = own_drifts(extremes)
+    assert 10 < len(found) < 35
+    for unit, own in found.items():
+        alone = drift([extremes.of_unit(unit)])
+        assert own == pytest.approx({key: alone[key] for key in own})

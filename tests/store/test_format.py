@@ -63,17 +63,17 @@ def test_columns(name, answered_days):
 
 def test_record(answered_days):
     written = record(answered_days / "out")
-    assert written["format_version"] == 2
+    assert written["format_version"] == 3
     assert written["counts"] == {"ok": 3, "skipped": 0, "failed": 0}
     assert {"command", "state", "settings", "identity", "versions", "timings"} <= set(written)
 
 
 def test_a_folder_of_a_later_format_is_left_alone(answered_days, tmp_path):
     out = shutil.copytree(answered_days / "out", tmp_path / "out")
-    (out / "run.json").write_text(json.dumps({"format_version": 3}))
+    (out / "run.json").write_text(json.dumps({"format_version": 4}))
     for job in (["status", out], ["netflow", answered_days / "in", "--out", out, "--force"]):
         assert "upgrade dxq" in cli(*job, status=2).stderr
-    assert record(out) == {"format_version": 3}
+    assert record(out) == {"format_version": 4}
 
 
 def test_file_names():
@@ -131,7 +131,7 @@ def test_a_log_adds_to_the_days_that_format_1_kept(released, logs):
     dxq.run("netflow", paths=[home / "rotated", home / "late.csv"], out=home / "fresh", **options)
     assert_same_results(home / "out", home / "fresh")
     pd.testing.assert_frame_equal(summary(home / "out/earlier/2"), before)
-    assert record(home / "out")["format_version"] == 2
+    assert record(home / "out")["format_version"] == 3
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from dxq.errors import InputError
 from dxq.sources.flows.fields import MICRO, bare_kernel, count_bits, inlined
 from dxq.sources.flows.pieces import VARIED
 from dxq.sources.flows.scanner import Numbers
-from dxq.sources.text.totals import find_totals
+from dxq.sources.text.totals import TOTAL, find_totals
 
 MAX_HELD_FLOWS = 5_000_000
 
@@ -22,9 +22,7 @@ _RUN = 16  # flows that follow each other twice only in a copy
 _MOST_MARKS = 1 << 12  # or in a long file, one for so many flows:
 _FLOWS_PER_MARK = 64
 _MIX = np.uint64(0x9E3779B97F4A7C15)
-_TOTAL = re.compile(
-    r'(?i)(?:^|[,;\t|:])[ "]*(?:(?:grand |sub-?)?totals?|sum(?:me)?|gesamt)[ "]*(?:$|[,;\t|}])'
-)
+_TOTAL = re.compile(rf'(?i)(?:^|[,;\t|:])[ "]*{TOTAL}[ "]*(?:$|[,;\t|}}])')
 
 _U = np.uint64
 

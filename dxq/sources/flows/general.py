@@ -60,7 +60,7 @@ _MANAGEMENT = ("man", "evt")
 class Spelling:
     """What holds for the whole file, whichever thread reads which part."""
 
-    examples: tuple[str, ...]  # times that teach the general parser the spelling
+    examples: tuple[str, ...]  # times from which the general parser learns the format
     numbered: bool  # times count from the start of a data set and name no date
     places: int  # as in Plan
     date_order: int

@@ -1,7 +1,6 @@
 """Recognise a flow log from its first lines."""
 
 import csv
-import datetime
 import io
 import json
 import os
@@ -11,6 +10,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import takewhile
+
+import numpy as np
 
 from dxq.errors import InputError, NotData
 from dxq.settings.flows import FlowOptions
@@ -29,6 +30,7 @@ from dxq.sources.text.cells import MISSING, PADDING, shown
 from dxq.sources.text.decoding import MAX_LINE_BYTES, Text
 from dxq.sources.text.header import is_units, name_key
 from dxq.sources.text.layout import find_layout, split_rows
+from dxq.sources.text.serials import SPREADSHEET_1970
 
 JSON = "{"  # in place of a delimiter: each line is an object
 
@@ -63,7 +65,7 @@ class Layout:
             return row
         parts = [row[at].strip(PADDING) for at in (date, time)]
         if SERIAL_DAY.fullmatch(parts[0]):
-            parts[0] = str(datetime.date(1899, 12, 30) + datetime.timedelta(int(parts[0])))
+            parts[0] = str(np.datetime64(int(parts[0]) - SPREADSHEET_1970, "D"))
         is_unset = any(part.lower() in MISSING for part in parts)
         return [*row[:time], "" if is_unset else " ".join(parts), *row[time + 1 :]]
 
@@ -87,7 +89,7 @@ class Layout:
         """The record whose first line opens a quote: "" if it is damaged, None if it goes on."""
         taken: list[str] = []
         for line in lines:
-            # A stray quote must not swallow the records that follow it.
+            # A stray quote must not join the records that follow it into one.
             if len(taken) >= MAX_RECORD_LINES or (
                 taken and not line.count('"') % 2 and self._is_whole(line)
             ):

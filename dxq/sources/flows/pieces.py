@@ -55,7 +55,7 @@ class Facts(DayFacts):
     replaced: list[str]  # the other files, of earlier runs, that this one corrected
     overlaps: NotRequired[list[str]]  # those that it may have corrected, and that still count
     recovered: NotRequired[bool]  # it is what a stored series holds beyond the other pieces
-    # These tell the file, whatever its name and packing:
+    # These identify the file, whatever its name and packing:
     head: str  # a digest of its first record
     digest: str  # of its sums, or empty where those could equal another file's by chance
     file_rows: int

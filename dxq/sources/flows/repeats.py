@@ -54,7 +54,7 @@ def split_copies(pieces: Sequence[Piece]) -> tuple[list[Piece], list[tuple[Piece
         found = (alike[digest] if digest else []) or longer
         if summed and (series := summed.get(identity(piece))):
             found = [series]
-        if found and (len(piece.arrays["second"]) or digest):  # or it only tells of quiet time
+        if found and (len(piece.arrays["second"]) or digest):  # or it only marks time without flows
             copies.append((piece, found[0]))
             continue
         originals.append(piece)

@@ -37,12 +37,12 @@ from dxq.sources.flows.fields import (
 PADDING = 3 * LANES  # bytes that must exist on both sides of the lines
 MAX_DURATION_DAYS = 400
 MAX_DURATION = MAX_DURATION_DAYS * 86_400  # in seconds
-MAX_WINDOW = 86_400  # the longest time of which a record without bytes may tell
+MAX_WINDOW = 86_400  # the longest time that a record without bytes may cover
 UNUSED = -1
 DATED = 99  # in place of `places`: times are dates, not numbers
 
 # What became of a line. LOCAL is a flow whose time names no zone; BLANK is no record at all.
-# IDLE and LOST tell of time without traffic or without records; `size` is 1 if it is local time.
+# IDLE and LOST mark time without traffic or without records; `size` is 1 if it is local time.
 FLOW, LOCAL, NO_VALUE, IDLE, LOST, BLANK, ODD_LINE = range(7)
 
 Numbers = NDArray[np.int64]

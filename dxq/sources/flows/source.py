@@ -29,7 +29,7 @@ COLUMNS = {
     "bin_seconds": int,
     "attribute": str,
 }
-WHOLE_DAY = 0.995  # the first and last flows of a whole day are seldom on the stroke of midnight
+WHOLE_DAY = 0.995  # the first and last flows of a whole day are seldom exactly at midnight
 
 _MAX_NOTES = 4
 _MAX_APART = 32
@@ -95,7 +95,8 @@ def _merge(unit: str, kept: Sequence[Piece], bin: int | None) -> FlowDay:
     repeats += [f"{_name(piece.origin)} repeats flows of other files" for piece in overlapping]
     notes = [
         f"{_name(piece.origin)} overlaps {_name(old)}, which an earlier run read and this one did "
-        "not, and both count: if it replaces that file, give --force with all the day's logs"
+        "not, and both count: if it replaces that file, give --force with all the day's logs "
+        f"(to a monitor, --forget {unit})"
         for piece in kept
         for old in facts_of(piece).get("overlaps", ())
     ]

@@ -1,7 +1,7 @@
 """From a station's pieces to its series."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from dxq.sources.ghcn.elements import Element, element_of
 from dxq.sources.ghcn.places import chosen_by_place
 from dxq.sources.ghcn.readings import CONVERTED, FLAGGED, IMPOSSIBLE
 from dxq.sources.ghcn.season import Coverage, coverage
+from dxq.timeline import with_rate
 
 _PLACE = {"name": str, "state": str, "latitude": float, "longitude": float, "elevation": float}
 COLUMNS: Mapping[str, type] = {
@@ -100,7 +101,7 @@ def _join(data: Sequence[Piece], element: Element) -> _Record:
     for clash in np.flatnonzero(np.abs(value[rows] - value[used[group]]) > allowed)[:1]:
         pair = [used[group[clash]], rows[clash]]
         raise _conflict(data, pair, day, value / element.per_unit, element.units)
-    # An export may lack the flags, so one flagged copy condemns the day.
+    # An export may lack the flags, so a day is flagged if any copy is.
     flagged = np.bincount(group, marks[rows] & FLAGGED, len(used)) > 0
     return _Record(day[used], value[used], flagged, impossible, len(rows) - len(used))
 
@@ -151,7 +152,6 @@ def _series(
         "last_year": last_year,
         "years": time.seasons,
         "coverage": len(day) / time.days_spanned,
-        "per_year": len(kept) / time.seasons,
         "dropped_missing": time.days_spanned - int(last_row - first_row + 1),
         "dropped_zero": len(day) - len(kept),
     }
@@ -162,19 +162,20 @@ def _series(
             np.insert(values, places, 0),
             np.insert(times, places, time.presumed_dry * DAY),
         )
-    return Series(
+    series = Series(
         unit,
         values,
         times,
         step=DAY,
         units=element.units,
-        per_period=len(values) / time.seasons,
         season=options.season,
         drop_zeros=drop_zeros,
         flags=tuple(filter(None, remarks)),
         notes=tuple(remarks.values()),
-        attributes=facts,
     )
+    series = with_rate(series)
+    per_year = (series.per_period or 0) * len(kept) / len(values)
+    return replace(series, attributes=facts | {"per_year": per_year})
 
 
 def _why_empty(data: Sequence[Piece], options: StationOptions) -> str:

@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from dxq.errors import Ambiguous, InputError
+from dxq.series import DAY
 from dxq.settings.stations import STATION_ID, StationOptions
 from dxq.sources.ghcn.elements import SYSTEMS, Evidence, Values, element_of, to_stored
 from dxq.sources.ghcn.places import position, station_id
@@ -32,17 +33,14 @@ from dxq.sources.text.cells import (
     lengths,
     matches,
     replaced,
-    scalar,
     shown,
     strings,
-    to_arrow,
     to_numpy,
 )
 from dxq.sources.text.decoding import Text
 from dxq.sources.text.header import name_key
 from dxq.sources.text.layout import Layout, find_layout
 from dxq.sources.text.numbers import NumberReader
-from dxq.sources.text.serials import DAY
 from dxq.sources.text.times import TimeReader
 
 ID_NAMES = ("ID", "STATION", "STATION_ID")
@@ -109,13 +107,13 @@ class Rows:
     def codes(self, name: str, pattern: str, expected: str) -> tuple[list[str], NDArray[np.int32]]:
         """A column's distinct texts and each row's index into them."""
         column = self.cells[name]
-        coded = column.values.cast(pa.string()).fill_null(scalar("")).dictionary_encode()
+        coded = column.values.cast(pa.string()).fill_null("").dictionary_encode()
         texts = replace(column, values=coded.dictionary).trimmed()
         valid, index = matches(texts, pattern), to_numpy(coded.indices)
         kept = self.sound(column, ~valid[index], expected)
         self.keep(kept)
         renumbered = np.cumsum(valid, dtype=np.int32) - 1
-        return texts.filter(to_arrow(valid)).to_pylist(), renumbered[index[kept]]
+        return texts.filter(valid).to_pylist(), renumbered[index[kept]]
 
     def stations(self) -> list[str]:
         texts, self.station = self.codes(

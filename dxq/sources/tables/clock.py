@@ -17,7 +17,6 @@ from dxq.sources.text.cells import (
     Parsed,
     distinct,
     is_text,
-    scalar,
 )
 from dxq.sources.text.numbers import NumberReader
 from dxq.sources.text.serials import month_start
@@ -62,9 +61,7 @@ class Clock:
             times, expected = month_start((years + short - 1970).astype(np.int64) * 12), "a year"
         for part, more in rest:
             if part == "clock":
-                text = pc.binary_join_element_wise(
-                    scalar("1970-01-01"), more.trimmed(), scalar(" ")
-                )
+                text = pc.binary_join_element_wise("1970-01-01", more.trimmed(), " ")
                 read = self._clock.read(replace(more, values=pc.utf8_rtrim(text, " ")))
                 times, wrong = times + read.values, read.bad
             else:

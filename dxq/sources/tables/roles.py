@@ -17,6 +17,7 @@ from dxq.sources.text.cells import shown
 from dxq.sources.text.header import CLOCK, SERIES_NAME, kind_of, name_key
 from dxq.sources.text.serials import find_kind
 from dxq.sources.text.times import MONTHS, are_year_spans
+from dxq.sources.text.totals import TOTAL_WORDS
 
 Parts = dict[str, int]  # the column of each part of the time, the largest first
 
@@ -39,7 +40,7 @@ PARTS = {
 }
 # What stands in a part's place in the row that sums up all of them.
 WHOLE = {"month": (13, 99), "day": (32, 99), "hour": (25, 99), "hhmm": (2500,)}
-WHOLE_YEAR = ("ann", "annual", "year", "yearly", "total", "sum", "mean", "all", "jahr", "summe")
+WHOLE_YEAR = ("ann", "annual", "year", "yearly", "mean", "all", "jahr", *TOTAL_WORDS)
 MOST_KINDS = 12  # of rows, for one of them to be the summaries
 _OF_A_DAY = ("clock", "hour", "hhmm")
 _BELOW = {
@@ -138,7 +139,7 @@ def _unit_column(table: Table, value: int, columns: list[int]) -> int | None:
         is_units = all(map(is_unit, cells)) and any(len(cell) > 1 for cell in cells)
         if is_units or (value + 1 in named and any(map(is_unit, cells))):
             return value + 1
-    # A `unit` may as well be a turbine or a ward, and is believed only for what it holds.
+    # A `unit` may as well be a turbine or a ward, so its cells decide, and not its name.
     named = [column for column in named if any(map(is_unit, set(table.sample(column))))]
     return named[0] if len(named) == 1 else None
 
@@ -495,7 +496,7 @@ def _spells_dates(table: Table, column: int) -> bool:
 
 
 def _holds_dates(table: Table, column: int) -> bool:
-    """Numbers such as 1987, 20240131 or 1700000000, if the name or their order bears it out."""
+    """Numbers such as 1987, 20240131 or 1700000000, if the name or their order confirms it."""
     name, numbers = table.layout.names[column], table.numbers(column)
     if not len(numbers) or (kind := find_kind(numbers, name, coarse=True)) == "count":
         return False

@@ -1,20 +1,19 @@
 """One unit's pieces, joined into a series."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dxq.check import checked, counter_doubt, counter_steps, filled, without_repeats
 from dxq.errors import Ambiguous, InputError
 from dxq.series import NO_TIME, SECOND, Historic, Series, month_numbers
 from dxq.settings.tables import TableOptions
 from dxq.sources.base import Piece
-from dxq.sources.tables.checks import counter_doubt, counter_steps, limit_note
 from dxq.sources.text.cells import shown
 from dxq.sources.text.header import name_key
-from dxq.timeline import spacing_text, time_text, with_rate, without_repeats
+from dxq.timeline import spacing_text, time_text
 
 COLUMNS = {
     "file": str,
@@ -26,7 +25,6 @@ COLUMNS = {
     "last_time": str,
     "per_year": float,
 }
-_PEAK_NAME = re.compile("peak|max|annual|scheitel|höchst|crue|^hq", re.IGNORECASE)
 _HISTORIC = 7
 _PEAK_CODES = {
     3: "from a dam failure",
@@ -37,7 +35,8 @@ _PEAK_CODES = {
 _BEYOND_CHANCE = 20  # values that two files without times must share to be copies
 
 
-def join(unit: str, pieces: Sequence[Piece], options: TableOptions) -> Series:
+def join(unit: str, pieces: Sequence[Piece], options: TableOptions, needs_times: bool) -> Series:
+    pieces = [_timed(piece) for piece in pieces] if needs_times else pieces
     notes = [note for p in pieces for note in (*p.facts["notes"], *p.facts.get("codes", ()))]
     pieces = _without_copies(pieces, notes)
     _check_alike(unit, pieces, options, notes)
@@ -54,6 +53,7 @@ def join(unit: str, pieces: Sequence[Piece], options: TableOptions) -> Series:
         times + offset if offset and times is not None else times,
         utc_offset=offset,
         calendar=first["calendar"],
+        quantity=first["column"],
         units=options.units or max(piece.facts["units"] for piece in pieces),
         per_period=options.per_period,
         flags=("overlapping_files",) if times is not None and _overlap(pieces) else (),
@@ -62,8 +62,7 @@ def join(unit: str, pieces: Sequence[Piece], options: TableOptions) -> Series:
     if all("peak_codes" in piece.arrays for piece in pieces):
         codes = np.concatenate([piece.arrays["peak_codes"] for piece in pieces])
         series = _with_peak_codes(series, codes[order])
-    is_peak = bool(_PEAK_NAME.search(first["column"]))
-    series = with_rate(_without_counting(series, pieces[0], options.counter), is_peak)
+    series = checked(_without_counting(series, pieces[0], options.counter))
     kept = ~np.isnan(series.values)
     attributes = {
         "file": pieces[0].origin.rsplit("/", 1)[-1]
@@ -78,9 +77,16 @@ def join(unit: str, pieces: Sequence[Piece], options: TableOptions) -> Series:
         ends = series.times[[kept.argmax(), -1 - kept[::-1].argmax()]].tolist()
         start, end = (time_text(time - offset, series.calendar) for time in ends)
         attributes |= {"first_time": start, "last_time": end}
-    if note := limit_note(series.values):
-        series = series.noting(note)
     return replace(series, attributes=attributes)
+
+
+def _timed(piece: Piece) -> Piece:
+    known = piece.arrays.get("times", np.zeros(1)) != NO_TIME
+    if known.all() or not known.any():
+        return piece
+    notes = [*piece.facts["notes"], f"{(~known).sum():,} rows have no time, and so no level"]
+    arrays = {name: array[known] for name, array in piece.arrays.items()}
+    return replace(piece, arrays=arrays, facts={**piece.facts, "notes": notes})
 
 
 def _without_counting(series: Series, piece: Piece, counter: bool | None) -> Series:
@@ -192,12 +198,9 @@ def _times(pieces: Sequence[Piece], notes: list[str]) -> NDArray[np.int64] | Non
         return None
     if "times" not in pieces[0].arrays:
         return None
-    times = np.concatenate([piece.arrays["times"] for piece in pieces])
-    known = times != NO_TIME
-    if known.all() or not known.any():
-        return times if known.any() else None
-    notes.append(f"{(~known).sum():,} of the rows have no time and took that of the row above")
-    return np.asarray(times[known][np.maximum(np.cumsum(known) - 1, 0)])
+    times, note = filled(np.concatenate([piece.arrays["times"] for piece in pieces]))
+    notes += [note] * bool(note)
+    return times
 
 
 def _overlap(pieces: Sequence[Piece]) -> bool:

@@ -9,16 +9,16 @@ from urllib.parse import unquote
 import numpy as np
 from numpy.typing import NDArray
 
+from dxq.check import Code, among_usual_codes, equal_to, find_codes
 from dxq.errors import Ambiguous, InputError
 from dxq.series import Series
 from dxq.settings.tables import TableOptions
 from dxq.sources.base import InputFile, Piece
-from dxq.sources.tables.checks import Code, among_usual_codes, find_codes
 from dxq.sources.tables.roles import Roles, find_roles
 from dxq.sources.tables.rows import Column, Rows, read_rows
 from dxq.sources.tables.sample import COLUMNS, join
 from dxq.sources.tables.table import Table, open_table
-from dxq.sources.tables.values import Values, equal_to
+from dxq.sources.tables.values import Values
 from dxq.sources.text.archives import Content, read_contents
 from dxq.sources.text.cells import shown
 from dxq.sources.text.header import name_key
@@ -42,6 +42,7 @@ class Part:
 @dataclass(frozen=True)
 class TableSource:
     options: TableOptions
+    needs_times: bool = False  # rows without one are left out, as a monitor must
 
     @property
     def columns(self) -> Mapping[str, type]:
@@ -58,7 +59,7 @@ class TableSource:
         return read_contents(file, threads, partial(self._read, threads=threads), self._unit_name)
 
     def merge(self, unit: str, pieces: Sequence[Piece], earlier: Sequence[Piece]) -> Series:
-        return join(unit, pieces, self.options)
+        return join(unit, pieces, self.options, self.needs_times)
 
     def _read(self, content: Content, threads: int) -> Iterator[Piece]:
         with open_table(content, self.options, threads) as table:

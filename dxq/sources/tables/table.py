@@ -22,7 +22,7 @@ from dxq.sources.base import InputFile
 from dxq.sources.streams import is_packed, open_stream
 from dxq.sources.text.archives import Content
 from dxq.sources.text.batches import Batch, Parquet, read_batches
-from dxq.sources.text.cells import shown
+from dxq.sources.text.cells import MISSING, shown
 from dxq.sources.text.decoding import Text, skip_companion
 from dxq.sources.text.header import column_kinds, kind_of, name_key
 from dxq.sources.text.layout import Layout, find_layout
@@ -149,7 +149,7 @@ def _parquet_table(stream: IO[bytes], label: str) -> Table:
         column
         for column, kind in enumerate(parquet.kinds)
         if not kind and "number" in parquet.kinds
-        if "".join(row[column] for row in sample).isdigit()
+        if "".join(row[column] for row in sample if row[column].lower() not in MISSING).isdigit()
     ]
 
     def read(columns: Sequence[int]) -> Iterator[Batch]:

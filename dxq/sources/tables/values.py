@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from dxq.check import equal_to
 from dxq.errors import InputError
 from dxq.sources.text.cells import (
     Cells,
@@ -21,7 +22,6 @@ from dxq.sources.text.cells import (
     is_text,
     matches,
     replaced,
-    scalar,
     shown,
     strings,
 )
@@ -53,13 +53,6 @@ _SMALL = {"n": 1e-9, "µ": 1e-6, "μ": 1e-6, "u": 1e-6, "m": 1e-3, "c": 1e-2, "h
 _COUNTED = re.compile(r"(?:B|b|bit|[Bb]ytes|p|c|req|ops|io|rd|wr)(?:/s|ps)?|rps")
 _MEASURED = re.compile(r"(?:W|Wh|VA|V|A|J|Hz|Pa|m|g|[lL])(?:/[a-zA-Z]+)?")
 _MOST_MARKS = 1000
-
-
-def equal_to(values: Values, code: float) -> Mask:
-    """Also true of the code as single precision stores it."""
-    nearest = float(np.float32(code)) if abs(code) <= 3.4028235e38 else code
-    found: Mask = (values == code) | (values == nearest)
-    return found
 
 
 def usual_mark(sample: Sequence[str]) -> str:
@@ -147,9 +140,7 @@ class ValueReader:
         text = cells.trimmed()
         parts = groups_of(text, _MARKED)
         values = self._numbers.floats(replace(cells, values=parts["number"])).values
-        found, index = distinct(
-            pc.binary_join_element_wise(parts["before"], parts["after"], scalar("|"))
-        )
+        found, index = distinct(pc.binary_join_element_wise(parts["before"], parts["after"], "|"))
         if len(self._marks.keys() | found) > _MOST_MARKS:
             raise cells.error(0, "is one of too many kinds of cell that are no numbers")
         gap = np.isnan(values)
@@ -202,7 +193,7 @@ class ValueReader:
         scaled = (scale != 1)[marks]
         values[scaled] *= scale[marks[scaled]]
         exact = scaled & (np.abs(values) >= 1) & (np.abs(values) < 1e9)
-        values[exact] = values[exact].round(6)  # 1.11 s is 1110 ms, and no hair more
+        values[exact] = values[exact].round(6)  # 1.11 s is 1110 ms, exactly
         notes += _notes(told, unit)
         return unit or self._numbers.symbol.upper(), wrong
 

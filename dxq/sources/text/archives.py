@@ -75,7 +75,7 @@ def zip_members(stream: IO[bytes], label: str) -> Members:
 
 
 def _check_count(stream: IO[bytes], found: int) -> None:
-    """Left alone, `zipfile` misses the entries that a damaged one in its directory swallows."""
+    """`zipfile` silently skips the entries that a damaged one in its directory overlaps."""
     stream.seek(max(0, stream.seek(0, io.SEEK_END) - 2 * _BUFFER_BYTES))
     declared = int.from_bytes(stream.read().rpartition(b"PK\x05\x06")[2][6:8], "little")
     if declared not in (found & 0xFFFF, 0xFFFF):
@@ -87,7 +87,7 @@ def tar_members(stream: io.BufferedReader, label: str) -> Members:
         try:
             yield from _tar_members(stream)
         except (tarfile.TarError, ValueError) as error:
-            while stream.read(_BUFFER_BYTES):  # a checksum that fails condemns every member
+            while stream.read(_BUFFER_BYTES):  # a wrong checksum fails every member
                 pass
             cause = f"the archive is truncated or damaged ({error}); its later members are lost"
             raise CutShort(label, cause) from error

@@ -25,10 +25,8 @@ from dxq.sources.text.cells import (
     Cells,
     as_mask,
     may_begin_with,
-    scalar,
     shown,
     strings,
-    to_arrow,
     to_numpy,
 )
 from dxq.sources.text.decoding import Block, Text, count_byte
@@ -384,9 +382,7 @@ class Parquet:
                 batch.validate(full=True)
                 rows = np.arange(done, done + len(batch)) + 1
                 done += len(batch)
-                arrays = {
-                    name: pa.repeat(scalar(value), len(rows)) for name, value in constants.items()
-                }
+                arrays = {name: pa.repeat(value, len(rows)) for name, value in constants.items()}
                 arrays |= {name: _simplified(batch[name]) for name in stored}
                 yield Batch(tuple(Cells(self._label, n, arrays[n], rows, False) for n in names))
         if done != self.n_rows:
@@ -414,8 +410,8 @@ def _simplified(values: pa.Array) -> pa.Array:
     if pa.types.is_dictionary(values.type):
         values = values.dictionary_decode()
     if pa.types.is_duration(values.type):
-        return to_arrow(
-            to_numpy(values) / _PER_SECOND[values.type.unit], as_mask(values.is_valid())
+        return pa.array(
+            to_numpy(values) / _PER_SECOND[values.type.unit], mask=as_mask(values.is_null())
         )
     if pa.types.is_decimal(values.type) and values.type.scale > 0:
         return values.cast(pa.string()).cast(pa.float64())  # through text, the nearest float
@@ -426,6 +422,6 @@ def _simplified(values: pa.Array) -> pa.Array:
 
 def _as_text(values: pa.Array) -> list[str]:
     try:
-        return list(_simplified(values).cast(pa.string()).fill_null(scalar("")).to_pylist())
+        return list(_simplified(values).cast(pa.string()).fill_null("").to_pylist())
     except (pa.ArrowException, UnicodeError):  # binary data, which matters only if it is chosen
         return [BINARY] * len(values)

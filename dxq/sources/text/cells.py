@@ -1,13 +1,7 @@
-"""A column's cells before and after conversion, with the place of each in its file.
-
-Arrow's own conversions from and to Python and NumPy import pandas, which takes longer than all
-the reading of a small table. `strings`, `scalar`, `to_arrow` and `to_numpy` stand in for them.
-"""
+"""A column's cells before and after conversion, with the place of each in its file."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cache
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -43,11 +37,11 @@ class Cells:
         return len(self.values)
 
     def where(self, keep: Mask) -> "Cells":
-        return replace(self, values=self.values.filter(to_arrow(keep)), lines=self.lines[keep])
+        return replace(self, values=self.values.filter(keep), lines=self.lines[keep])
 
     def trimmed(self) -> pa.Array:
         """The cells as text without padding. A null is empty."""
-        return pc.utf8_trim(self.values.cast(pa.string()).fill_null(scalar("")), PADDING)
+        return pc.utf8_trim(self.values.cast(pa.string()).fill_null(""), PADDING)
 
     def plain(self) -> pa.Array:
         """Trimmed, in lower case, and with the ASCII forms of wide digits, spaces and minus."""
@@ -123,50 +117,23 @@ def _bounds(text: pa.Array) -> NDArray[np.int32]:
 
 
 def strings(texts: Iterable[str]) -> pa.Array:
-    encoded = [text.encode() for text in texts]
-    bounds = np.array([0, *accumulate(map(len, encoded))], np.int32)
-    buffers = [None, pa.py_buffer(bounds), pa.py_buffer(b"".join(encoded))]
-    return pa.Array.from_buffers(pa.string(), len(encoded), buffers)
-
-
-@cache
-def scalar(text: str | None) -> pa.Scalar:
-    return (pa.nulls(1, pa.string()) if text is None else strings([text]))[0]
-
-
-def to_arrow(values: NDArray[Any], valid: Mask | None = None) -> pa.Array:
-    def packed(array: NDArray[Any]) -> pa.Buffer:
-        is_mask = array.dtype == bool
-        return pa.py_buffer(np.packbits(array, bitorder="little") if is_mask else array.ravel())
-
-    buffers = [None if valid is None else packed(valid), packed(values)]
-    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
+    return pa.array(texts, pa.string())
 
 
 def to_numpy(numbers: pa.Array) -> NDArray[Any]:
     """Floats with NaN for a null, or signed integers with 0."""
-    is_float = pa.types.is_floating(numbers.type)
-    kind = np.dtype(f"{'f' if is_float else 'i'}{numbers.type.byte_width}")
-    data = numbers.buffers()[1] or b""
-    values = np.frombuffer(data, kind, len(numbers), numbers.offset * kind.itemsize * bool(data))
-    if numbers.null_count:
-        return np.where(_bits(numbers, 0), values, np.nan if is_float else 0)
-    return values
+    if not pa.types.is_floating(numbers.type):
+        numbers = numbers.view(pa.type_for_alias(f"int{numbers.type.bit_width}")).fill_null(0)
+    return np.asarray(numbers)
 
 
 def as_mask(flags: pa.Array) -> Mask:
     """A null is false."""
-    return _bits(flags, 1) & _bits(flags, 0) if flags.null_count else _bits(flags, 1)
-
-
-def _bits(array: pa.Array, buffer: int) -> Mask:
-    data = np.frombuffer(array.buffers()[buffer] or b"", np.uint8)
-    bits = np.unpackbits(data, count=array.offset + len(array), bitorder="little")
-    return bits[array.offset :].view(bool)
+    return np.array(flags.fill_null(False))
 
 
 def replaced(text: pa.Array, where: Mask, by: str | None) -> pa.Array:
-    return pc.if_else(to_arrow(where), scalar(by), text) if where.any() else text
+    return pc.if_else(where, pa.scalar(by, pa.string()), text) if where.any() else text
 
 
 def with_byte(text: pa.Array, old: bytes, new: bytes) -> pa.Array:
@@ -186,7 +153,7 @@ def groups_of(text: pa.Array, pattern: str) -> dict[str, pa.Array]:
     """What each named group of the pattern matches. It is empty where the pattern does not."""
     found = pc.extract_regex(text, pattern)
     parts = zip(found.type, found.flatten(), strict=True)
-    return {field.name: part.fill_null(scalar("")) for field, part in parts}
+    return {field.name: part.fill_null("") for field, part in parts}
 
 
 def matches(text: pa.Array, pattern: str) -> Mask:

@@ -15,6 +15,7 @@ from itertools import groupby, zip_longest
 from dxq.sources.text.cells import MISSING, PADDING
 from dxq.sources.text.numbers import SIGN, SPELLING, SYMBOL, TRACE
 from dxq.sources.text.times import is_time
+from dxq.sources.text.totals import TOTAL
 
 Row = Sequence[str]
 VALUES = ("number", "time")
@@ -34,7 +35,7 @@ UNIT = re.compile(
     r"|days|hours|yr|mo|dy|hr|mn|n?mi|kn?ts?|mbar|ts|rn|degrees?\w*|percent|meters|metres"
 )
 _SUMMARY = re.compile(
-    r"(?:(?:grand )?tota(?:ls?|al|le|ux)|sum(?:me|m?a)?|gesamt|somme|mean|average|avg|median"
+    f"(?:{TOTAL}|mean|average|avg|median"
     r"|mittel(?:wert)?|moyenne|media|max(?:imum)?|min(?:imum)?|count|std|st ?dev)[:.]?",
     re.IGNORECASE,
 )

@@ -352,7 +352,7 @@ def _find_delimiter(lines: Sequence[str]) -> str:
             width = max(sizes, key=sizes.__getitem__)
             scores[delimiter] = sizes[width]
             first = fields(lines[0], delimiter)
-            if len(first) == width and not _typed_size(first):  # a header bears it out
+            if len(first) == width and not _typed_size(first):  # a header confirms it
                 scores[delimiter] *= 2
     if len(scores) > 1 and " " in scores:  # a space also splits dates, and pads other delimiters
         scores[" "] /= 2.5

@@ -21,7 +21,6 @@ from dxq.sources.text.cells import (
     replaced,
     shown,
     strings,
-    to_arrow,
     to_numpy,
     try_cast,
     with_byte,
@@ -161,7 +160,7 @@ class NumberReader:
         example = text[row].as_py()
         beside_whole = bool(matches(text, r"[+-]?[1-9]\d{0,2}").any())
         # A writer that drops the zeros of 987.000 would drop that of one in ten other numbers.
-        many = len(text.filter(to_arrow(either)).unique()) >= _BEYOND_CHANCE
+        many = len(text.filter(either).unique()) >= _BEYOND_CHANCE
         groups = many and matches(text, r"[+-]?[1-9]\d\d").sum() >= 3
         in_csv = self._delimiter == ","
         if "." in example and (in_csv or not beside_whole):
@@ -194,5 +193,5 @@ def _whole(digits: pa.Array) -> pa.Array:
     bare = pc.replace_substring_regex(digits, r"^\+|\.0*$", "")
     exact = fits & matches(bare, r"\d+")
     values = np.where(fits, floats, 0).astype(np.int64)
-    values[exact] = to_numpy(bare.filter(to_arrow(exact)).cast(pa.int64()))
-    return to_arrow(values, fits)
+    values[exact] = to_numpy(bare.filter(exact).cast(pa.int64()))
+    return pa.array(values, mask=~fits)

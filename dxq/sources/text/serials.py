@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dxq.series import DAY, SECOND
 from dxq.sources.text.cells import Mask
 
-SECOND = 1_000_000  # all times are in microseconds since 1970
-DAY = 86_400 * SECOND
 EARLIEST, LATEST = -719_162 * DAY, 2_932_897 * DAY  # the years 1 to 9999
 
-_SPREADSHEET_1970 = 25_569
+SPREADSHEET_1970 = 25_569  # the number that a spreadsheet gives 1 January 1970
 _PACKED = {"yyyymm": 6, "yyyymmdd": 8, "yyyymmddhh": 10, "yyyymmddhhmm": 12, "yyyymmddhhmmss": 14}
 # Each unit of Unix time, with the least value that is taken to be in it: a day in 1973.
 _UNIX = {"unix ns": 10**17, "unix us": 10**14, "unix ms": 10**11, "unix s": 10**8}
@@ -68,7 +67,7 @@ def to_times(numbers: NDArray[Any], kind: str) -> tuple[NDArray[np.int64], Mask]
         start, end = (month_start((years + more - 1970) * 12) for more in (0, 1))
         return start + ((numbers - years) * (end - start)).astype(np.int64), valid
     if kind == "spreadsheet":
-        return _scaled(np.rint((numbers - _SPREADSHEET_1970) * 86_400.0), SECOND)
+        return _scaled(np.rint((numbers - SPREADSHEET_1970) * 86_400.0), SECOND)
     if kind == "unix ns":
         return _scaled(numbers // 1000, 1)
     return _scaled(numbers, {"unix us": 1, "unix ms": 1000}.get(kind, SECOND))

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from dxq.errors import Ambiguous
+from dxq.series import DAY, SECOND
 from dxq.sources.text import serials
 from dxq.sources.text.cells import (
     Cells,
@@ -26,13 +27,11 @@ from dxq.sources.text.cells import (
     lengths,
     matches,
     replaced,
-    scalar,
     shown,
     to_numpy,
     try_cast,
     with_byte,
 )
-from dxq.sources.text.serials import DAY, SECOND
 
 ORDERS = ("dmy", "mdy", "ymd")
 PART_ZERO, PART_WHOLE = -1, -2  # in `beyond`: a month or day of 0, or one such as month 13
@@ -289,7 +288,7 @@ class TimeReader:
             if pattern == _RESPELLED[0][0] or any(re.search(pattern, cell) for cell in first):
                 text = pc.replace_substring_regex(text, pattern, spelling)
         parts = groups_of(text, STAMP)
-        dated = pc.binary_join_element_wise(parts["date"], parts["year"], scalar(""))
+        dated = pc.binary_join_element_wise(parts["date"], parts["year"], "")
         spellings, index = distinct(dated)
         self._spans |= self._coarse and not self._kind and are_year_spans(spellings)
         found = [readings(f"{s[:4]}-01" if self._spans else s, self._coarse) for s in spellings]
@@ -370,7 +369,7 @@ def _integers(digits: pa.Array) -> NDArray[np.int64]:
 
 def _time_of_day(parts: dict[str, pa.Array]) -> tuple[NDArray[np.int64], Mask]:
     hour, minute, second = (_integers(parts[name]) for name in ("hour", "minute", "second"))
-    morning, afternoon = (as_mask(pc.equal(parts["half"], scalar(half))) for half in "ap")
+    morning, afternoon = (as_mask(pc.equal(parts["half"], half)) for half in "ap")
     valid = (minute < 60) & (second <= 60) & ~((morning | afternoon) & (hour > 12))
     hour = np.where(morning | afternoon, hour % 12 + 12 * afternoon, hour)
     seconds = hour * 3600 + minute * 60 + second
@@ -379,7 +378,7 @@ def _time_of_day(parts: dict[str, pa.Array]) -> tuple[NDArray[np.int64], Mask]:
 
 
 def _offsets(parts: dict[str, pa.Array]) -> tuple[NDArray[np.int64], Mask]:
-    spelled = pc.binary_join_element_wise(parts["zone"], parts["offset"], scalar(" "))
+    spelled = pc.binary_join_element_wise(parts["zone"], parts["offset"], " ")
     spellings, index = distinct(spelled)
     minutes = [_minutes_east(*spelling.split(" ")) for spelling in spellings]
     return np.array(minutes, np.int64)[index] * 60 * SECOND, lengths(spelled) > 1

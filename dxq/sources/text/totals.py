@@ -7,6 +7,15 @@ from dxq.sources.text.cells import Mask
 
 Values = NDArray[np.float64]
 
+TOTAL_WORDS = (
+    *("total", "totals", "totaal", "totale", "totaux"),
+    *("sum", "summe", "suma", "summa", "somme", "gesamt"),
+)
+# A whole label that names a total, and any label that may: `Fire Total`, `Zwischenergebnis`.
+TOTAL = f"(?:grand |sub-?)?(?:{'|'.join(TOTAL_WORDS)})"
+IN_A_TOTAL = ("total", "totaal", "summe", "gesamt", "ergebnis")  # also within a longer word
+MENTIONS_TOTAL = "|".join((rf"\b{TOTAL}\b", *IN_A_TOTAL))
+
 CLOSING_ROWS = 12  # that may be summaries or footnotes
 
 

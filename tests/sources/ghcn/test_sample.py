@@ -142,7 +142,8 @@ def test_wet_days_per_year_count_observed_time_only(tmp_path, months, length, is
     found = sample(tmp_path, dly(reported), months=months)
     assert found.per_period == pytest.approx(length / 5, rel=0.02)
     wet_only = sum(not row.value for row in reported) < 3 * sum(bool(row.value) for row in reported)
-    assert found.flags == (("dry_days_presumed",) if wet_only else ())
+    has_gaps = not wet_only and len(reported) < len(rows)
+    assert found.flags == ("dry_days_presumed",) * wet_only + ("gaps",) * has_gaps
 
 
 def test_a_station_that_closes_for_the_winter_is_flagged(tmp_path):

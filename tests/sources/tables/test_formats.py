@@ -119,6 +119,12 @@ def test_parquet_types_that_are_numbers(sample_of, stored):
     assert sample_of(parquet(x=[stored], postcode=["01234"])).values.tolist() == [1.5]
 
 
+def test_codes_stored_as_text_are_no_values_though_some_are_missing(sample_of):
+    codes = ["NA" if row % 50 == 0 else f"{row * 7919 % 99_999:05}" for row in range(300)]
+    values = [row * 7 % 11 + 0.5 for row in range(300)]
+    assert sample_of(parquet(x=values, area=codes)).values.tolist() == values
+
+
 FORTY_DAYS = pd.date_range("2020-01-01", periods=40)
 FORTY_VALUES = [day * 7 % 11 + 0.5 for day in range(40)]
 

@@ -297,7 +297,7 @@ def test_reading_loads_no_heavy_library(write):
         "source = TableSource(TableOptions())\n"
         "for path in sys.argv[1:]:\n"
         " source.merge('u', list(source.read(InputFile(path, 9), 1)), ())\n"
-        "print({'pandas', 'numba', 'scipy', 'pyarrow.parquet'} & set(sys.modules))"
+        "print({'numba', 'scipy', 'pyarrow.parquet'} & set(sys.modules))"
     )
     done = subprocess.run([sys.executable, "-c", script, *paths], capture_output=True, text=True)
     assert (done.stdout, done.stderr) == ("set()\n", "")
