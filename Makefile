@@ -21,7 +21,7 @@ lint: .venv/with-lint
 	$(BIN)/deptry dxq
 
 bench: .venv/with-bench .venv/kernels
-	for name in selection stations overhead flows monitor grids report scale; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in selection stations overhead flows monitor fleet grids report scale; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 clean-kernels:
 	find dxq -name '*.nb[ic]' -delete

@@ -15,7 +15,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from dxq.monitoring.state import Floats, Target
+from dxq.monitoring.findings import Outcome
+from dxq.monitoring.ignoring import Calendar
+from dxq.monitoring.kernel import Values
+from dxq.monitoring.record import Floats
+from dxq.monitoring.target import Setup, Target
 from dxq.monitoring.tracker import Tracker
 from dxq.series import DAY, SECOND, Times
 from dxq.synthetic.flows import host_traffic
@@ -27,13 +31,22 @@ T = 0.001
 WEEK = 7 * DAY
 
 
-def track(times: Times, values: Floats, horizon: int = 0) -> tuple[Floats, Tracker]:
-    tracker = Tracker.start(Target(1.0, T, 0.0, horizon))
-    return tracker.advance(times, values), tracker
+def track(
+    times: Times, values: Floats, target: Target, weights: Floats | None = None
+) -> tuple[Floats, Tracker]:
+    tracker = Tracker.start(Setup(target), ["series"])
+    if weights is not None:
+        tracker.memory.models["start_weights"] = weights
+    times, values = np.array(times), np.array(values)  # as the kernel is compiled for
+    return tracker.advance(Values(times * 0, times, times, times, values))[0][:, 0], tracker
+
+
+def incidents(tracker: Tracker) -> dict[str, np.ndarray]:
+    return Outcome.of(tracker.findings(), tracker.setup, Calendar()).incidents
 
 
 def with_dxq(horizon: int = 0) -> Method:
-    return lambda times, values: track(times, values, horizon)[0]
+    return lambda times, values: track(times, values, Target(T, 0.0, horizon))[0]
 
 
 def with_spot(learns: bool) -> Method:
@@ -180,7 +193,7 @@ def ramps() -> None:
                 times = np.arange(len(values)) * 600 * SECOND
                 start = 20 * DAY + seed * DAY // 100
                 values *= 4 ** np.clip((times - start) / (hours * DAY / 24 + 1), 0, 1)
-                found = track(times, values, horizon)[1].incidents()
+                found = incidents(track(times, values, Target(T, 0.0, horizon))[1])
                 seen += (found["return_period"][found["end"] >= start] > 365).any()
             shares.append(f"{hours:g} h {seen}%" if hours < np.inf else f"no rise, 28 days {seen}%")
         print(f"  {'--horizon 1d' if horizon else 'next value':14}", ", ".join(shares))
@@ -188,9 +201,10 @@ def ramps() -> None:
 
 def seconds() -> None:
     values = host_traffic(89, step=1, noise=0.5)
-    tracker, started = Tracker.start(Target(1.0, 1.0, 30.0 * DAY, 0)), time.process_time()
-    tracker.advance(np.arange(len(values)) * SECOND, values)
-    spent, row = time.process_time() - started, tracker.summary()
+    started = time.process_time()
+    tracker = track(np.arange(len(values)) * SECOND, values, Target(1.0, 30.0 * DAY))[1]
+    spent = time.process_time() - started
+    row = {key: column[0] for key, column in tracker.summary(np.arange(1)).items()}
     print(f"89 synthetic days by the second, --return-period 30d: {spent:.1f} s of CPU,", end=" ")
     print(f"{len(values) / spent:,.0f} a second; {row['alarms']} alarms for {row['expected']:.1f}")
 
@@ -229,7 +243,7 @@ def main(arguments: list[str]) -> None:
     folders = [each for each in arguments if each != "--long"] or [f"{shared}/data/traffic"] * bool(
         shared
     )
-    track(np.zeros(1, np.int64), np.ones(1))  # compiles
+    track(np.zeros(1, np.int64), np.ones(1), Target())  # compiles
     for folder in folders:
         compare(Path(folder))
         anomalies(Path(folder))

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from dxq.api import fit, load
     from dxq.batch.api import run
     from dxq.batch.run import Run
-    from dxq.monitoring.api import monitor
+    from dxq.monitoring.api import Monitor, monitor
     from dxq.selection.api import select
     from dxq.selection.fits import Fits
     from dxq.selection.result import Result
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 __all__ = [
     "DxqError",
     "Fits",
+    "Monitor",
     "Result",
     "Run",
     "Unusable",
@@ -43,6 +44,7 @@ _HOMES = {
     "fit": "dxq.api",
     "load": "dxq.api",
     "monitor": "dxq.monitoring.api",
+    "Monitor": "dxq.monitoring.api",
 }
 
 

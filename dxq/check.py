@@ -105,9 +105,14 @@ def strays(times: Times) -> NDArray[np.bool_]:
         return found
     cuts = np.flatnonzero(gaps > max(STRAY_GAP, _STRAY_SPACINGS * np.median(gaps[gaps > 0]))) + 1
     starts, sizes = np.append(0, cuts), np.diff(cuts, prepend=0, append=len(times))
-    is_ahead = times[starts] > time.time() * SECOND + STRAY_GAP
+    is_ahead = are_ahead(times[starts])
     is_few = (sizes <= _MOST_STRAYS) & (sizes.max() > _MOST_STRAYS)
     return np.repeat(is_few | (is_ahead & ~(is_ahead | is_few).all()), sizes)
+
+
+def are_ahead(times: Times) -> NDArray[np.bool_]:
+    """Which lie too far in the future to have been measured."""
+    return times > time.time() * SECOND + STRAY_GAP
 
 
 def stray_note(times: Times) -> str:

@@ -57,7 +57,10 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
 
 
 def entry(function: Function) -> Function:
-    """A kernel that allocates no array, and so compiles without numba's reference counting."""
+    """A kernel that allocates no array, and so compiles without numba's reference counting.
+
+    Its callees inherit that, so one that does allocate needs ``kernel(_nrt=True)``.
+    """
     return kernel(_nrt=False, no_rewrites=True)(function)
 
 

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 Times = NDArray[np.int64]  # microseconds since 1970-01-01 of the series' own calendar
 
 SECOND = 1_000_000
-DAY = 86_400 * SECOND
+HOUR = 3600 * SECOND
+DAY = 24 * HOUR
 NO_TIME = np.iinfo(np.int64).min  # a row without a time, as in pandas; no Series has one
 ALL_MONTHS = tuple(range(1, 13))
 

@@ -15,13 +15,14 @@ from dxq.grids.libraries import missing_libraries
 from dxq.settings.job import Job, make_job
 from dxq.settings.running import Cluster, DemoOutput
 from dxq.store.folder import ResultFolder
-from dxq.synthetic.flows import Burst, write_hosts, write_lanl_day
+from dxq.synthetic.flows import Burst, write_fleet, write_hosts, write_lanl_day
 from dxq.synthetic.grids import write_grid
 from dxq.synthetic.stations import station_id, write_station, write_station_list
 
 # The result folders within the demo's folder, each with its runner, command and options.
 _PARTS: dict[str, tuple[Callable[..., Run], str, dict[str, Any]]] = {
     "hosts": (run_monitor, "monitor series", {"by": "host", "return_period": "30d"}),
+    "fleet": (run_monitor, "monitor series", {"by": "host", "budget": "1/d"}),
     "flows": (run_sweep, "netflow", {}),
     "stations": (run_sweep, "ghcn", {"months": "11-3", "return_period": 100}),
     "grid": (run_grid, "grid", {"variable": "pr", "return_period": (10, 100)}),
@@ -69,5 +70,6 @@ def _write_data(data: Path, progress: Progress) -> None:
             write_station(data / "stations" / f"{station}.dly", station, 40 + 2 * seed, seed)
         write_station_list(data / "stations" / "ghcnd-stations.txt", stations, seed=0)
         write_hosts(data / "hosts" / "traffic.csv")
+        write_fleet(data / "fleet" / "traffic.parquet")
         write_grid(data / "grid")
         advance(1)

@@ -4,23 +4,34 @@ A day's observations are its kept pieces and its file in `series/`. It is done a
 or those of an earlier day, have changed.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from dxq.batch.cache import Unit
 from dxq.batch.intake import Intake
 from dxq.errors import InputError, WriteError, describe
-from dxq.monitoring.state import Floats, Target
-from dxq.monitoring.tables import LEVELS, Watched, level_groups, load_state, read_levels, save_state
-from dxq.monitoring.tracker import METHOD, Tracker, local_clock
-from dxq.series import Times
+from dxq.monitoring.ignoring import Calendar
+from dxq.monitoring.record import Floats
+from dxq.monitoring.tables import (
+    LEVELS,
+    Watched,
+    encode_state,
+    level_groups,
+    load_state,
+    read_levels,
+    with_tails,
+)
+from dxq.monitoring.target import Setup
+from dxq.monitoring.tracker import METHOD, Tracker
+from dxq.series import DAY, NO_TIME, Times
 from dxq.settings.base import chosen
 from dxq.settings.flows import FlowOptions
-from dxq.settings.monitor import Forget
+from dxq.settings.monitor import Forget, Keep
 from dxq.settings.running import Rerun
 from dxq.sources.base import FlowDay
 from dxq.store import names
@@ -28,30 +39,45 @@ from dxq.store.manifest import is_intact
 from dxq.store.storage import digest
 
 FLOW_UNIT = "traffic"
+_DROPPED = f"{names.STATE}/dropped"  # the state after the last day that `--keep` dropped
+_FEWEST_KEPT = 4
 
 
-def watch_flows(intake: Intake, target: Target) -> Iterator[Watched]:
+def watch_flows(intake: Intake, setup: Setup, calendar: Calendar, keep: int) -> Iterator[Watched]:
     workspace = intake.workspace
     folder, manifest, commit = workspace.folder, workspace.manifest, workspace.commit
     stored = {name[7:-8] for name in folder.unit_files("levels")}
     days = sorted(filter(names.day_number, intake.units.names | stored), key=_day_order)
-    _forget(intake, days)
-    errors, tracker, new = dict(intake.failed), Tracker.start(target), 0
-    chain = digest([METHOD, target, workspace.job[FlowOptions].bin])
+    asked = workspace.job[Forget].forget
+    workspace.note_forgotten(asked, [FLOW_UNIT, *days])
+    for day in [day for day in days if day in asked or FLOW_UNIT in asked]:
+        _drop(intake, day, folder.remove)  # it starts again from this run's logs, if they hold it
+        if not intake.units[day].pieces:
+            days.remove(day)
+    errors, new = dict(intake.failed), 0
+    settings = digest([METHOD, setup.of_levels, workspace.job[FlowOptions].bin])
+    tracker, chain, dropped = _after_dropped_days(intake, setup, settings)
+    for day in [day for day in days if _day_order(day) <= dropped]:
+        _drop(intake, day, commit.removed.append)
+        days.remove(day)
+    latest = max((_day_order(day)[1] for day in days if day not in errors), default=0)
+    old = [day for day in days if keep and _day_order(day)[1] < latest - keep / DAY]
+    old *= len(days) - len(old) >= _FEWEST_KEPT  # a few days far ahead are a wrong clock's
     with (
         workspace.timed("monitoring"),
         intake.runner.progress.stage("monitoring", len(days)) as advance,
     ):
         for name in days:
-            unit, file, state = (
-                intake.units[name],
-                f"levels/{name}.parquet",
-                f"{names.STATE}/{name}",
-            )
+            unit, file = intake.units[name], f"levels/{name}.parquet"
+            state, settle = f"{names.STATE}/{name}", setup.settle * (name == days[-1])
             # What the levels were made from: the day's input, its values, and all those before it.
-            was: Any = None if workspace.job[Rerun].force else load_state(folder, state)
+            saved = None if workspace.job[Rerun].force else load_state(folder, state)
+            was: Any = saved and saved.head
             is_known = was and was.get("before") == chain and manifest.is_current(file, digest(was))
-            if not (is_known and was["input"] == unit.made_from and _is_kept(intake, name)):
+            is_known = is_known and was["rules"] == _rules(calendar, was["latest"], settle)
+            if saved and is_known and was["input"] == unit.made_from and _is_kept(intake, name):
+                tracker = saved.tracker(setup)
+            else:
                 try:
                     times, values, zone = _read_day(intake, unit)
                 except WriteError:
@@ -59,41 +85,68 @@ def watch_flows(intake: Intake, target: Target) -> Iterator[Watched]:
                 except Exception as error:
                     errors[name], zone = describe(error), _zone(intake, name)
                     times, values = _stored_day(intake, name)
-                now = {"before": chain, "input": unit.made_from * (name not in errors)}
-                now["values"] = digest(times.tobytes() + values.tobytes())
-                if is_known and was["values"] == now["values"]:
-                    was, checksum = was | now, folder.checksum(file)
+                now: dict[str, Any] = {
+                    "before": chain,
+                    "input": unit.made_from * (name not in errors),
+                }
+                now["values"], now["latest"] = (
+                    digest(times.tobytes() + values.tobytes()),
+                    int(times.max(initial=0)),
+                )
+                now["rules"] = _rules(calendar, now["latest"], settle)
+                if saved and is_known and was["values"] == now["values"]:
+                    tracker, checksum = saved.tracker(setup), folder.checksum(file)
                 else:
-                    groups = level_groups(
-                        FLOW_UNIT, tracker, times, values, local_clock(times, zone)
-                    )
-                    checksum = (
-                        folder.write_chunks(commit.stage(folder, file), groups, LEVELS)
-                        if len(times)
-                        else ""
-                    )
+                    due = times <= now["latest"] - settle * (name not in errors)
+                    groups = _levels(tracker, times[due], values[due], zone, calendar)
+                    checksum, columns = "", with_tails(LEVELS, setup)
+                    if due.any():
+                        checksum = folder.write_chunks(commit.stage(folder, file), groups, columns)
                     commit.removed += [file] * (name in stored and name not in errors)
-                    was, new = now | {"after": tracker.to_text()}, new + len(times)
-                save_state(folder, commit.stage(folder, state), was)
+                    new += int(due.sum())
+                was = now
+                folder.write_bytes(commit.stage(folder, state), encode_state(was, tracker))
                 manifest.add_file(file, checksum, digest(was))
-            tracker, chain = Tracker.from_text(target, was["after"]), digest([chain, was["values"]])
+            chain = digest([chain, was["values"], was["rules"]])
+            if name in old:
+                head = {"settings": settings, "chain": chain, "day": name}
+                folder.write_bytes(commit.stage(folder, _DROPPED), encode_state(head, tracker))
+                _drop(intake, name, commit.removed.append)
             advance(1)
-    yield Watched.of(FLOW_UNIT, tracker, {"units": "bytes"}, new=new)
-    for name, message in errors.items():
-        yield Watched.of(name, Tracker.start(target), {}, message)
+    if old:
+        tracker.drop_before(int(tracker.memory.watched["last"][0]) - keep)
+    yield Watched.of(tracker, tracker.far_tail(), {FLOW_UNIT: {"units": "bytes"}}, errors, new)
 
 
-def _forget(intake: Intake, days: list[str]) -> None:
-    """Drop these days. One that this run's logs hold starts again from those."""
-    workspace, asked = intake.workspace, intake.workspace.job[Forget].forget
-    workspace.note_forgotten(asked, [FLOW_UNIT, *days])
-    for day in [day for day in days if day in asked or FLOW_UNIT in asked]:
-        files = (f"levels/{day}.parquet", f"{names.STATE}/{day}", *intake.sampler.day_files(day))
-        for name in files:
-            workspace.folder.remove(name)
-            workspace.manifest.remove_file(name)
-        if not intake.units[day].pieces:
-            days.remove(day)
+def _rules(calendar: Calendar, latest: int, settle: int) -> str:
+    return digest([calendar.rows([FLOW_UNIT], latest), settle])
+
+
+def _levels(
+    tracker: Tracker, times: Times, values: Floats, zone: str | None, calendar: Calendar
+) -> Iterator[pa.Table]:
+    """A lone series is its own fleet. No level takes anything from the day before it, or later."""
+    return level_groups(tracker, [(FLOW_UNIT, times, values)], zone, calendar, tracker.far_tail())
+
+
+def _after_dropped_days(
+    intake: Intake, setup: Setup, chain: str
+) -> tuple[Tracker, str, tuple[bool, int]]:
+    """Where the days that `--keep` dropped left off, unless the settings have changed since."""
+    folder, job = intake.workspace.folder, intake.workspace.job
+    if FLOW_UNIT in job[Forget].forget:
+        folder.remove(_DROPPED)
+    saved = load_state(folder, _DROPPED)
+    if saved and saved.head["settings"] == chain and job[Keep].keep:
+        return saved.tracker(setup), saved.head["chain"], _day_order(saved.head["day"])
+    return Tracker.start(setup, [FLOW_UNIT]), chain, (False, NO_TIME)
+
+
+def _drop(intake: Intake, day: str, remove: Callable[[str], None]) -> None:
+    for name in (f"levels/{day}.parquet", f"{names.STATE}/{day}", *intake.sampler.day_files(day)):
+        remove(name)
+        intake.workspace.commit.staged.pop(name, None)
+        intake.workspace.manifest.remove_file(name)
 
 
 def _day_order(name: str) -> tuple[bool, int]:

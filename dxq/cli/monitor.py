@@ -1,6 +1,9 @@
-"""What `dxq monitor` prints: the rarest new incidents, and whether the levels kept their rate."""
+"""What `dxq monitor` prints: new incidents or events, and whether the levels kept their rate."""
 
+from datetime import timedelta
 from typing import Any
+
+import pyarrow.compute as pc
 
 from dxq.batch.progress import some
 from dxq.batch.run import Run
@@ -32,16 +35,18 @@ def show_monitor(folder: ResultFolder) -> None:
     horizon = record["settings"]["horizon"]
     ahead = f", set for {horizon} at a time: the coming ones are in forecast.csv" if horizon else ""
     say(f"Levels to be exceeded {record['target']}{ahead}")
-    if listed := [incidents.slice(row, 1).to_pylist()[0] for row in run["new_rows"][:_LISTED]]:
+    if record["settings"].get("budget"):
+        _show_events(folder, record)
+    elif listed := [incidents.slice(row, 1).to_pylist()[0] for row in run["new_rows"][:_LISTED]]:
         units = {row["unit"]: row["units"] for row in rows}
         say()
         say(
-            "The rarest new incidents" if run["new_incidents"] > len(listed) else "New incidents",
+            "The worst new incidents" if run["new_incidents"] > len(listed) else "New incidents",
             "bold",
         )
-        head = ["unit", "start", "end", "peak", "level", "once in"]
+        head = ["unit", "start", "end", "went", "peak", "level", "score", "once in"]
         cells = [_cells(incident, units[incident["unit"]]) for incident in listed]
-        console().print(make_table(head, cells, left=head[:3]))
+        console().print(make_table(head, cells, left=head[:4]))
         say()
     alarms, expected = (sum(row[key] for row in rows) for key in ("alarms", "expected"))
     say(f"Incidents: {len(incidents):,}, of which {run['new_incidents']:,} new")
@@ -60,8 +65,46 @@ def show_monitor(folder: ResultFolder) -> None:
     say(f"Series: {count_line(record['counts'])}")
 
 
+def _show_events(folder: ResultFolder, record: dict[str, Any]) -> None:
+    events, new = folder.table("events"), record["monitor"]["new_events"]
+    notified = events.filter(events["notified"].is_valid()).to_pylist()
+    latest = set(new[-_LISTED:])
+    cells = [
+        [
+            *(f"{row[key]:%Y-%m-%d %H:%M:%S}" for key in ("notified", "end")),
+            row["top_unit"],
+            f"{row['units']:,}",
+            f"{row['score']:.1f}",
+        ]
+        for row in notified
+        if row["event"] in latest
+    ]
+    if cells:
+        head = ["notified", "until", "worst unit", "units", "score"]
+        say()
+        say("The latest new events" if len(new) > len(cells) else "New events", "bold")
+        console().print(make_table(head, cells, left=head[:3]))
+        say()
+    rate = ""
+    if len(events) and (span := pc.max(events["end"]).as_py() - events["start"][0].as_py()).days:
+        rate = f": {len(notified) / (span / timedelta(1)):.2g} a day"
+    say(
+        f"Events: {len(events):,}, of which {len(notified):,} notified{rate}"
+        f", on a budget of {record['settings']['budget']}"
+    )
+
+
 def _cells(incident: dict[str, Any], units: str) -> list[str]:
     start, end = (f"{incident[key]:%Y-%m-%d %H:%M:%S}" for key in ("start", "end"))
     sizes = [format_quantity(incident[key], units) for key in ("peak", "level")]
     end = "ongoing" if incident["ongoing"] else end
-    return [incident["unit"], start, end, *sizes, rarity_text(incident["return_period"])]
+    rarity = rarity_text(incident["return_period"], incident["at_least"])
+    return [
+        incident["unit"],
+        start,
+        end,
+        incident["direction"],
+        *sizes,
+        f"{incident['score']:.1f}",
+        rarity,
+    ]

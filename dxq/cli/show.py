@@ -18,6 +18,7 @@ from dxq.store.folder import ResultFolder
 
 _DEMO_TITLES = {
     "hosts": "Synthetic hosts: web has a burst at night, and mail a lasting step",
+    "fleet": "A synthetic fleet on a budget: an upload, a dead host, and a rollout on 20 hosts",
     "flows": "Synthetic network traffic, day by day",
     "stations": "Synthetic weather stations: rain in one winter day",
     "grid": "A synthetic grid: rain in one day",

@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dxq.monitoring.state import Floats
+from dxq.monitoring.record import Floats
 from dxq.monitoring.tables import GROUP_ROWS, LEVELS, unit_table
 from dxq.series import Times
 from dxq.store import names
@@ -140,11 +140,15 @@ class Observed:
                 found.append(Rows(times.view(np.int64), values, numbers))
         return Rows.joined(found)
 
-    def append(self, series: Iterable[tuple[str, Mapping[str, str], Rows]]) -> None:
+    def append(
+        self, series: Iterable[tuple[str, Mapping[str, str], Rows]], even_empty: bool = False
+    ) -> None:
         """Write these series' facts and new rows as the next record, if there are any."""
         number = self.last + 1
         self._write(
-            ((unit, facts, Rows.of(*rows[:2], number)) for unit, facts, rows in series), number
+            ((unit, facts, Rows.of(*rows[:2], number)) for unit, facts, rows in series),
+            number,
+            even_empty,
         )
 
     def rewrite(self, series: Iterable[tuple[str, Mapping[str, str], Rows]]) -> None:

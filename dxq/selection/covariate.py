@@ -18,22 +18,15 @@ def read_covariate(trend: str | os.PathLike[str]) -> Covariate:
     """Time, or a table of years and values in any format that `dxq series` reads."""
     if str(trend).lower() == "time":
         return Covariate()
-    from dxq.settings.base import validate
-    from dxq.settings.tables import TableOptions
     from dxq.sources.base import InputFile
-    from dxq.sources.streams import open_stream
-    from dxq.sources.tables.table import open_table
-    from dxq.sources.text.archives import Content
+    from dxq.sources.tables.table import open_named
 
     path = os.path.expanduser(trend)
     file = InputFile(path, 0)
     if file.is_local and not os.path.isfile(path):
         raise UsageError(f"--trend takes 'time' or a file of years and values; no file {path!r}")
     try:
-        with (
-            open_stream(file) as stream,
-            open_table(Content(file.label, stream, file), validate(TableOptions, {}), 1) as table,
-        ):
+        with open_named(path) as table:
             rows = list(_rows(table))
     except (InputError, OSError) as error:
         where = "" if isinstance(error, InputError) else f"{file.label}: "

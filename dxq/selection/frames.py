@@ -2,11 +2,13 @@
 
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from difflib import get_close_matches
 from functools import partial
-from typing import Any, NamedTuple
+from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,15 +31,6 @@ _DATE_PARTS = ("year", "month", "day", "hour", "minute")
 
 # A unit's name, and what makes its series: that is left to the threads.
 Maker = tuple[str, Callable[[], Series]]
-
-
-class Part(NamedTuple):
-    """A unit of a frame."""
-
-    name: str
-    column: Any
-    cells: np.ndarray
-    rows: Any
 
 
 def make_fitter(given: dict[str, Any], trend: Any) -> Fitter:
@@ -86,21 +79,28 @@ def _entry(name: str, data: Any, template: Series) -> Series:
 def _frame_makers(
     frame: pd.DataFrame, value: Any, time: Any, by: Any, template: Series
 ) -> Iterator[Maker]:
-    clock, label, groups, parts = split_frame(frame, value, time, by)
-    times, calendar = (None, "") if clock is None else as_times(clock, label, groups)
+    clock, label, labels, cells = frame_columns(frame, value, time, by)
+    groups: Mapping[Any, Any] = {(): slice(None)}
+    if keys := [*map(pd.Series, labels)]:
+        groups = keys[0].groupby(keys, dropna=False).indices
+    times, calendar = (None, "") if clock is None else as_times(clock, label, groups.values())
     if times is None and template.per_period in (None, 1) and _looks_like_years(frame.index):
         times, calendar = as_times(frame.index, "the index")
         template = template.noting("the index was taken for years")
     template = replace(template, calendar=calendar)
-    for name, column, values, rows in parts:
+    parts = product(cells.items(), groups.values())
+    for name, ((column, values), rows) in zip(unit_names(groups, cells), parts, strict=True):
         own = replace(template, quantity=str(column))
-        yield name, partial(_series, name, values, None if times is None else times[rows], own)
+        yield (
+            name,
+            partial(_series, name, values[rows], None if times is None else times[rows], own),
+        )
 
 
-def split_frame(
+def frame_columns(
     frame: pd.DataFrame, value: Any, time: Any, by: Any
-) -> tuple[Any, str, list[Any], list[Part]]:
-    """The column of times and its name; each group's rows; and the units."""
+) -> tuple[Any, str, list[np.ndarray], dict[Any, np.ndarray]]:
+    """The column of times and its name; the labels that make groups; and the columns of values."""
     if not frame.columns.is_unique:
         repeated = frame.columns[frame.columns.duplicated()][0]
         raise UsageError(f"two columns are named {repeated!r}")
@@ -115,27 +115,28 @@ def split_frame(
         wanted = [name for name in others if _is_numeric(frame[name])]
         if not wanted or (keys and len(wanted) > 1):
             raise UsageError(f"name the column of values with value=; the columns: {_some(others)}")
-    groups: Mapping[Any, Any] = {(): slice(None)}
-    if keys:
-        labels = [pd.Series(_labels(known[key])) for key in keys]
-        groups = labels[0].groupby(labels, dropna=False).indices
-    units: dict[str, Part] = {}
-    for column in wanted:
-        cells = frame[column]
-        array = (
-            cells.to_numpy(float, na_value=np.nan)
-            if cells.dtype.kind in "fiub"
-            else np.asarray(cells)
-        )
-        for key, rows in groups.items():
-            parts = [*(key if isinstance(key, tuple) else [key])]
-            if not keys or len(wanted) > 1:
-                parts += column if isinstance(column, tuple) else [column]
-            name = "/".join(map(str, parts))
-            if name in units:
-                raise UsageError(f"two units would both be named {name!r}")
-            units[name] = Part(name, column, array[rows], rows)
-    return clock, label, list(groups.values()), list(units.values())
+    cells = {
+        column: frame[column].to_numpy(float, na_value=np.nan)
+        if frame[column].dtype.kind in "fiub"
+        else np.asarray(frame[column])
+        for column in wanted
+    }
+    return clock, label, [_labels(known[key]) for key in keys], cells
+
+
+def unit_names(keys: Iterable[Any], columns: Collection[Any]) -> list[str]:
+    """For each column in turn, those of the groups with these keys."""
+
+    def text(key: Any) -> str:
+        return "/".join(map(str, key)) if isinstance(key, tuple) else str(key)
+
+    groups = [*keys]
+    names = [*map(text, columns if groups == [()] else groups)]
+    if groups != [()] and len(columns) > 1:
+        names = [f"{name}/{text(column)}" for column in columns for name in names]
+    if len(set(names)) < len(names):
+        raise UsageError(f"two units would both be named {Counter(names).most_common(1)[0][0]!r}")
+    return names
 
 
 def _labels(cells: Any) -> np.ndarray:

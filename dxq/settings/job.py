@@ -13,7 +13,7 @@ from dxq.settings.base import Group, Options, validate
 from dxq.settings.fetch import FetchOptions
 from dxq.settings.flows import FlowOptions
 from dxq.settings.grid import GridOptions
-from dxq.settings.monitor import Clock, Forget, MonitorOptions, Signal
+from dxq.settings.monitor import Clock, Forget, Ignore, Keep, MonitorOptions, Signal
 from dxq.settings.question import Design, FlowQuestion, Pooling, Query, Question, Season
 from dxq.settings.running import (
     Batching,
@@ -44,7 +44,7 @@ def _sweep(*own: type[Options], question: type[Options] = Question) -> tuple[typ
     return (Inputs, Output, *own, question, Pooling, Rerun, Cluster, Logging)
 
 
-_MONITOR = (MonitorOptions, Signal, Forget, Rerun, Cluster, Logging)
+_MONITOR = (MonitorOptions, Ignore, Signal, Keep, Forget, Rerun, Cluster, Logging)
 
 COMMANDS: Mapping[str, tuple[type[Options], ...]] = {
     "netflow": _sweep(FlowOptions, Batching, question=FlowQuestion),

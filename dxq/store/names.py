@@ -32,6 +32,7 @@ WHOLE_TABLES = (
     "backtest_units",
     "backtest_splits",
     "incidents",
+    "events",
     "forecast",
 )
 # Everything that answers one set of settings, and so moves aside when they change.

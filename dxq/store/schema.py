@@ -15,6 +15,19 @@ SELECTORS = ("qs", "cv1", "cv2", "robust", "calibrated")
 HEADLINE = "calibrated"
 STATUSES = ("ok", "skipped", "failed")
 
+# A monitor's incidents, and the events that they make up.
+TIME = pa.timestamp("us", "UTC")
+INCIDENTS = pa.schema(
+    {"unit": _TEXT, "start": TIME, "end": TIME}
+    | dict.fromkeys(("peak", "level", "return_period"), _NUMBER)
+    | {"alarms": _COUNT, "ongoing": pa.bool_(), "at_least": pa.bool_()}
+    | {"direction": _TEXT, "window": _TEXT, "score": _NUMBER, "event": _TEXT}
+)
+EVENTS = pa.schema(
+    {"event": _TEXT, "start": TIME, "end": TIME, "units": _COUNT}
+    | {"top_unit": _TEXT, "score": _NUMBER, "notified": TIME}
+)
+
 # One row per unit, target and selector; a single row for a unit with no answer.
 SUMMARY = pa.schema(
     {

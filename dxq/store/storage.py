@@ -300,3 +300,8 @@ def write_file(path: str, data: bytes) -> str:
     place = Storage(parent or "/")
     place.make_folder()
     return place.write_bytes(name, data)
+
+
+def read_file(path: str) -> bytes:
+    parent, _, name = locate(path).rpartition("/")
+    return Storage(parent or "/").read_bytes(name)

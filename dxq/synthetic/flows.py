@@ -60,6 +60,23 @@ def write_hosts(path: str | Path) -> Path:
     return Path(path)
 
 
+def write_fleet(path: str | Path) -> Path:
+    """A fortnight of 40 hosts as Parquet, with an upload, a rollout on 20, and a host that dies."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    times = np.arange("2024-03-04", "2024-03-18", 600, dtype="datetime64[s]")
+    sizes = np.array([host_traffic(14, seed=seed, noise=0.4) for seed in range(40)])
+    sizes[27, 10 * 144 + 12 : 10 * 144 + 18] += 20 * sizes[27].max()
+    sizes[:20, 11 * 144 + 60 :] *= 5
+    sizes[33, 13 * 144 + 50 :] = 0
+    hosts = np.repeat([f"host-{number:02}" for number in range(40)], len(times))
+    pq.write_table(
+        pa.table({"host": hosts, "time": np.tile(times, 40), "bytes": sizes.ravel()}), path
+    )
+    return Path(path)
+
+
 def lanl_text(day: int, rows: int, seed: int = 0, burst: Burst | None = None) -> Iterator[bytes]:
     """The day's lines in time order, in batches. They depend on the arguments alone."""
     rng = np.random.default_rng([seed, day])

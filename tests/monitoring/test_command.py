@@ -110,7 +110,7 @@ def test_a_corrected_row_is_followed_and_one_that_the_input_lacks_stays(run, fra
 
 def test_series_come_and_go_over_several_parts(run, frame, tmp_path, monkeypatch):
     monkeypatch.setattr(command, "_PART_UNITS", 1)
-    monkeypatch.setattr(parts, "_MOST_FILES", 2)
+    monkeypatch.setattr(parts, "_MOST_FILES", 1)
     frame = frame.drop(days(frame, 21).query("host == 'mail'").index)
     run(a=days(frame, 1, 20).query("host != 'dns'"))
     run(a=None, b=pd.concat([days(frame, 1, 20).query("host == 'dns'"), days(frame, 21, 22)]))
@@ -154,7 +154,7 @@ def test_damage_to_the_only_copy_is_named_and_left(run, frame, tmp_path):
     )
 
 
-@pytest.mark.parametrize("where", [(parts, "save_state"), (command, "summary_table")])
+@pytest.mark.parametrize("where", [(parts, "encode_state"), (command, "with_counts")])
 @pytest.mark.parametrize("is_first", [False, True])
 def test_a_killed_run_is_finished_by_the_next(run, frame, monkeypatch, where, is_first):
     def kill(*arguments):

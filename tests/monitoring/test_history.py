@@ -75,7 +75,7 @@ def levels(home):
 def assert_calm(home, table, **options):
     watch = dxq.monitor(table.sort_values(["host", "time"]), by="host", **options)
     pd.testing.assert_frame_equal(levels(home), watch.levels, check_dtype=False, check_exact=True)
-    for name in ("incidents", "forecast")[: 1 + bool(options.get("horizon"))]:
+    for name in ("incidents", "events", "forecast")[: 2 + bool(options.get("horizon"))]:
         stored = pd.read_parquet(home / f"out/{name}.parquet")
         pd.testing.assert_frame_equal(stored, getattr(watch, name), check_dtype=False)
 
@@ -137,9 +137,14 @@ class Nights(RuleBasedStateMachine):
         stray = pd.DataFrame({"time": [pd.Timestamp(year, tz="UTC")], "host": "db", "bytes": 1e3})
         self.run(self.next_day(), mishap, [stray])
 
-    @rule(mishap=mishaps, p=st.sampled_from([0.99, 0.999]), horizon=st.sampled_from([None, "1d"]))
-    def other_options(self, mishap, p, horizon):
-        self.options = {"p": p, "horizon": horizon}
+    @rule(
+        mishap=mishaps,
+        p=st.sampled_from([0.99, 0.9999]),
+        horizon=st.sampled_from([None, "1d"]),
+        budget=st.sampled_from([None, "2/d"]),
+    )
+    def other_options(self, mishap, p, horizon, budget):
+        self.options = {"p": p, "horizon": horizon, "budget": budget}
         self.run(self.next_day(), mishap)
 
     @rule(mishap=mishaps, host=st.sampled_from(HOSTS))
@@ -202,7 +207,7 @@ def test_a_stop_at_any_write_loses_no_value_and_no_signal(tmp_path, error):
 
 def test_values_that_a_killed_run_took_in_outlive_their_input(tmp_path):
     night(tmp_path, days(1, 8))
-    with mock.patch.object(monitor, "summary_table", side_effect=Killed), pytest.raises(Killed):
+    with mock.patch.object(monitor, "with_counts", side_effect=Killed), pytest.raises(Killed):
         night(tmp_path, days(9))
     night(tmp_path, days(10))
     assert_calm(tmp_path, days(1, 10))

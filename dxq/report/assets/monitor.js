@@ -81,7 +81,7 @@ class Timeline {
       return made;
     };
     const keys = ["value", "level", "alarm", "incident"].map((key) => html("span", { class: `key ${key}` }, key));
-    const thinned = " The series is thinned to its highs and lows, but for its rarest incidents; levels/ has every row.";
+    const thinned = " The series is thinned to its highs and lows, but for its worst incidents; levels/ has every row.";
     this.element = html("div", { class: "card timeline" },
       html("div", { class: "heading" }, html("h3", {}, title),
         button("+", "Zoom in", () => this.zoom(0.5, 0.5)),
@@ -139,8 +139,8 @@ class Timeline {
   axes(rows) {
     const { from, to } = this;
     let [low, least, high] = [Infinity, Infinity, -Infinity];
-    for (const value of rows.flatMap((row) => [this.values[row], this.levels[row]])) {
-      if (value === null) continue;
+    for (const value of rows.flatMap((row) => [this.values[row], this.levels[row], this.lower[row]])) {
+      if (!Number.isFinite(value)) continue;
       [low, high] = [Math.min(low, value), Math.max(high, value)];
       if (value > 0) least = Math.min(least, value);
     }
@@ -164,9 +164,9 @@ class Timeline {
     for (const { start, end } of this.incidents) {
       pen.fillRect(x(start) - 1, MARGIN.top, x(end) - x(start) + 2, tall);
     }
-    for (const [numbers, name] of [[this.values, "grey"], [this.levels, "blue"]]) {
+    for (const [numbers, name] of [[this.values, "grey"], [this.levels, "blue"], [this.lower, "blue"]]) {
       Object.assign(pen, { strokeStyle: colour(name), globalAlpha: 1, lineJoin: "round" }).beginPath();
-      for (const row of rows) if (numbers[row] !== null) pen.lineTo(x(times[row]), y(numbers[row]));
+      for (const row of rows) if (Number.isFinite(numbers[row])) pen.lineTo(x(times[row]), y(numbers[row]));
       pen.stroke();
     }
     fill("bad");
@@ -178,12 +178,12 @@ class Timeline {
 function incidentTable(incidents) {
   if (!incidents.length) return html("p", { class: "empty" }, "There is no incident.");
   const row = (tag, cells) =>
-    html("tr", {}, ...cells.map((cell, place) => html(tag, { class: place > 2 ? "number" : "" }, cell)));
-  const rows = incidents.map(({ unit, start, end, ongoing, peak, level, rarity }) => {
+    html("tr", {}, ...cells.map((cell, place) => html(tag, { class: place > 3 ? "number" : "" }, cell)));
+  const rows = incidents.map(({ unit, start, end, ongoing, went, peak, level, rarity }) => {
     const link = (text) => html("a", { href: `${unitHash(unit)}&at=${start}` }, text);
-    return row("td", [link(unit), link(stamp(start)), ongoing ? "ongoing" : stamp(end), peak, level, rarity]);
+    return row("td", [link(unit), link(stamp(start)), ongoing ? "ongoing" : stamp(end), went, peak, level, rarity]);
   });
-  const head = row("th", ["Series", "Start", "End", "Peak", "Level", "Once in"]);
+  const head = row("th", ["Series", "Start", "End", "Went", "Peak", "Level", "Once in"]);
   const table = html("table", {}, html("thead", {}, head), html("tbody", {}, ...rows));
   return html("div", { class: "scroll incidents" }, table);
 }
@@ -230,7 +230,7 @@ function plotRates(canvas) {
 }
 
 async function feature({ unit, start }) {
-  const timeline = await timelineOf(unit, start === undefined ? unit : `The rarest incident: ${unit}`, start);
+  const timeline = await timelineOf(unit, start === undefined ? unit : `The worst incident: ${unit}`, start);
   if (timeline) byId("featured").append(timeline.element);
 }
 

@@ -1,4 +1,4 @@
-"""The page of a monitor: each series under its moving level, and the incidents by rarity."""
+"""The page of a monitor: each series under its moving level, and the incidents by score."""
 
 import gzip
 import json
@@ -16,12 +16,13 @@ from dxq.report.page.render import pack
 from dxq.report.quantities import count, format_number, format_quantity
 from dxq.settings.monitor import rarity_text
 from dxq.store.folder import ResultFolder
+from dxq.store.schema import INCIDENTS, conform
 
 _MOST_DRAWN = 100  # series
 _POINTS, _POINTS_EACH = 300_000, 80_000  # on the page, and of one series
 _MOST_LISTED = 100  # incidents in a table
 _CLOSE_UPS = 20  # a series' rarest incidents, around which more points are kept
-_COLUMNS = ["time", "value", "level"]
+_COLUMNS = ["time", "value", "level", "alarm"]
 
 
 def content(
@@ -30,12 +31,12 @@ def content(
     summary = folder.table("summary").to_pandas().drop_duplicates("unit").set_index("unit")
     if unknown := [unit for unit in units if unit not in summary.index]:
         raise UsageError(f"{folder.label} has no series {unknown[0]!r}")
-    incidents = folder.table("incidents").to_pandas()
-    incidents = incidents.sort_values("return_period", ascending=False, kind="stable")
+    incidents = conform(folder.table("incidents"), INCIDENTS).to_pandas()
+    incidents = incidents.sort_values(["score", "return_period"], ascending=False, kind="stable")
     for key in ("start", "end"):
         incidents[key] = incidents[key].astype("int64") // 1000
     sign = -1 if record["settings"]["tail"] == "lower" else 1
-    flagged = summary.index[summary["flags"] != ""]
+    flagged = summary.index[summary["flags"].str.contains("too_")]
     ranked = [*units, *incidents["unit"].unique()[: _MOST_DRAWN // 2], *flagged, *summary.index]
     drawn = [unit for unit in dict.fromkeys(ranked) if summary.at[unit, "n"]]
     drawn = drawn[: max(_MOST_DRAWN, len(units))]
@@ -72,7 +73,7 @@ def content(
             "drawn": drawn,
             "incidents": _listed(incidents.head(_MOST_LISTED), summary),
             "rates": [
-                [unit, round(x, 2), y, bool(flags)] for unit, x, y, flags in rates.itertuples()
+                [unit, round(x, 2), y, "too_" in flags] for unit, x, y, flags in rates.itertuples()
             ],
         },
     }
@@ -82,9 +83,12 @@ def _tiles(summary: pd.DataFrame, incidents: pd.DataFrame, flagged: int) -> list
     alarms, expected = summary["alarms"].sum(), summary["expected"].sum()
     watched = int((summary["expected"] > 0).sum())
     rarest = Tile("Rarest incident", "None", "")
-    for row in incidents.head(1).itertuples():
+    for row in incidents.dropna(subset="return_period").nlargest(1, "return_period").itertuples():
         rarest = Tile(
-            "Rarest incident: once in", rarity_text(row.return_period), row.unit, row.unit
+            "Rarest incident: once in",
+            rarity_text(row.return_period, row.at_least),
+            row.unit,
+            row.unit,
         )
     return [
         Tile("Alarms", f"{alarms:,}", f"in {summary['n'].sum():,} values"),
@@ -105,7 +109,10 @@ def _listed(incidents: pd.DataFrame, summary: pd.DataFrame) -> list[dict[str, An
             key: format_quantity(getattr(row, key), summary.at[row.unit, "units"])
             for key in ("peak", "level")
         }
-        | {"rarity": rarity_text(row.return_period)}
+        | {
+            "rarity": rarity_text(row.return_period, row.at_least),
+            "went": row.direction if pd.notna(row.direction) else "",
+        }
         for row in incidents.itertuples()
     ]
 
@@ -115,7 +122,7 @@ def _points(
 ) -> dict[str, dict[str, Any]]:
     """Each series as columns: all its rows, or those that show its outline and its incidents."""
     room = min(_POINTS // max(len(incidents), 1), _POINTS_EACH)
-    kept: dict[str, list[np.ndarray]] = {unit: [np.zeros((0, 3))] for unit in incidents}
+    kept: dict[str, list[np.ndarray]] = {unit: [np.zeros((0, 5))] for unit in incidents}
     strides = {unit: -(-int(summary.at[unit, "n"]) // room) for unit in incidents}
     for unit, rows in _row_groups(folder, set(incidents)):
         chosen = _outline(rows, 1 if strides[unit] == 1 else 3 * strides[unit], sign)
@@ -131,19 +138,20 @@ def _points(
     found = {}
     for unit, parts in kept.items():
         rows = np.concatenate(parts)
-        times, values, levels = rows[np.argsort(rows[:, 0], kind="stable")].T
+        times, values, levels, alarms, lower = rows[np.argsort(rows[:, 0], kind="stable")].T
         found[unit] = {
             "steps": np.diff(times.astype(np.int64), prepend=0).tolist(),
             "values": _rounded(values, _digits(values)),
             "levels": _rounded(levels, _digits(values)),
-            "alarms": np.flatnonzero(sign * values > sign * levels).tolist(),
+            "alarms": np.flatnonzero(alarms).tolist(),
+            "lower": [] if np.isnan(lower).all() else _rounded(lower, _digits(values)),
             "thinned": strides[unit] > 1,
         }
     return found
 
 
 def _row_groups(folder: ResultFolder, units: set[str]) -> Iterator[tuple[str, np.ndarray]]:
-    """The milliseconds, values and levels in each row group of these series."""
+    """The milliseconds, values, levels, alarms and lower levels of these series, by row group."""
     for name in folder.unit_files("levels"):
         with folder.reading(name), folder.open(name) as stream:
             file = pq.ParquetFile(stream, page_checksum_verification=True)
@@ -151,8 +159,14 @@ def _row_groups(folder: ResultFolder, units: set[str]) -> Iterator[tuple[str, np
                 known = file.metadata.row_group(group).column(0).statistics
                 unit = known.min if known.has_min_max else file.read_row_group(group)[0][0].as_py()
                 if unit in units:
-                    time, value, level = file.read_row_group(group, _COLUMNS).columns
-                    rows = np.column_stack([time.cast("int64").to_numpy() // 1000, value, level])
+                    own = file.read_row_group(group, [*_COLUMNS, "lower_level"])
+                    lower = (
+                        own["lower_level"]
+                        if own.num_columns > len(_COLUMNS)
+                        else [np.nan] * len(own)
+                    )
+                    times = own["time"].cast("int64").to_numpy() // 1000
+                    rows = np.column_stack([times, *own.columns[1:4], lower])
                     yield unit, rows[np.isfinite(rows[:, 1])]
 
 
@@ -161,7 +175,7 @@ def _outline(rows: np.ndarray, stride: int, sign: int) -> np.ndarray:
     if stride <= 2 or not len(rows):
         return np.arange(len(rows))
     values = sign * rows[:, 1]
-    ranks = values + (values > sign * rows[:, 2]) * 2 * np.ptp(values)
+    ranks = values + rows[:, 3] * 2 * np.ptp(values)
     blocks = np.pad(ranks, (0, -len(rows) % stride), mode="edge").reshape(-1, stride)
     starts = np.arange(0, len(rows), stride)
     return np.union1d(starts + blocks.argmin(axis=1), starts + blocks.argmax(axis=1))

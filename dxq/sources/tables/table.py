@@ -6,6 +6,7 @@ and line numbers are handled as in any other table.
 
 import csv
 import io
+import os
 import re
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
@@ -17,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dxq.errors import Ambiguous, InputError
+from dxq.settings.base import validate
 from dxq.settings.tables import TableOptions
 from dxq.sources.base import InputFile
 from dxq.sources.streams import is_packed, open_stream
@@ -117,6 +119,17 @@ def open_table(content: Content, options: TableOptions, threads: int) -> Iterato
         else:
             text = sheet_as_text(whole, content.label, options.sheet, options.decimal)
             yield text_table(text, options.model_copy(update={"delimiter": ","}), threads)
+
+
+@contextmanager
+def open_named(path: str) -> Iterator[Table]:
+    """A small table that an option names, read with no options of its own."""
+    file = InputFile(os.path.expanduser(path), 0)
+    with (
+        open_stream(file) as stream,
+        open_table(Content(file.label, stream, file), validate(TableOptions, {}), 1) as table,
+    ):
+        yield table
 
 
 def _recognise(start: bytes) -> str:
