@@ -113,7 +113,7 @@ def watch_flows(intake: Intake, setup: Setup, calendar: Calendar, keep: int) -> 
                 folder.write_bytes(commit.stage(folder, _DROPPED), encode_state(head, tracker))
                 _drop(intake, name, commit.removed.append)
             advance(1)
-    if old:
+    if keep and len(days) - len(old) >= _FEWEST_KEPT and (old or dropped[1] != NO_TIME):
         tracker.drop_before(int(tracker.memory.watched["last"][0]) - keep)
     yield Watched.of(tracker, tracker.far_tail(), {FLOW_UNIT: {"units": "bytes"}}, errors, new)
 

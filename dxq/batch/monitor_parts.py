@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 
 from dxq.batch.cache import Sampler, Unit
-from dxq.check import STRAY_GAP, equal_to, stray_note, strays
+from dxq.check import STRAY_GAP, are_ahead, equal_to, stray_note, strays
 from dxq.errors import DxqError, InputError, Unusable, WriteError, describe
 from dxq.monitoring.far_tail import FarTail
 from dxq.monitoring.ignoring import Calendar
@@ -183,8 +183,14 @@ class _Update:
     def _is_overgrown(self) -> bool:
         keep, firsts = self.writer.keep, (own.first for own in self.series.values())
         first = min((time for time in firsts if time is not None), default=_NEVER)
-        is_old = keep and first < self.latest - keep * (1 + _SLACK)
+        is_old = keep and first < self._present - keep * (1 + _SLACK)
         return bool(is_old) or len(self.observed.records) > _MOST_FILES
+
+    @property
+    def _present(self) -> int:
+        """The latest time, but for series whose clock is far ahead: those must not age the rest."""
+        lasts = self.tracker.memory.watched["last"]
+        return int(lasts[~are_ahead(lasts)].max(initial=0))
 
     def _ignored(self) -> str:
         return digest(self.writer.calendar.rows(self.tracker.names, self.latest))
@@ -401,7 +407,7 @@ class _Update:
             [changes.staged.pop(name, name) for name in sorted(files)],
         )
         if self.writer.keep:
-            self.since = max(self.since, self.latest - self.writer.keep)
+            self.since = max(self.since, self._present - self.writer.keep)
             self.tracker.drop_before(self.since)
 
         def kept() -> Iterator[tuple[str, Facts, Rows]]:

@@ -192,6 +192,10 @@ def test_keep_bounds_the_folder_and_the_levels_go_on(tmp_path):
         stored.level, dxq.monitor(rows, by="host").levels.level[rows.time >= stored.time.min()]
     )
 
+    wrong = rows[:9].assign(host="wrong clock", time=rows.time[:9] + pd.Timedelta("30000D"))
+    assert not night(tmp_path, wrong, keep="8d").failed
+    assert len(pd.read_parquet(tmp_path / "out/observed")) == len(stored) + 9
+
     for last in (9, 10):
         write_flows(tmp_path / "logs", range(last))
         for out, keep in (("kept", "7d"), ("all", None)):
