@@ -100,6 +100,8 @@ def test_results_that_leave_with_the_last_worker_do_not_hang_the_run(cluster):
     with connect(Cluster(scheduler=cluster.scheduler_address, worker_timeout=0.3), 1) as engine:
         results = map_bag(engine, time.sleep, [[0], [0.5]])
         next(results)
+        # The scheduler may still hold the first result, and not yet have heard of the second task.
+        wait_until(lambda: {one.status for one in engine.client.futures.values()} == {"finished"})
         wait_until(
             lambda: [task.state for task in cluster.scheduler.tasks.values()] == ["memory"], 30
         )

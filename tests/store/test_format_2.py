@@ -52,7 +52,7 @@ def test_stored_fits_keep_their_answers(old, name):
             found, expected = found[is_ok], expected[is_ok].drop(columns="flags", errors="ignore")
         elif "flags" in found:
             ours, theirs = (
-                [{*text.split(",")} for text in own["flags"].fillna("")]
+                [{*text.split(",")} for text in own["flags"].astype(object).fillna("")]
                 for own in (found, expected)
             )
             assert ours == theirs
